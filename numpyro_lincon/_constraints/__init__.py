@@ -1,0 +1,1 @@
+"""Constraints, and the designs that they come from."""

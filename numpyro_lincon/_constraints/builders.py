@@ -1,0 +1,211 @@
+"""Constraints from a matrix, or from a description of the sums that are fixed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import DENSE_LIMIT, Shape, is_concrete, is_zero
+from .._checks import as_count, as_real, listing
+from .._linalg.axes import AxisSystem, sums_matrix
+from .._linalg.sparse import SparseSystem
+from .._linalg.system import System
+from .._linalg.traced import TracedSystem
+from .constraint import LinearConstraint
+from .labels import encode_labels
+
+
+def linear(A: Any, b: Any = 0.0) -> LinearConstraint:
+    """The constraint A x = b.
+
+    Args:
+        A: a matrix with one column per coefficient, or a vector for one row: a list, a NumPy,
+            JAX or pandas array, or SciPy sparse. Redundant rows are fine if they agree. A traced
+            `A` is taken to have full row rank, and gives NaN if it does not.
+        b: a scalar, or one value per row on the last axis, after any batch axes. May be latent.
+
+    Example:
+        >>> lc.linear([[1, 1, 1], [2, 2, 2], [0, 0, -1]], [0, 0, 1])
+        LinearConstraint(shape=(3,), rank=2)
+    """
+    A = _as_matrix(A)
+    system = SparseSystem(A) if sp.issparse(A) else TracedSystem.of(A)
+    b = as_real("b", b)
+    if np.shape(b)[-1:] not in ((), (1,), (system.num_rows,)):
+        raise ValueError(
+            f"`b` has shape {np.shape(b)}, but `A` has {system.num_rows} row(s). Give a scalar or "
+            "one value per row; a batch of them has shape (batch, rows)."
+        )
+    return LinearConstraint(
+        system, (system.size,), _broadcast(b, (*np.shape(b)[:-1], system.num_rows))
+    )
+
+
+def sum_to_zero(
+    shape: int | Sequence[int],
+    *,
+    axis: int | Sequence[int] | None = None,
+    weights: Any = None,
+    groups: Any = None,
+) -> LinearConstraint:
+    """Coefficients whose sums are zero.
+
+    Args:
+        shape: K, or the shape of an array of coefficients.
+        axis: the axes to sum along, each on its own. The default is all of them.
+        weights: the coefficients' weights in the sums; they broadcast to `shape`. A
+            coefficient with weight 0 is left free.
+        groups: one label per coefficient. Each group then sums to zero, along `axis` if that
+            is given. A group of one is pinned at 0.
+
+    Example:
+        >>> lc.sum_to_zero((3, 4)).rank, lc.sum_to_zero(4, groups=["a", "a", "b", "b"]).rank
+        (6, 2)
+    """
+    return _sums(None, shape, axis, weights, groups)
+
+
+def sum_to(
+    total: Any,
+    shape: int | Sequence[int],
+    *,
+    axis: int | Sequence[int] | None = None,
+    weights: Any = None,
+    groups: Any = None,
+) -> LinearConstraint:
+    """Coefficients whose sums equal `total`. The other arguments are those of `sum_to_zero`.
+
+    `total` may be latent. With `groups` its last axis may run over the groups, in the order of
+    `Factor(groups).levels`; with one summed axis its last axes may match the axes that remain.
+    Any other axes are batch axes.
+
+    Example:
+        >>> lc.sum_to([1, 2], 4, groups=[0, 0, 1, 1]).residual(jnp.ones(4)).tolist()
+        [1.0, 0.0]
+    """
+    return _sums(as_real("total", total), shape, axis, weights, groups)
+
+
+def _sums(total: Any, shape: Any, axis: Any, weights: Any, groups: Any) -> LinearConstraint:
+    shape = tuple(as_count("shape", n) for n in (shape if np.ndim(shape) else [shape]))
+    if not shape:
+        raise ValueError("`shape` is (), which has no axis to sum along. Pass K or a tuple.")
+    axes = _as_axes(axis, shape)
+    codes = None if groups is None else _as_groups(groups, shape)
+    summed = (math.prod(shape),) if codes is not None and axis is None else shape
+    axes = axes if summed == shape else (0,)
+    if len(axes) > 1 and not np.ndim(total) and is_zero(total):
+        total = None
+    system: System
+    if weights is None and codes is None and (len(axes) == 1 or total is None):
+        system = AxisSystem(shape, axes)
+    else:
+        pattern = sums_matrix(np.ones(summed), axes, codes)
+        system = _weighted(pattern, weights, shape, len(axes))
+    if total is None:
+        return LinearConstraint(system, shape)
+    if len(axes) > 1:
+        per_sum: Shape = ()
+    elif codes is None:
+        per_sum = shape[: axes[0]] + shape[axes[0] + 1 :]
+    else:
+        per_sum = (system.num_rows,)
+    return LinearConstraint(system, shape, _as_totals(total, per_sum, system.num_rows))
+
+
+def _broadcast(value: Any, shape: Shape) -> Any:
+    return (np if is_concrete(value) else jnp).broadcast_to(value, shape)
+
+
+def _as_matrix(A: Any) -> Any:
+    """A known matrix as SciPy sparse, and a traced one as it is."""
+    if sp.issparse(A):
+        A = sp.coo_array(A)
+        as_real("A", A.data)
+    else:
+        A = as_real("A", A)
+    if np.ndim(A) not in (1, 2) or A.shape[-1] == 0:
+        raise ValueError(
+            f"`A` has shape {np.shape(A)}, but must be (K,) or (rows, K) with K >= 1. "
+            "Give one column per coefficient; map over several matrices with jax.vmap."
+        )
+    A = A.reshape((1, -1)) if A.ndim == 1 else A
+    if sp.issparse(A) or not is_concrete(A):
+        return A
+    return sp.csr_array(np.asarray(A, float))
+
+
+def _as_axes(axis: Any, shape: Shape) -> Shape:
+    if axis is None:
+        return tuple(range(len(shape)))
+    given = list(axis) if np.ndim(axis) else [axis]
+    whole = all(isinstance(a, int | np.integer) and not isinstance(a, bool) for a in given)
+    axes = {int(a) % len(shape) for a in given if whole and -len(shape) <= a < len(shape)}
+    if not axes or len(axes) < len(given):
+        raise ValueError(
+            f"`axis` is {axis!r}, but must name distinct axes of the shape {shape}. "
+            f"Use integers from {-len(shape)} to {len(shape) - 1}, each axis once."
+        )
+    return tuple(sorted(axes))
+
+
+def _as_groups(groups: Any, shape: Shape) -> np.ndarray:
+    if not is_concrete(groups):
+        raise TypeError(
+            "`groups` is traced, but it decides the rank, which must be known before tracing. "
+            "Pass a list or a NumPy array, or build the constraint outside the model."
+        )
+    table = np.asarray(groups, object) if len(shape) > 1 else None
+    codes = encode_labels("groups", groups if table is None else table.ravel())[0]
+    found = codes.shape if table is None else table.shape
+    if found != shape:
+        raise ValueError(
+            f"`groups` has shape {found}, but the coefficients have shape {shape}. "
+            "Give one label per coefficient, not one per observation."
+        )
+    return codes.astype(np.int64)
+
+
+def _weighted(pattern: Any, weights: Any, shape: Shape, num_axes: int) -> System:
+    """The sums in `pattern`, with each coefficient multiplied by its weight."""
+    if weights is None:
+        return SparseSystem(pattern)
+    weights = as_real("weights", weights)
+    try:
+        flat = _broadcast(weights, shape).reshape(-1)
+    except ValueError:
+        raise ValueError(
+            f"`weights` has shape {np.shape(weights)}, but the coefficients have shape {shape}. "
+            "Give one weight per coefficient."
+        ) from None
+    if not is_concrete(flat):
+        if num_axes > 1 or math.prod(pattern.shape) > DENSE_LIMIT**2:
+            raise TypeError(
+                "`weights` is traced, which works only for sums along one axis that fit in a dense "
+                "matrix. Pass a NumPy array, or build the constraint outside the model."
+            )
+        return TracedSystem.of(flat * pattern.toarray().astype(flat.dtype))
+    empty = np.flatnonzero(pattern @ (flat != 0) == 0)
+    if len(empty):
+        raise ValueError(
+            f"`weights` are all zero in sum(s) {listing(empty)} (counted from 0), so there is "
+            "nothing to constrain. Give each sum a weight other than 0, or leave it out."
+        )
+    return SparseSystem(pattern.multiply(flat))
+
+
+def _as_totals(total: Any, per_sum: Shape, num_rows: int) -> Any:
+    batch = np.shape(total)[: max(np.ndim(total) - len(per_sum), 0)]
+    try:
+        each = _broadcast(total, batch + per_sum).reshape((*batch, math.prod(per_sum)))
+    except ValueError:
+        raise ValueError(
+            f"`total` has shape {np.shape(total)}, but the sums have shape {per_sum}. "
+            "Give a scalar or one total per sum, with batch axes first."
+        ) from None
+    return _broadcast(each, (*batch, num_rows))

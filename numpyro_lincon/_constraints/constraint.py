@@ -1,0 +1,191 @@
+"""The set {x : A x = b}, as a NumPyro constraint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from .._arrays import Shape, ahead_of_time, float_dtype, is_concrete, is_zero, join
+from .._checks import check_trailing, common_batch_shape
+from .._linalg.sparse import SparseSystem
+from .._linalg.system import System
+from .._linalg.traced import TracedSystem
+
+
+class LinearConstraint(constraints.greater_than):
+    """The arrays x that satisfy A x = b, where A acts on x flattened in C order.
+
+    Build one with `linear`, `sum_to_zero`, `sum_to` or `&`. Its pytree leaves are b and a
+    traced A; a known A is static, because it decides shapes.
+
+    Attributes:
+        shape: the shape of x.
+        rank: J, the number of independent rows.
+
+    Example:
+        >>> c = lc.sum_to_zero(3) & lc.linear([0, 0, 1], 2)
+        >>> c.shape, c.rank, bool(c(jnp.array([1.0, -3.0, 2.0])))
+        ((3,), 2, True)
+    """
+
+    def __init__(self, system: System, shape: Shape, b: Any = None) -> None:
+        self._system, self._b, self.shape = system, b, shape
+        if b is not None and is_concrete(system, b):
+            self._offset(np.float32)  # raises if the rows contradict each other
+
+    @property
+    def lower_bound(self) -> Any:
+        """Minus infinity.
+
+        MCMC maps all draws through the support of its first trace, unless that support is a
+        `greater_than` or an `interval` with an array for a bound. That is the one reason for
+        this base class: it makes MCMC follow a b or an A that changes.
+        """
+        return np.array(-np.inf) if jax.tree.leaves(self) else -np.inf
+
+    @property
+    def rank(self) -> int:
+        return self._system.rank
+
+    @property
+    def event_dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self._system.batch_shape, np.shape(self._b)[:-1])
+
+    def _flatten(self, x: ArrayLike, name: str = "x") -> Array:
+        x = jnp.asarray(x)
+        check_trailing(f"`{name}`", x.shape, self.shape)
+        return x.astype(float_dtype(x)).reshape((*x.shape[: -self.event_dim], self._system.size))
+
+    def _unflatten(self, x: Array) -> Array:
+        return x.reshape(x.shape[:-1] + self.shape)
+
+    @property
+    def _side(self) -> Any:
+        """b, with its zeros spelled out."""
+        return np.zeros(self._system.num_rows) if self._b is None else self._b
+
+    def _offset(self, dtype: Any) -> Array:
+        """Some solution, flat."""
+        with ahead_of_time(self):
+            if is_zero(self._b):
+                return jnp.zeros(self._system.size, dtype)
+            return self._system.solve(self._b, dtype)
+
+    def _compensate(self, scale: Any) -> Array:
+        """`scale` times the square root of K/(K - J), block by block."""
+        factor = self._system.compensation
+        with ahead_of_time(scale, factor):
+            if not isinstance(factor, float):
+                factor = self._unflatten(jnp.asarray(factor, float_dtype(scale)))
+            return jnp.asarray(scale) * factor
+
+    def residual(self, x: ArrayLike) -> Array:
+        """A x - b, with one entry on the last axis for each row as it was written."""
+        flat = self._flatten(x)
+        return self._system.apply(flat) - jnp.asarray(self._side, flat.dtype)
+
+    def basis(self) -> Array:
+        """M, of shape (K, K - J): the Helmert basis for a plain sum, or else the SVD's."""
+        with ahead_of_time(self._system):
+            return jnp.asarray(self._system.basis())
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Whether each x is feasible, up to rounding error relative to its own size."""
+        flat = self._flatten(x)
+        return self._system.satisfies(flat, jnp.asarray(self._side, flat.dtype))
+
+    def feasible_like(self, prototype: ArrayLike) -> Array:
+        point = self._unflatten(self._offset(float_dtype(prototype)))
+        shape = np.broadcast_shapes(jnp.shape(prototype), self._batch_shape + self.shape)
+        return jnp.broadcast_to(point, shape)
+
+    def __and__(self, other: LinearConstraint) -> LinearConstraint:
+        """Both constraints at once. The rows of `self` come first."""
+        if not isinstance(other, LinearConstraint):
+            return NotImplemented
+        shape = max(self.shape, other.shape, key=len)
+        if self._system.size != other._system.size or (
+            self.shape != other.shape and min(self.event_dim, other.event_dim) > 1
+        ):
+            raise ValueError(
+                f"`&` needs constraints on the same coefficients, but got shapes {self.shape} and "
+                f"{other.shape}. Build both for one shape."
+            )
+        common_batch_shape(left=self._batch_shape, right=other._batch_shape)
+        return LinearConstraint(_stack(self._system, other._system), shape, _sides(self, other))
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        """Whether both have the same rows, as written, and the same b."""
+        if self is other:
+            return True
+        if not isinstance(other, LinearConstraint) or not self._is_parallel(other):
+            return False
+        return equal_arrays(self._side, other._side, static) & (
+            equal_arrays(self._system.matrix(), other._system.matrix(), static)
+            if isinstance(self._system, TracedSystem)
+            else True
+        )
+
+    def _is_parallel(self, other: LinearConstraint) -> bool:
+        """Whether the shapes match and, where A is known, the rows do."""
+        mine, theirs = self._system, other._system
+        traced = [isinstance(system, TracedSystem) for system in (mine, theirs)]
+        if (self.shape, mine.num_rows, traced[0]) != (other.shape, theirs.num_rows, traced[1]):
+            return False
+        return traced[0] or mine == theirs or (mine.matrix() != theirs.matrix()).nnz == 0
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], dict[str, Any]]]:
+        return (self._system, self._b), (("_system", "_b"), {"shape": self.shape})
+
+    def __repr__(self) -> str:
+        return f"LinearConstraint(shape={self.shape}, rank={self.rank})"
+
+
+def check_constraint(constraint: Any, name: str = "constraint") -> None:
+    if not isinstance(constraint, LinearConstraint):
+        raise TypeError(
+            f"`{name}` must be a LinearConstraint, but got {constraint!r:.80}. Build one with "
+            "lc.sum_to_zero(K), lc.linear(A, b) or factor.constraint()."
+        )
+
+
+def equal_arrays(first: Any, second: Any, static: bool) -> Any:
+    """Equal in shape and value. With `static`, traced values are equal only to themselves."""
+    if first is second:
+        return True
+    if np.shape(first) != np.shape(second):
+        return False
+    if is_concrete(first, second):
+        return bool(np.array_equal(first, second))
+    return False if static else jnp.array_equal(first, second)
+
+
+def _stack(first: System, second: System) -> System:
+    blocks = [first.matrix(), second.matrix()]
+    if all(map(sp.issparse, blocks)):
+        return SparseSystem(sp.vstack(blocks), first.is_coarse or second.is_coarse)
+    dtype = float_dtype(*(block for block in blocks if not sp.issparse(block)))
+    dense = [jnp.asarray(b.toarray() if sp.issparse(b) else b, dtype) for b in blocks]
+    return TracedSystem.of(join([block.mT for block in dense]).mT)
+
+
+def _sides(*parts: LinearConstraint) -> Any:
+    if all(part._b is None for part in parts):
+        return None
+    sides = [part._side for part in parts]
+    if not is_concrete(sides):
+        dtype = float_dtype(*(side for side in sides if not is_concrete(side)))
+        return join([jnp.asarray(side, dtype) for side in sides])
+    batch = np.broadcast_shapes(*(side.shape[:-1] for side in sides))
+    return np.concatenate([np.broadcast_to(s, batch + s.shape[-1:]) for s in sides], -1)

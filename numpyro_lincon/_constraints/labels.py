@@ -1,0 +1,99 @@
+"""Read a column of labels from any array library, without importing one."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing
+
+
+def read_labels(name: str, column: Any) -> list[Any]:
+    """The labels as Python objects. Missing ones are an error."""
+    if (
+        isinstance(column, str | bytes | set | Mapping)
+        or not isinstance(column, Iterable)
+        or len(getattr(column, "shape", (0,))) != 1
+    ):
+        found = f"shape {column.shape}" if hasattr(column, "shape") else f"{column!r:.60}"
+        raise TypeError(f"`{name}` must be one column of labels, but got {found}. Pass a 1-D list.")
+    is_dates = isinstance(column, np.ndarray) and column.dtype.kind in "Mm"
+    convert = getattr(column, "to_list", None) or getattr(column, "tolist", None)
+    labels = list(column) if is_dates or convert is None else convert()
+    try:
+        missing = {id(label) for label in set(labels) if _is_missing(label)}
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` must hold strings, integers or booleans ({error}). Pass a flat column."
+        ) from None
+    if missing:
+        rows = [row for row, label in enumerate(labels) if id(label) in missing]
+        raise ValueError(
+            f"`{name}` has missing labels ({labels[rows[0]]!r}) at positions {listing(rows)}. "
+            'Drop those rows, or give them a label such as "unknown".'
+        )
+    return labels
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def _categories(column: Any) -> list[Any] | None:
+    """The declared order of a pandas categorical or a polars Enum."""
+    declared = getattr(getattr(column, "dtype", None), "categories", None)
+    return declared.to_list() if hasattr(declared, "to_list") else None
+
+
+def encode_labels(
+    name: str, column: Any, keep_unused: bool = False
+) -> tuple[np.ndarray, list[Any]]:
+    """Each label's position among the levels, and the levels."""
+    labels = read_labels(name, column)
+    if not labels:
+        raise ValueError(f"`{name}` is empty. Pass at least one label.")
+    used, declared = set(labels), _categories(column)
+    if declared is not None:
+        levels = [level for level in declared if keep_unused or level in used]
+    else:
+        try:
+            levels = sorted(used)
+        except TypeError:
+            kinds = sorted({type(label).__name__ for label in used})
+            raise TypeError(
+                f"`{name}` mixes {listing(kinds)}, which have no order. Convert it to one type."
+            ) from None
+    _warn_of_lookalikes(name, levels)
+    return look_up(name, labels, levels), levels
+
+
+def look_up(name: str, labels: list[Any], levels: list[Any]) -> np.ndarray:
+    position = {level: code for code, level in enumerate(levels)}
+    unseen = [label for label in dict.fromkeys(labels) if label not in position]
+    if unseen:
+        raise ValueError(
+            f"`{name}` has labels that the factor has not seen: {listing(unseen)}. Its levels are "
+            f"{listing(levels)}. Drop those rows, or build the factor from all the data."
+        )
+    return np.array([position[label] for label in labels], np.int32)
+
+
+def _warn_of_lookalikes(name: str, levels: list[Any]) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings["".join(level.split()).casefold()].append(level)
+    clashes = [tuple(found) for found in spellings.values() if len(found) > 1]
+    if clashes:
+        warnings.warn(
+            f"`{name}` has labels that differ only in case or spaces: {listing(clashes)}. They are "
+            "kept as separate levels; clean them first if they mean the same.",
+            stacklevel=4,
+        )

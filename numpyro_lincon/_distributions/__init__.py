@@ -1,0 +1,1 @@
+"""Transforms onto a constraint, and distributions on one."""

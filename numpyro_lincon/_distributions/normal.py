@@ -1,0 +1,56 @@
+"""Independent normals, conditioned on a linear constraint."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from numpyro.distributions import constraints
+
+from .._constraints.constraint import LinearConstraint
+from .._linalg.root import Gaussian
+from .base import SubspaceDistribution
+from .transforms import (
+    SubspaceCholeskyTransform,
+    SubspaceTransform,
+    check_parameters,
+    conditioned,
+)
+
+
+class ConstrainedNormal(SubspaceDistribution):
+    """Normal(loc, scale) conditioned on A x = b, without variance compensation.
+
+    `loc` and `scale` broadcast against `batch_shape + constraint.shape`. At equal scales under
+    sum-to-zero this is NumPyro's `ZeroSumNormal`.
+
+    Example:
+        >>> d = lc.ConstrainedNormal(lc.sum_to(3.0, 3), scale=[1.0, 1.0, 2.0])
+        >>> d.mean.round(3).tolist()
+        [0.5, 0.5, 2.0]
+    """
+
+    arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    reparametrized_params: ClassVar = ["loc", "scale"]
+    pytree_data_fields = ("loc", "scale")
+
+    def __init__(
+        self,
+        constraint: LinearConstraint,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.loc, self.scale, batch_shape = check_parameters(constraint, loc, scale)
+        super().__init__(constraint, batch_shape, validate_args)
+
+    def _event_ndims(self) -> dict[str, int]:
+        return dict.fromkeys(("loc", "scale"), self.constraint.event_dim)
+
+    def _gaussian(self, *values: Any) -> Gaussian:
+        return conditioned(self.constraint, self.loc, self.scale, self._dtype(*values))
+
+    def _transform(self, method: str) -> SubspaceTransform:
+        if method == "cholesky":
+            return SubspaceCholeskyTransform(self.constraint, self.loc, self.scale)
+        return super()._transform(method)

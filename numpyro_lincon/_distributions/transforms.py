@@ -1,0 +1,188 @@
+"""Maps from standard normal coordinates onto a constraint."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform, biject_to
+
+from .._arrays import Shape, ahead_of_time, float_dtype, is_concrete, is_zero
+from .._checks import as_positive, as_real, batch_shape_of, check_trailing, common_batch_shape
+from .._constraints.constraint import LinearConstraint, check_constraint, equal_arrays
+from .._linalg.cholesky import check_cholesky, cholesky_root
+from .._linalg.root import Gaussian
+
+
+def check_parameters(constraint: LinearConstraint, loc: Any, scale: Any) -> tuple[Any, Any, Shape]:
+    """`loc` and `scale` as arrays, and the batch shape."""
+    check_constraint(constraint)
+    loc = as_real("loc", loc)
+    remedy = "It is a standard deviation; to fix a coefficient, add a row to the constraint."
+    scale = as_positive("scale", scale, remedy)
+    batch_shape = common_batch_shape(
+        loc=batch_shape_of("loc", loc, constraint.shape),
+        scale=batch_shape_of("scale", scale, constraint.shape),
+        b=constraint._batch_shape,
+    )
+    return loc, scale, batch_shape
+
+
+def flat(constraint: LinearConstraint, value: Any, dtype: Any, keep_scalar: bool = False) -> Array:
+    """`value` with its event axes as one, of length K, or 1 for a scalar with `keep_scalar`."""
+    value = jnp.asarray(value, dtype)
+    batch = value.shape[: max(value.ndim - constraint.event_dim, 0)]
+    if keep_scalar and all(n == 1 for n in value.shape[len(batch) :]):
+        return value.reshape((*batch, 1))
+    return constraint._flatten(jnp.broadcast_to(value, batch + constraint.shape))
+
+
+def conditioned(
+    constraint: LinearConstraint, loc: Any, scale: Any, dtype: Any, cholesky: bool = False
+) -> Gaussian:
+    """Normal(loc, scale) given the constraint. What is already known is computed now."""
+    system = constraint._system
+    with ahead_of_time(system, scale):
+        scale = flat(constraint, scale, dtype, keep_scalar=True)
+        root = cholesky_root(system, scale) if cholesky else system.root(scale)
+    if is_zero(constraint._b) and is_zero(loc):
+        return Gaussian(root, None, None)
+    offset = constraint._offset(dtype)
+    with ahead_of_time(root, loc, offset):
+        return Gaussian.conditioned(root, flat(constraint, loc, dtype), offset)
+
+
+class SubspaceTransform(Transform):
+    """A bijection from R^(K-J) onto a constraint. Subclasses say which, through `_gaussian`."""
+
+    constraint: LinearConstraint
+    _fields: ClassVar[tuple[str, ...]]
+
+    def _gaussian(self, *values: Any) -> Gaussian:
+        """The map, in the dtype that its parameters and `values` call for."""
+        raise NotImplementedError
+
+    @property
+    def _batch_shape(self) -> Shape:
+        raise NotImplementedError
+
+    @property
+    def domain(self) -> constraints.Constraint:
+        return constraints.real_vector
+
+    @property
+    def codomain(self) -> LinearConstraint:
+        return self.constraint
+
+    def __call__(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
+        shape = self.forward_shape(x.shape)
+        y = self._gaussian(x).forward(x.astype(float_dtype(x)))
+        return jnp.broadcast_to(self.constraint._unflatten(y), shape)
+
+    def _inverse(self, y: ArrayLike) -> Array:
+        """The coordinates of `y`. An infeasible `y` raises, or gives NaN when traced."""
+        feasible = self.constraint(y)
+        if is_concrete(feasible) and not np.all(feasible):
+            raise ValueError(
+                "The value does not satisfy the constraint, so it has no coordinates: the largest "
+                f"|A x - b| is {np.abs(self.constraint.residual(y)).max():.3g}. To project it "
+                "first, use lc.ConstrainedNormal(constraint, loc=value).mean."
+            )
+        return jnp.where(feasible[..., None], self._coordinates(y), jnp.nan)
+
+    def _coordinates(self, y: ArrayLike) -> Array:
+        """The inverse, for a `y` that is taken to be feasible."""
+        y = jnp.asarray(y)
+        z = self._gaussian(y).inverse(self.constraint._flatten(y))
+        return jnp.broadcast_to(z, self.inverse_shape(y.shape))
+
+    def log_abs_det_jacobian(self, x: ArrayLike, y: ArrayLike, intermediates: Any = None) -> Array:
+        return jnp.broadcast_to(self._gaussian(x).log_det(), self._with_batch(jnp.shape(x)[:-1]))
+
+    def _with_batch(self, batch_shape: Shape) -> Shape:
+        return common_batch_shape(value=tuple(batch_shape), parameters=self._batch_shape)
+
+    def forward_shape(self, shape: Shape) -> Shape:
+        check_trailing("z, which has K - J entries,", shape, (self.constraint._system.dimension,))
+        return self._with_batch(shape[:-1]) + self.constraint.shape
+
+    def inverse_shape(self, shape: Shape) -> Shape:
+        check_trailing("The value", shape, self.constraint.shape)
+        batch_shape = self._with_batch(shape[: -self.constraint.event_dim])
+        return (*batch_shape, self.constraint._system.dimension)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], dict[str, Any]]]:
+        return tuple(getattr(self, name) for name in self._fields), (self._fields, {})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.constraint!r})"
+
+
+class _DiagonalTransform(SubspaceTransform):
+    _fields = ("constraint", "loc", "scale")
+    _cholesky: ClassVar[bool]
+
+    def __init__(self, constraint: LinearConstraint, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self.constraint = constraint
+        self.loc, self.scale, _ = check_parameters(constraint, loc, scale)
+        if self._cholesky:
+            check_cholesky(constraint._system)
+
+    def _gaussian(self, *values: Any) -> Gaussian:
+        dtype = float_dtype(self.loc, self.scale, *values)
+        return conditioned(self.constraint, self.loc, self.scale, dtype, self._cholesky)
+
+    @property
+    def _batch_shape(self) -> Shape:
+        shapes = (np.shape(p)[: -self.constraint.event_dim] for p in (self.loc, self.scale))
+        return np.broadcast_shapes(self.constraint._batch_shape, *shapes)
+
+    def eq(self, other: object, static: bool = False) -> Any:
+        if not isinstance(other, _DiagonalTransform) or type(other) is not type(self):
+            return False
+        return (
+            self.constraint.eq(other.constraint, static)
+            & equal_arrays(self.loc, other.loc, static)
+            & equal_arrays(self.scale, other.scale, static)
+        )
+
+
+class SubspaceHouseholderTransform(_DiagonalTransform):
+    """Takes a standard normal z in R^(K-J) to Normal(loc, scale) given the constraint.
+
+    The map is z -> m* + scale * N z, where N is an orthonormal basis of the null space of
+    A diag(scale), applied as reflections. It is smooth in the scales, and costs O(K) for
+    disjoint rows and O(K J^2) otherwise.
+
+    Example:
+        >>> t = lc.SubspaceHouseholderTransform(lc.sum_to_zero(3), scale=[1.0, 2.0, 3.0])
+        >>> bool(t.codomain(t(jnp.array([0.5, -1.0]))))
+        True
+    """
+
+    _cholesky = False
+
+
+class SubspaceCholeskyTransform(_DiagonalTransform):
+    """Ling and Dan's map z -> m* + M chol(M^T Sigma* M) z, with M = `constraint.basis()`.
+
+    It gives the same distribution as `SubspaceHouseholderTransform`, which is faster. It costs
+    O(K) for a plain sum and O(K^3) otherwise, paid once if `scale` is a fixed array.
+
+    Example:
+        >>> c = lc.sum_to_zero(3)
+        >>> bool(jnp.allclose(lc.SubspaceCholeskyTransform(c)(jnp.eye(2)), c.basis().T))
+        True
+    """
+
+    _cholesky = True
+
+
+@biject_to.register(LinearConstraint)
+def _onto_subspace(constraint: LinearConstraint) -> Transform:
+    return SubspaceHouseholderTransform(constraint)

@@ -1,0 +1,1 @@
+"""Effect handlers that put a site into coordinates on its subspace."""

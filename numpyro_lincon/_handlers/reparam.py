@@ -1,0 +1,64 @@
+"""Sample a distribution on a subspace through unconstrained coordinates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution
+from numpyro.infer.reparam import Reparam
+
+from .._checks import check_choice
+from .._distributions.base import SubspaceDistribution
+from . import stack
+from .site import Site, unwrap
+
+METHODS = ("householder", "cholesky", "centered")
+
+
+class SubspaceReparam(Reparam):
+    """Samples a standard normal `{name}_base` of length K - J, and makes `name` deterministic.
+
+    A site that is observed, or named by `condition` or `do`, stays as it is.
+
+    Args:
+        method: "householder", "cholesky" for the paper's map, or "centered" to change nothing.
+
+    Example:
+        >>> def model():
+        ...     numpyro.sample("beta", lc.ConstrainedNormal(lc.sum_to_zero(4)))
+        >>> model = handlers.reparam(model, {"beta": lc.SubspaceReparam()})
+        >>> list(handlers.trace(handlers.seed(model, 0)).get_trace())
+        ['beta_base', 'beta']
+    """
+
+    def __init__(self, method: str = "householder") -> None:
+        check_choice("method", method, METHODS)
+        self.method = method
+
+    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Distribution | None, Any]:
+        core = unwrap(fn)[0]
+        if not isinstance(core, SubspaceDistribution):
+            raise TypeError(
+                f"SubspaceReparam needs a ConstrainedNormal or ConstrainedMultivariateNormal, but "
+                f"site {name!r} is a {type(core).__name__}. For a Normal site use lc.constrain."
+            )
+        site = Site(stack.local_name(name, self._caller(name)), fn, self.method)
+        if obs is not None or self.method == "centered" or stack.is_fixed(site.name, fn):
+            return fn, None
+        value = site.offer()
+        return None, site.draw_plainly() if value is None else value
+
+    def _caller(self, name: str) -> Any:
+        """The `reparam` handler that is applying this object to `name`."""
+        candidates = stack.active(handlers.reparam)
+        by_name = [h for h in candidates if not callable(h.config) and h.config.get(name) is self]
+        return next(iter(by_name or [h for h in candidates if callable(h.config)]), None)
+
+
+def sample_on_subspace(name: str, fn: SubspaceDistribution, method: str) -> Array:
+    """`numpyro.sample` under `SubspaceReparam(method)`."""
+    with handlers.reparam(config={name: SubspaceReparam(method)}):
+        return numpyro.sample(name, fn)

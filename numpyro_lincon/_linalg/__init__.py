@@ -1,0 +1,1 @@
+"""Linear algebra of Ax = b on flat vectors. Nothing here knows NumPyro."""

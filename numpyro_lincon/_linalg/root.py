@@ -1,0 +1,235 @@
+"""Square roots of a diagonal covariance conditioned on Ax = b, and how they combine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from .._arrays import join, take
+
+STATIC = {"static": True}
+
+
+class Root(ABC):
+    """The map z -> diag(s) N z, where N is an orthonormal null basis of A diag(s).
+
+    Vectors lie along the last axis and all leading axes broadcast. An `offset` is any
+    solution of Ax = b, which is all that a root needs to know of b.
+    """
+
+    @abstractmethod
+    def lift(self, z: Array) -> Array:
+        """The solution of Ax = 0 whose coordinates are `z`."""
+
+    @abstractmethod
+    def whiten(self, x: Array) -> Array:
+        """The inverse of `lift`."""
+
+    @abstractmethod
+    def project(self, loc: Array, offset: Array) -> Array:
+        """The conditional mean, before `settle`."""
+
+    @abstractmethod
+    def settle(self, x: Array, offset: Array) -> Array:
+        """Remove rounding error from Ax - b, by solving again for J of the coefficients."""
+
+    @abstractmethod
+    def log_det(self) -> Array:
+        """The log of the factor by which `lift` multiplies volume."""
+
+    @abstractmethod
+    def variance(self) -> Array:
+        """The variance of `lift` of a standard normal."""
+
+
+@dataclass(frozen=True)
+class DerivedRoot(Root):
+    """A root on the subspace of `source`, which answers whatever a subclass leaves to it."""
+
+    source: Root
+
+    def project(self, loc: Array, offset: Array) -> Array:
+        return self.source.project(loc, offset)
+
+    def settle(self, x: Array, offset: Array) -> Array:
+        return self.source.settle(x, offset)
+
+    def log_det(self) -> Array:
+        return self.source.log_det()
+
+    def variance(self) -> Array:
+        return self.source.variance()
+
+    def on_null_space(self, x: Array) -> Array:
+        return self.settle(x, jnp.zeros(x.shape[-1], x.dtype))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class ScaledRoot(DerivedRoot):
+    """`source`, stretched by one scale of shape (..., 1)."""
+
+    scale: Array
+    dimension: int = field(metadata=STATIC)
+
+    def lift(self, z: Array) -> Array:
+        return self.scale * self.source.lift(z)
+
+    def whiten(self, x: Array) -> Array:
+        return self.source.whiten(x / self.scale)
+
+    def log_det(self) -> Array:
+        return self.source.log_det() + self.dimension * jnp.log(self.scale[..., 0])
+
+    def variance(self) -> Array:
+        return self.scale**2 * self.source.variance()
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class FreeRoot(Root):
+    """Coefficients that no row touches."""
+
+    scale: Array
+
+    def lift(self, z: Array) -> Array:
+        return self.scale * z
+
+    def whiten(self, x: Array) -> Array:
+        return x / self.scale
+
+    def project(self, loc: Array, offset: Array) -> Array:
+        return loc
+
+    def settle(self, x: Array, offset: Array) -> Array:
+        return x
+
+    def log_det(self) -> Array:
+        return jnp.log(self.scale).sum(-1)
+
+    def variance(self) -> Array:
+        return self.scale**2
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Pick:
+    """Distinct entries of the last axis, arranged as `shape`; a run costs no gather."""
+
+    index: Any
+    start: int = field(metadata=STATIC)
+    shape: tuple[int, ...] = field(metadata=STATIC)
+
+    @staticmethod
+    def of(index: np.ndarray) -> Pick:
+        flat = index.ravel()
+        start = int(flat[0]) if flat.size else 0
+        is_run = np.array_equal(flat, start + np.arange(flat.size))
+        return Pick(None if is_run else flat.astype(np.int32), start, index.shape)
+
+    def __call__(self, x: Array) -> Array:
+        if self.index is None:
+            picked = x[..., self.start : self.start + int(np.prod(self.shape))]
+        else:
+            picked = take(x, self.index, unique=True)
+        return picked.reshape(x.shape[:-1] + self.shape)
+
+    def flatten(self, x: Array) -> Array:
+        return x.reshape((*x.shape[: x.ndim - len(self.shape)], int(np.prod(self.shape))))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class BlockRoot(Root):
+    """Roots of independent sets of coefficients, side by side.
+
+    A part's pick has two axes when it stacks several blocks of one size.
+    """
+
+    parts: tuple[Root, ...]
+    coefficients: tuple[Pick, ...]
+    coordinates: tuple[Pick, ...]
+    coefficient_order: Pick
+    coordinate_order: Pick
+
+    def _assemble(self, piece: Callable[[Root, Pick, Pick], Array]) -> Array:
+        triples = zip(self.parts, self.coefficients, self.coordinates, strict=True)
+        return self.coefficient_order(join([k.flatten(piece(p, k, n)) for p, k, n in triples]))
+
+    def lift(self, z: Array) -> Array:
+        return self._assemble(lambda part, _, n: part.lift(n(z)))
+
+    def whiten(self, x: Array) -> Array:
+        triples = zip(self.parts, self.coefficients, self.coordinates, strict=True)
+        return self.coordinate_order(join([n.flatten(p.whiten(k(x))) for p, k, n in triples]))
+
+    def project(self, loc: Array, offset: Array) -> Array:
+        return self._assemble(lambda part, k, _: part.project(k(loc), k(offset)))
+
+    def settle(self, x: Array, offset: Array) -> Array:
+        return self._assemble(lambda part, k, _: part.settle(k(x), k(offset)))
+
+    def log_det(self) -> Array:
+        pairs = zip(self.parts, self.coefficients, strict=True)
+        terms = [p.log_det().sum(tuple(range(1 - len(k.shape), 0))) for p, k in pairs]
+        return sum(terms[1:], terms[0])
+
+    def variance(self) -> Array:
+        return self._assemble(lambda part, _, __: part.variance())
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Gaussian:
+    """A root placed at its conditional mean. The mean is None when it is zero."""
+
+    root: Root
+    mean: Array | None
+    offset: Array | None
+
+    @staticmethod
+    @jax.jit
+    def conditioned(root: Root, loc: Array, offset: Array) -> Gaussian:
+        return Gaussian(root, root.settle(root.project(loc, offset), offset), offset)
+
+    def shift(self, deviation: Array) -> Array:
+        """The point at `deviation` from the mean."""
+        if self.mean is None or self.offset is None:
+            return deviation
+        return self.root.settle(self.mean + deviation, self.offset)
+
+    def deviation(self, x: Array) -> Array:
+        return x if self.mean is None else x - self.mean
+
+    @jax.jit
+    def forward(self, z: Array) -> Array:
+        return self.shift(self.root.lift(z))
+
+    @jax.jit
+    def inverse(self, x: Array) -> Array:
+        return self.root.whiten(self.deviation(x))
+
+    @jax.jit
+    def log_det(self) -> Array:
+        return self.root.log_det()
+
+    @jax.jit
+    def variance(self) -> Array:
+        return self.root.variance()
+
+    @jax.jit
+    def log_prob(self, x: Array) -> Array:
+        return standard_log_prob(self.inverse(x)) - self.log_det()
+
+
+def standard_log_prob(z: Array) -> Array:
+    """The log density of a standard normal vector."""
+    return -0.5 * (z * z).sum(-1) - 0.5 * z.shape[-1] * float(np.log(2 * np.pi))

@@ -1,0 +1,122 @@
+"""The O(K) root for rows that share no coefficient: one reflection per row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from .._arrays import append_zeros, segment_sum, take
+from .root import STATIC, Root
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Disjoint rows. The last `count` coefficients are their pivots, with weight 1.
+
+    `weight` is None when all weights are 1, and `segment` is None for a single row.
+    """
+
+    weight: Any
+    segment: Any
+    count: int = field(metadata=STATIC)
+
+    def weigh(self, x: Array) -> Array:
+        return x if self.weight is None else x * self.weight.astype(x.dtype)
+
+    def unweigh(self, x: Array) -> Array:
+        return x if self.weight is None else x / self.weight.astype(x.dtype)
+
+    def total(self, x: Array) -> Array:
+        if self.segment is None:
+            return x.sum(-1, keepdims=True)
+        return segment_sum(x, self.segment, self.count)
+
+    def largest(self, x: Array) -> Array:
+        """Each row's maximum of a non-negative vector."""
+        if self.segment is None:
+            return x.max(-1, keepdims=True)
+        entries = jnp.zeros((*x.shape[:-1], self.count), x.dtype).at[..., self.segment]
+        return entries.max(x, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def spread(self, per_row: Array) -> Array:
+        return per_row if self.segment is None else take(per_row, self.segment)
+
+    def root(self, scale: Array) -> RowsRoot:
+        size = jnp.abs(self.weigh(lax.stop_gradient(scale)))
+        peak = self.largest(size)
+        position = jnp.arange(scale.shape[-1], dtype=jnp.int32)
+        last_peak = self.largest(jnp.where(size == self.spread(peak), position, 0))
+        # Dividing by the peak first keeps the sum of squares finite at any scale.
+        relative = self.weigh(scale) / self.spread(peak)
+        norm = jnp.sqrt(self.total(relative * relative))
+        rows = (
+            self if self.weight is None else replace(self, weight=self.weight.astype(scale.dtype))
+        )
+        return RowsRoot(rows, scale, relative, norm, peak, position == self.spread(last_peak))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class RowsRoot(Root):
+    """In each row, the reflection that swaps the pivot's axis with -(a s)/|a s|.
+
+    a s is `peak * relative`, and `norm` is the length of `relative`. `heavy` marks each
+    row's widest coefficient, which cancellation hits and `settle` solves for.
+    """
+
+    rows: Rows
+    scale: Array
+    relative: Array
+    norm: Array
+    peak: Array
+    heavy: Array
+
+    @property
+    def _dimension(self) -> int:
+        return self.scale.shape[-1] - self.rows.count
+
+    def _mirror(self, along: Array) -> Array:
+        """The multiple of the mirror's normal that has `along` as its product with it."""
+        gain = along / (self.norm * (self.norm + self.relative[..., self._dimension :]))
+        is_pivot = jnp.arange(self.scale.shape[-1]) >= self._dimension
+        at_pivot = jnp.where(is_pivot, self.rows.spread(gain * self.norm), 0)
+        return self.relative * self.rows.spread(gain) + at_pivot
+
+    def lift(self, z: Array) -> Array:
+        z = append_zeros(z, self.rows.count)
+        x = self.scale * (z - self._mirror(self.rows.total(self.relative * z)))
+        return self._solve_heavy(x, 0.0)
+
+    def whiten(self, x: Array) -> Array:
+        y = x / self.scale
+        along = self.rows.total(self.relative * y) + self.norm * y[..., self._dimension :]
+        return (y - self._mirror(along))[..., : self._dimension]
+
+    def project(self, loc: Array, offset: Array) -> Array:
+        gap = self.rows.total(self.rows.weigh(offset - loc))
+        return loc + self.rows.unweigh(self.relative**2) * self.rows.spread(gap / self.norm**2)
+
+    def _solve_heavy(self, x: Array, target: Array | float) -> Array:
+        rest = self.rows.total(self.rows.weigh(jnp.where(self.heavy, 0, x)))
+        return jnp.where(self.heavy, self.rows.unweigh(self.rows.spread(target - rest)), x)
+
+    def settle(self, x: Array, offset: Array) -> Array:
+        return self._solve_heavy(x, self.rows.total(self.rows.weigh(offset)))
+
+    def log_det(self) -> Array:
+        weight = self.rows.weigh(jnp.ones(self.scale.shape[-1], self.scale.dtype))
+        per_row = 0.5 * jnp.log(self.rows.total(weight**2)) - jnp.log(self.norm)
+        return jnp.log(self.scale).sum(-1) + (per_row - jnp.log(self.peak)).sum(-1)
+
+    def variance(self) -> Array:
+        share = self.relative**2 / self.rows.spread(self.norm**2)
+        light = jnp.where(self.heavy, 0, self.scale)
+        # For the heavy coefficient 1 - share cancels, so it is rebuilt from the others.
+        others = self.rows.spread(self.rows.total(self.rows.weigh(light) ** 2))
+        heavy = self.rows.unweigh(self.rows.unweigh(others)) * share
+        return jnp.where(self.heavy, heavy, light**2 * (1 - share))

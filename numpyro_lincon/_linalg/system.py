@@ -1,0 +1,125 @@
+"""The matrix A of a constraint, as the layers above see it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Shape, ahead_of_time, check_dense
+from .basis import helmert_basis, svd_basis
+from .root import Root, ScaledRoot
+
+
+def slack(terms: Any) -> Any:
+    """How the rounding error of a sum shrinks, relative to the sum of its terms' sizes."""
+    return np.maximum(np.maximum(terms, 1) ** -0.5, 0.1)
+
+
+def tolerance(coarse: bool) -> float:
+    """The relative error allowed in A x = b, at float32 precision or at float64."""
+    return 2e-5 if coarse else 1e-9
+
+
+class System(ABC):
+    """A matrix of `num_rows` x `size`. Each kind is a pytree, static unless A is traced."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def num_rows(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def rank(self) -> int: ...
+
+    @property
+    def dimension(self) -> int:
+        return self.size - self.rank
+
+    @property
+    def batch_shape(self) -> Shape:
+        return ()
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether A is known to amount to one row of ones."""
+        return False
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether A's structure was read off entries that have only float32 precision."""
+        return False
+
+    @property
+    @abstractmethod
+    def compensation(self) -> Any:
+        """The square root of K/(K - J) in each coefficient's block, or one such number."""
+
+    @abstractmethod
+    def matrix(self) -> Any:
+        """A itself: SciPy sparse, or a JAX array when traced."""
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """A x."""
+
+    @abstractmethod
+    def rounding(self, x: Array) -> Array:
+        """The size that the rounding error of each entry of A x is proportional to."""
+
+    @abstractmethod
+    def solve(self, b: Any, dtype: Any) -> Array:
+        """Some solution of A x = b."""
+
+    @abstractmethod
+    def unequal_root(self, scale: Array) -> Root:
+        """The root at one scale per coefficient."""
+
+    @jax.jit
+    def satisfies(self, x: Array, b: Array) -> Array:
+        """Whether A x = b up to rounding, for each vector in `x`."""
+        miss = jnp.abs(self.apply(x) - b)
+        allowed = tolerance(self.is_coarse or x.dtype != jnp.float64) * self.rounding(x)
+        return (miss <= allowed).all(-1) & jnp.isfinite(x).all(-1)
+
+    def unit_root(self, dtype: Any) -> Root:
+        with ahead_of_time(self):
+            return _unequal_root(self, jnp.ones(self.size, dtype))
+
+    def root(self, scale: Array) -> Root:
+        """The root at `scale`, whose last axis has length K, or 1 for equal scales."""
+        if scale.shape[-1] == 1:
+            return ScaledRoot(self.unit_root(scale.dtype), scale, self.dimension)
+        return _unequal_root(self, scale)
+
+    def basis(self) -> Any:
+        """The paper's M: orthonormal columns that span the null space."""
+        check_dense(
+            self.size,
+            "The basis of this constraint",
+            'SubspaceHouseholderTransform (method="householder") needs no basis.',
+        )
+        return helmert_basis(self.size) if self.is_plain_sum else self._svd_basis()
+
+    def _svd_basis(self) -> Any:
+        return _cached_svd_basis(self)
+
+
+@jax.jit
+def _unequal_root(system: System, scale: Array) -> Root:
+    return system.unequal_root(scale)
+
+
+@lru_cache(maxsize=4)
+def _cached_svd_basis(system: System) -> np.ndarray:
+    """A model is traced several times in a fit, and each trace may ask for the basis."""
+    return svd_basis(system.matrix().toarray(), system.rank)

@@ -1,0 +1,257 @@
+"""Gaussian scale mixtures on a constraint. Each draws its scales and hands them to `ridge`.
+
+The scales keep the priors stated here, and the coefficients given the scales are a
+`ConstrainedNormal`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from .._checks import as_positive, as_real, batch_shape_of, require
+from .._constraints.constraint import LinearConstraint
+from .._distributions.normal import ConstrainedNormal
+from .._distributions.transforms import check_parameters, flat
+from .._handlers.reparam import sample_on_subspace
+from .scales import Scales, check_prior, half_student_t, is_one
+
+
+def ridge(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    scale: Any = 1.0,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """Normal(loc, scale) given the constraint. With latent scales, any Gaussian scale mixture.
+
+    Args:
+        name: the site that records the coefficients.
+        constraint: what they must satisfy.
+        scale: the standard deviation: a scalar, one per coefficient, or latent.
+        loc: the mean before conditioning.
+        compensate: multiply the variances by K/(K - J) in each independent block, so that
+            under sum-to-zero at equal scales each coefficient has sd `scale`.
+        method: "householder" or "cholesky" samples `{name}_base` and makes `name`
+            deterministic; "centered" makes `name` a sample site. All are the same prior.
+
+    Example:
+        >>> with handlers.seed(rng_seed=0):
+        ...     lc.ridge("beta", lc.sum_to_zero(4), scale=2.0).shape
+        (4,)
+    """
+    loc, scale, _ = check_parameters(constraint, loc, scale)
+    scale = constraint._compensate(scale) if compensate else scale
+    return sample_on_subspace(name, ConstrainedNormal(constraint, loc, scale), method)
+
+
+def hierarchical_ridge(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    scale_prior: dist.Distribution | None = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """One scale `{name}_tau` ~ `scale_prior` for all coefficients; HalfCauchy(1) by default."""
+    scales = Scales(name, constraint, loc)
+    prior = dist.HalfCauchy(1.0) if scale_prior is None else scale_prior
+    tau = scales.shared("tau", check_prior("scale_prior", prior))
+    return ridge(name, constraint, scale=tau, loc=loc, compensate=compensate, method=method)
+
+
+def horseshoe(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    global_scale: Any = 1.0,
+    local_df: Any = 1,
+    global_df: Any = 1,
+    tau: Any = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """The horseshoe of Carvalho, Polson and Scott (2010), with scales tau * lambda_k.
+
+    `{name}_tau` ~ half-t(`global_df`, 0, `global_scale`) and `{name}_lambda` ~
+    half-t(`local_df`, 0, 1). Passing `tau` uses that value instead, so that several terms can
+    share one global scale. The other options are those of `ridge`.
+
+    Example:
+        >>> model = lambda: lc.horseshoe("beta", lc.sum_to_zero(5))
+        >>> list(handlers.trace(handlers.seed(model, 0)).get_trace())
+        ['beta_tau', 'beta_lambda', 'beta_base', 'beta']
+    """
+    scales = Scales(name, constraint, loc)
+    tau = scales.tau(tau, global_scale, global_df)
+    local = scales.local("lambda", half_student_t(as_positive("local_df", local_df)))
+    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+
+
+def regularized_horseshoe(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    global_scale: Any = 1.0,
+    local_df: Any = 1,
+    global_df: Any = 1,
+    slab_scale: Any = 2.0,
+    slab_df: Any = 4.0,
+    expected_nonzero: Any = None,
+    num_obs: Any = None,
+    noise_scale: Any = None,
+    tau: Any = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """The horseshoe with a slab, of Piironen and Vehtari (2017).
+
+    The scales are (1/(tau lambda_k)^2 + 1/c^2)^(-1/2), where `{name}_c2` ~
+    InverseGamma(`slab_df`/2, `slab_df` * `slab_scale`^2/2). Instead of `global_scale`, give
+    `expected_nonzero` (p0, from 1 to K - 1), `num_obs` (n) and `noise_scale` (sigma, default 1,
+    may be latent) for a global scale of p0/(K - p0) * sigma/sqrt(n). The rest is as `horseshoe`.
+    """
+    scales = Scales(name, constraint, loc)
+    if any(option is not None for option in (expected_nonzero, num_obs, noise_scale)):
+        if tau is not None or not is_one(global_scale):
+            raise ValueError(
+                "`expected_nonzero`, `num_obs` and `noise_scale` set the global scale, but "
+                "`global_scale` or `tau` is given too. Pass one or the other."
+            )
+        global_scale = _sparsity_scale(constraint, expected_nonzero, num_obs, noise_scale)
+    tau = scales.tau(tau, global_scale, global_df)
+    local = scales.local("lambda", half_student_t(as_positive("local_df", local_df)))
+    shape = as_positive("slab_df", slab_df) / 2
+    rate = shape * as_positive("slab_scale", slab_scale) ** 2
+    c2 = scales.shared("c2", dist.InverseGamma(shape, rate))
+    # Past this ratio the result is c to every digit, and the square below would overflow.
+    ratio = jnp.minimum(tau * local / jnp.sqrt(c2), 1e9)
+    scale = jnp.sqrt(c2) * ratio / jnp.sqrt(1 + ratio**2)
+    return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)
+
+
+def _sparsity_scale(constraint: LinearConstraint, nonzero: Any, num_obs: Any, noise: Any) -> Any:
+    if nonzero is None or num_obs is None:
+        raise ValueError(
+            f"The global scale needs both `expected_nonzero` and `num_obs`, but got {nonzero!r} "
+            f"and {num_obs!r}. Pass both, or `global_scale` alone."
+        )
+    size, nonzero = constraint._system.size, as_real("expected_nonzero", nonzero)
+    require(
+        "expected_nonzero",
+        nonzero,
+        lambda p: (p >= 1) & (p <= size - 1),
+        f"from 1 to K - 1 = {size - 1}",
+        "Give the number of coefficients that you expect to be far from zero.",
+    )
+    noise = 1.0 if noise is None else as_positive("noise_scale", noise)
+    return nonzero / (size - nonzero) * noise / as_positive("num_obs", num_obs) ** 0.5
+
+
+def horseshoe_plus(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    global_scale: Any = 1.0,
+    global_df: Any = 1,
+    tau: Any = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """The horseshoe+ of Bhadra, Datta, Polson and Willard (2017).
+
+    The scales are tau * lambda_k * eta_k, with `{name}_lambda` and `{name}_eta` independent
+    HalfCauchy(1). The options are those of `horseshoe`.
+    """
+    scales = Scales(name, constraint, loc)
+    tau = scales.tau(tau, global_scale, global_df)
+    local = scales.local("lambda", dist.HalfCauchy(1.0)) * scales.local("eta", dist.HalfCauchy(1.0))
+    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+
+
+def lasso(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    global_scale: Any = 1.0,
+    global_df: Any = 1,
+    tau: Any = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """The Bayesian lasso of Park and Casella (2008): Laplace(loc, tau) before the constraint.
+
+    The scales are tau * lambda_k, where the square of `{name}_lambda` is exponential with mean
+    2. The options are those of `horseshoe`; pass `tau` to fix the Laplace scale.
+    """
+    scales = Scales(name, constraint, loc)
+    tau = scales.tau(tau, global_scale, global_df)
+    local = scales.local("lambda", dist.Weibull(2**0.5, 2.0))
+    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+
+
+def student_t(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    df: Any = 3.0,
+    global_scale: Any = 1.0,
+    global_df: Any = 1,
+    tau: Any = None,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """StudentT(df, loc, tau) before the constraint.
+
+    The scales are tau * lambda_k, where the square of `{name}_lambda` is
+    InverseGamma(df/2, df/2). The options are those of `horseshoe`; pass `tau` to fix the scale.
+    """
+    scales = Scales(name, constraint, loc)
+    tau = scales.tau(tau, global_scale, global_df)
+    half = as_positive("df", df) / 2
+    root = dist.transforms.PowerTransform(-0.5)
+    local = scales.local("lambda", dist.TransformedDistribution(dist.Gamma(half, half), root))
+    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+
+
+def r2d2(
+    name: str,
+    constraint: LinearConstraint,
+    *,
+    mean_r2: Any = 0.5,
+    precision_r2: Any = 2.0,
+    concentration: Any = 0.5,
+    noise_scale: Any = 1.0,
+    loc: Any = 0.0,
+    compensate: bool = True,
+    method: str = "householder",
+) -> Array:
+    """The R2D2 prior of Zhang, Naughton, Bondell and Reich (2022), in the form brms uses.
+
+    `{name}_r2` is Beta with mean `mean_r2` and precision `precision_r2`, `{name}_phi` is
+    Dirichlet(`concentration`) over the K coefficients, and the variances are
+    `noise_scale`^2 * phi_k * r2/(1 - r2). Pass the model's residual sd as `noise_scale`.
+    """
+    scales = Scales(name, constraint, loc)
+    mean, precision = as_real("mean_r2", mean_r2), as_positive("precision_r2", precision_r2)
+    require("mean_r2", mean, lambda m: (m > 0) & (m < 1), "between 0 and 1", "It is a share.")
+    r2 = scales.shared("r2", dist.Beta(mean * precision, (1 - mean) * precision))
+    concentration = as_positive("concentration", concentration)
+    batch_shape_of("concentration", concentration, constraint.shape)
+    phi = numpyro.sample(f"{name}_phi", dist.Dirichlet(flat(constraint, concentration, None)))
+    noise = scales.per_batch(as_positive("noise_scale", noise_scale), "noise_scale")
+    scale = noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * constraint._unflatten(jnp.sqrt(phi))
+    return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)

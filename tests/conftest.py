@@ -1,0 +1,28 @@
+import os
+
+import jax
+import numpy as np
+import pytest
+
+# The tests compile many small programs and run each once, so optimizing them costs time.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def close(dtype):
+    """Assert closeness at the precision of the `dtype` in force."""
+    tolerance = 1e-8 if dtype is np.float64 else 3e-4
+    return lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
