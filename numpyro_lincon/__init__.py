@@ -1,14 +1,23 @@
 """Shrinkage priors under linear constraints A x = b, for NumPyro."""
 
+from ._batch.mcmc import batch_mcmc
+from ._batch.result import BatchResult
+from ._batch.sbc import sbc
+from ._batch.svi import batch_svi
 from ._constraints.builders import linear, sum_to, sum_to_zero
 from ._constraints.constraint import LinearConstraint
 from ._constraints.factor import Factor, arviz_labels
-from ._distributions import kl as _kl  # noqa: F401  (registers the divergence)
+from ._constraints.graph import Graph
+from ._distributions import kl as _kl  # noqa: F401  (registers the divergence with NumPyro)
+from ._distributions.marginals import match_marginals
 from ._distributions.multivariate import ConstrainedMultivariateNormal
 from ._distributions.normal import ConstrainedNormal
 from ._distributions.transforms import SubspaceCholeskyTransform, SubspaceHouseholderTransform
 from ._handlers.constrain import constrain
 from ._handlers.reparam import SubspaceReparam
+from ._inference.adapt import adapt
+from ._inference.guide import AutoShrinkage
+from ._priors.correlated import bym2, icar, random_walk
 from ._priors.shrinkage import (
     hierarchical_ridge,
     horseshoe,
@@ -21,3 +30,37 @@ from ._priors.shrinkage import (
 )
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AutoShrinkage",
+    "BatchResult",
+    "ConstrainedMultivariateNormal",
+    "ConstrainedNormal",
+    "Factor",
+    "Graph",
+    "LinearConstraint",
+    "SubspaceCholeskyTransform",
+    "SubspaceHouseholderTransform",
+    "SubspaceReparam",
+    "adapt",
+    "arviz_labels",
+    "batch_mcmc",
+    "batch_svi",
+    "bym2",
+    "constrain",
+    "hierarchical_ridge",
+    "horseshoe",
+    "horseshoe_plus",
+    "icar",
+    "lasso",
+    "linear",
+    "match_marginals",
+    "r2d2",
+    "random_walk",
+    "regularized_horseshoe",
+    "ridge",
+    "sbc",
+    "student_t",
+    "sum_to",
+    "sum_to_zero",
+]

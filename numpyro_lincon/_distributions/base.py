@@ -107,7 +107,7 @@ class SubspaceDistribution(Distribution):
         """The log density against (K - J)-dimensional Euclidean volume on the subspace."""
         value = jnp.asarray(value)
         x = self.constraint._flatten(value, "value")
-        log_prob = self._gaussian(value).log_prob(x)
+        log_prob = self._gaussian(value).log_prob(x, self.constraint._system.dimension)
         return jnp.broadcast_to(log_prob, np.broadcast_shapes(x.shape[:-1], self.batch_shape))
 
     @property

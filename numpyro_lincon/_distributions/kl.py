@@ -42,7 +42,8 @@ def _kl(p: SubspaceDistribution, q: SubspaceDistribution) -> Array:
         spread = p.constraint._flatten(p.variance / q.scale**2).sum(-1)
     else:
         columns = p._root_matrix("This KL divergence")
-        spread = (jax.vmap(target.root.whiten, -1, -1)(columns) ** 2).sum((-2, -1))
-    divergence = 0.5 * spread - target.log_prob(p.constraint._flatten(p.mean)) - p.entropy()
+        spread = jax.vmap(target.root.squared_norm, -1)(columns).sum(0)
+    at_mean = target.log_prob(p.constraint._flatten(p.mean), p.constraint._system.dimension)
+    divergence = 0.5 * spread - at_mean - p.entropy()
     shape = np.broadcast_shapes(p.batch_shape, q.batch_shape)
     return jnp.broadcast_to(jnp.where(same, divergence, jnp.inf), shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,9 @@ from .._arrays import Shape
 from .._distributions.base import SubspaceDistribution
 from .._distributions.normal import ConstrainedNormal
 from . import stack
+
+HELPER = "is_subspace_coordinates"
+"""The `infer` key that marks a helper site."""
 
 
 def unwrap(fn: Distribution) -> tuple[Distribution, Callable[[Distribution], Distribution]]:
@@ -64,10 +68,8 @@ class Site:
         """Sample a helper site in this one's place. `value` holds unless a handler sets one."""
         name = f"{self.name}_{suffix}"
         wrapped = unwrap(self.wrapped)[1](fn)
-        if value is None:
-            return numpyro.sample(name, wrapped)
-        with handlers.substitute(data={name: value}):
-            return numpyro.sample(name, wrapped)
+        with nullcontext() if value is None else handlers.substitute(data={name: value}):
+            return numpyro.sample(name, wrapped, infer={HELPER: True})
 
     def draw(self, suffix: str, base: Distribution, transform: Any) -> Array:
         """The site's value, as `transform` of a helper site, unless a value was asked for."""

@@ -60,6 +60,10 @@ class AxisSystem(System):
         return self.rank == 1 == self.num_rows
 
     @property
+    def prefers_equal_scales(self) -> bool:
+        return len(self.axes) > 1 and self.size * self.rank > 10_000
+
+    @property
     def compensation(self) -> float:
         return math.sqrt(self.size / self.dimension) if self.dimension else 1.0
 
@@ -122,9 +126,17 @@ class AxisRoot(Root):
         return x.reshape((*batch, math.prod(after)))
 
     def lift(self, z: Array) -> Array:
+        return self.scaled_lift(z, jnp.ones(1, z.dtype))
+
+    def scaled_lift(self, z: Array, scale: Array) -> Array:
+        """Scaling inside the last step saves a pass over the array, each way."""
+        z = jnp.broadcast_to(z, jnp.broadcast_shapes(z.shape, (*scale.shape[:-1], 1)))
+        scale = scale.reshape(scale.shape[:-1] + (1,) * len(self.shape))
+
         def extend(z: Array, axis: int, n: int) -> Array:
-            total = z.sum(axis, keepdims=True)
-            return jnp.concatenate([z - total / (n + n**0.5), total / -(n**0.5)], axis)
+            factor = scale if axis == z.ndim - len(self.shape) + self.axes[-1] else 1
+            total = factor * z.sum(axis, keepdims=True)
+            return jnp.concatenate([factor * z - total / (n + n**0.5), total / -(n**0.5)], axis)
 
         return self._along_axes(extend, z, self._free_shape, self.shape)
 

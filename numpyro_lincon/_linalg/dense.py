@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import register_dataclass
 
-from .._arrays import append_zeros, diagonal, einsum, join, matvec, vecmat
+from .._arrays import append_zeros, diagonal, einsum, gram, join, matvec, vecmat
 from .root import Root
 
 
@@ -25,40 +24,88 @@ class Factors(NamedTuple):
     heavy: Array  # those coefficients, one-hot, J x K
 
 
+def _flush(value: Array, terms: Array) -> Array:
+    """Zero what is left of an exact cancellation, lest it meet a huge scale and win a pivot."""
+    cancelled = jnp.abs(value) <= 8 * jnp.finfo(value.dtype).eps * terms
+    return value - lax.stop_gradient(jnp.where(cancelled, value, 0))
+
+
 def _eliminate(rows: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
     """Gauss-Jordan elimination that pivots on the largest entry of C diag(s).
 
-    It works on C itself, so its rounding error does not depend on the scales.
+    It works on C itself, so its rounding error does not depend on the scales, and it updates
+    only the J x J matrix of row operations, so a step reads C but writes nothing of its size.
     """
-    count = rows.shape[0]
-    noise = 8 * jnp.finfo(rows.dtype).eps
+    count, size = rows.shape
+    magnitudes = jnp.abs(rows)
 
-    def step(tableau: Array, j: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        row = tableau[j]
+    def combine(operations: Array, taken: Array) -> Array:
+        terms = jnp.where(taken, jnp.inf, vecmat(jnp.abs(operations), magnitudes))
+        return _flush(vecmat(operations, rows), terms)
+
+    def step(state: tuple[Array, Array], j: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+        operations, taken = state
+        row = combine(operations[j], taken)
         column = jnp.argmax(jnp.abs(row) * scale)
         pivot = row[column]
-        row = row / pivot
-        updated = tableau - tableau[:, column][:, None] * row
-        # What is left of an exact cancellation must not meet a huge scale and win a pivot.
-        cancelled = jnp.abs(updated) <= noise * jnp.abs(tableau)
-        updated = updated - lax.stop_gradient(jnp.where(cancelled, updated, 0))
-        return updated.at[j].set(row), (row, column, pivot)
+        current = operations[j] / pivot
+        entries = _flush(
+            matvec(operations, rows[:, column]), matvec(jnp.abs(operations), magnitudes[:, column])
+        )
+        others = _flush(operations - entries[:, None] * current, jnp.abs(operations))
+        operations = jnp.where(jnp.arange(count)[:, None] == j, current, others)
+        return (operations, taken | (jnp.arange(size) == column)), (row / pivot, column, pivot)
 
-    tableau, (triangle, columns, pivots) = lax.scan(step, rows, jnp.arange(count))
-    return tableau, triangle, columns, pivots
+    start = jnp.eye(count, dtype=rows.dtype), jnp.zeros(size, bool)
+    (operations, taken), (triangle, columns, pivots) = lax.scan(step, start, jnp.arange(count))
+    heavy = jax.nn.one_hot(columns, size, dtype=rows.dtype)
+    return combine(operations, taken) + heavy, triangle, heavy, pivots
+
+
+def _forward_eliminate(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of L, and the diagonal of U, in the unpivoted L U of a small matrix.
+
+    A loop rather than LAPACK, whose threads fight XLA's for the cores at these sizes.
+    """
+    count = matrix.shape[0]
+
+    def step(both: Array, j: Array) -> tuple[Array, Array]:
+        row, column = both[j], both[:, j]
+        below = jnp.where(jnp.arange(count) > j, column / row[j], 0)
+        return both - below[:, None] * row, row[j]
+
+    start = join([matrix, jnp.eye(count, dtype=matrix.dtype)])
+    both, pivots = lax.scan(step, start, jnp.arange(count))
+    return both[:, count:], pivots
+
+
+@jax.custom_jvp
+def _invert_lower(matrix: Array) -> Array:
+    inverse, pivots = _forward_eliminate(matrix)
+    return inverse / pivots[:, None]
+
+
+@_invert_lower.defjvp
+def _invert_lower_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = _invert_lower(*primals)
+    return inverse, -einsum("ij,jk,kl->il", inverse, *tangents, inverse)
 
 
 def _factor(rows: Array, scale: Array) -> Factors:
-    """QR in two stages: elimination takes out the scales' range, and leaves entries in [-1, 1]."""
-    tableau, triangle, columns, pivots = _eliminate(rows, scale)
-    widest = lax.stop_gradient(scale)[columns]
-    bounded = triangle * scale / widest[:, None]
-    r = jnp.linalg.qr(bounded.T, mode="r")
-    signs = jnp.sign(pivots) * jnp.sign(diagonal(r))
-    inverse = solve_triangular(r, jnp.diag(signs))
-    log_det = (jnp.log(jnp.abs(pivots * diagonal(r))) + jnp.log(widest)).sum()
-    heavy = jax.nn.one_hot(columns, rows.shape[1], dtype=rows.dtype)
-    return Factors(einsum("ij,ik->jk", inverse, bounded), log_det, tableau, heavy)
+    """QR in two stages: elimination takes out the scales' range, and Cholesky QR does the rest.
+
+    The first of its two passes only preconditions the second, so its shift biases nothing.
+    """
+    tableau, triangle, heavy, pivots = _eliminate(rows, scale)
+    widest = matvec(heavy, lax.stop_gradient(scale))
+    basis = triangle * scale / (jnp.sign(pivots) * widest)[:, None]
+    log_det = (jnp.log(jnp.abs(pivots)) + jnp.log(widest)).sum()
+    for shift in (8 * jnp.finfo(rows.dtype).eps, 0):
+        overlap = gram(basis)
+        inverse, squares = _forward_eliminate(overlap + shift * jnp.diag(diagonal(overlap)))
+        basis = einsum("ij,jk->ik", inverse * lax.rsqrt(squares)[:, None], basis)
+        log_det += 0.5 * jnp.log(squares).sum()
+    return Factors(basis, log_det, tableau, heavy)
 
 
 @jax.custom_jvp
@@ -89,7 +136,7 @@ def dense_root(rows: Any, log_volume: Any, scale: Array, fixed_rows: bool) -> De
         factors = factor(rows, scale)
         identity = jnp.eye(count, dtype=scale.dtype)
         shifted = identity + factors.basis[:, size - count :]
-        return *factors, solve_triangular(shifted, identity, lower=True)
+        return *factors, _invert_lower(shifted)
 
     *factors, mix = prepare(jnp.asarray(rows, scale.dtype), scale)
     return DenseRoot(scale, Factors(*factors), mix, jnp.asarray(log_volume, scale.dtype))

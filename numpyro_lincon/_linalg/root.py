@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -49,6 +51,13 @@ class Root(ABC):
     def variance(self) -> Array:
         """The variance of `lift` of a standard normal."""
 
+    def scaled_lift(self, z: Array, scale: Array) -> Array:
+        return scale * self.lift(z)
+
+    def squared_norm(self, x: Array) -> Array:
+        """The squared length of `whiten(x)`."""
+        return (self.whiten(x) ** 2).sum(-1)
+
 
 @dataclass(frozen=True)
 class DerivedRoot(Root):
@@ -81,10 +90,13 @@ class ScaledRoot(DerivedRoot):
     dimension: int = field(metadata=STATIC)
 
     def lift(self, z: Array) -> Array:
-        return self.scale * self.source.lift(z)
+        return self.source.scaled_lift(z, self.scale)
 
     def whiten(self, x: Array) -> Array:
         return self.source.whiten(x / self.scale)
+
+    def squared_norm(self, x: Array) -> Array:
+        return self.source.squared_norm(x / self.scale)
 
     def log_det(self) -> Array:
         return self.source.log_det() + self.dimension * jnp.log(self.scale[..., 0])
@@ -225,11 +237,7 @@ class Gaussian:
     def variance(self) -> Array:
         return self.root.variance()
 
-    @jax.jit
-    def log_prob(self, x: Array) -> Array:
-        return standard_log_prob(self.inverse(x)) - self.log_det()
-
-
-def standard_log_prob(z: Array) -> Array:
-    """The log density of a standard normal vector."""
-    return -0.5 * (z * z).sum(-1) - 0.5 * z.shape[-1] * float(np.log(2 * np.pi))
+    @partial(jax.jit, static_argnames="dimension")
+    def log_prob(self, x: Array, dimension: int) -> Array:
+        constant = 0.5 * dimension * math.log(2 * math.pi)
+        return -0.5 * self.root.squared_norm(self.deviation(x)) - self.log_det() - constant

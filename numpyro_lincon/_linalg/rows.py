@@ -52,7 +52,8 @@ class Rows:
         position = jnp.arange(scale.shape[-1], dtype=jnp.int32)
         last_peak = self.largest(jnp.where(size == self.spread(peak), position, 0))
         # Dividing by the peak first keeps the sum of squares finite at any scale.
-        relative = self.weigh(scale) / self.spread(peak)
+        # The maximum is the peak. It stops XLA from making a reciprocal, which fuses slowly on CPU.
+        relative = self.weigh(scale) / jnp.maximum(self.spread(peak), size)
         norm = jnp.sqrt(self.total(relative * relative))
         rows = (
             self if self.weight is None else replace(self, weight=self.weight.astype(scale.dtype))

@@ -55,6 +55,11 @@ class System(ABC):
         return False
 
     @property
+    def prefers_equal_scales(self) -> bool:
+        """Whether unequal scales would cost far more than equal ones."""
+        return False
+
+    @property
     def is_coarse(self) -> bool:
         """Whether A's structure was read off entries that have only float32 precision."""
         return False

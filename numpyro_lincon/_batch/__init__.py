@@ -1,0 +1,1 @@
+"""Many fits in one call: chunks, devices, checkpoints and calibration."""

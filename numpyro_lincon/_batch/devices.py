@@ -1,0 +1,56 @@
+"""Run one function over the rows of a chunk, on every device of every process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+ROWS = PartitionSpec("fits")
+
+
+def over_rows(fit: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
+    """`fit` applied to the leading axis of its arguments, all at once or one row at a time."""
+    if vectorize:
+        return jax.vmap(fit)
+    return lambda *rows: jax.lax.map(lambda row: fit(*row), rows)
+
+
+class ChunkRunner:
+    """Takes host arrays whose rows divide among the devices, and returns host arrays.
+
+    Each device loops over its own rows, so none waits for another's slowest fit.
+    """
+
+    def __init__(self, fit: Callable[..., Any], vectorize: bool) -> None:
+        mesh = Mesh(np.array(jax.devices()), ("fits",))
+        self._sharding = NamedSharding(mesh, ROWS)
+        mapped = over_rows(fit, vectorize)
+        self._run = jax.jit(
+            jax.shard_map(mapped, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=False)
+        )
+
+    def _place(self, array: np.ndarray) -> jax.Array:
+        array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        return jax.make_array_from_callback(array.shape, self._sharding, array.__getitem__)
+
+    def trace(self, *rows: Any) -> Any:
+        """The outputs' shapes and dtypes, without compiling."""
+        return self._run.eval_shape(*jax.tree.map(self._place, rows))
+
+    def __call__(self, *rows: Any) -> Any:
+        outputs = self._run(*jax.tree.map(self._place, rows))
+        if jax.process_count() > 1:
+            return multihost_utils.process_allgather(outputs, tiled=True)
+        return jax.device_get(outputs)
+
+
+def from_first_process(tree: Any) -> Any:
+    """Process 0's arrays, in every process."""
+    if jax.process_count() == 1:
+        return tree
+    return jax.tree.map(np.array, multihost_utils.broadcast_one_to_all(tree))

@@ -1,0 +1,95 @@
+"""Check a batch's arguments against its model, before anything is compiled."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from .._arrays import is_concrete
+from .._checks import listing
+from .._inference.probe import feasible_start, is_latent
+
+
+def check_inputs(
+    model: Callable[..., Any], batched: Any, shared: Any
+) -> tuple[Any, dict[str, Any]]:
+    """`batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
+    shared = {} if shared is None else shared
+    for name, given in (("batched", batched), ("shared", shared)):
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                f"`{name}` must map the model's argument names to values, but got a "
+                f'{type(given).__name__}. Pass a dict such as {{"y": y}}.'
+            )
+    if not is_concrete(dict(batched), dict(shared)):
+        raise TypeError("The data are traced. A batch compiles itself: call it outside jit.")
+    both = [name for name in batched if name in shared]
+    if both:
+        raise ValueError(f"{listing(both)} is in both `batched` and `shared`. Keep it in one.")
+    _check_signature(model, [*batched, *shared])
+    arrays = {name: _as_arrays(name, value) for name, value in batched.items()}
+    lengths = {
+        name + jax.tree_util.keystr(path): leaf.shape[0] if leaf.ndim else None
+        for name, tree in arrays.items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+    if not any(lengths.values()) and None not in lengths.values():
+        raise ValueError(f"`batched` is empty ({lengths}). Pass at least one data set.")
+    if None in lengths.values() or len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"The arrays in `batched` must share a first axis, but its lengths are {lengths}. "
+            "Stack one row per data set, and move what all have in common to `shared`."
+        )
+    return arrays, dict(shared)
+
+
+def _as_arrays(name: str, value: Any) -> Any:
+    remedy = "Pass numeric arrays of one shape; pad and mask data sets that differ in size."
+    try:
+        tree = jax.tree.map(np.asarray, value, is_leaf=lambda x: x is None or isinstance(x, list))
+    except ValueError as error:
+        raise ValueError(f"`batched[{name!r}]` is ragged. {remedy}") from error
+    for leaf in jax.tree.leaves(tree):
+        if leaf.dtype.kind in "OUSMm":
+            raise TypeError(f"`batched[{name!r}]` has dtype {leaf.dtype}. {remedy}")
+    return tree
+
+
+def _check_signature(model: Callable[..., Any], names: list[str]) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be callable, but got {model!r:.80}.")
+    signature = inspect.signature(model)
+    arguments = dict.fromkeys(names)
+    try:
+        signature.bind_partial(**arguments)
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"`batched` and `shared` give {listing(names, 20)}, which do not fit the model's "
+            f"arguments {signature}: {error}. Name each of its arguments once."
+        ) from None
+
+
+def site_shapes(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> dict[str, Any]:
+    """The shape and dtype of each site that is not observed, found without computing."""
+
+    def values(row: Any) -> dict[str, Any]:
+        started = handlers.substitute(model, substitute_fn=feasible_start)
+        trace = handlers.trace(handlers.seed(started, 0)).get_trace(**shared, **row)
+        return {
+            n: s["value"] for n, s in trace.items() if is_latent(s) or s["type"] == "deterministic"
+        }
+
+    return jax.eval_shape(values, row)
+
+
+def bytes_per_draw(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> int:
+    size = sum(x.size * x.dtype.itemsize for x in site_shapes(model, row, shared).values())
+    if not size:
+        raise ValueError("The model has no latent site, so there is nothing to fit.")
+    return size

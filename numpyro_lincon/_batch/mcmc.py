@@ -1,0 +1,162 @@
+"""NUTS on one data set, as a pure function, and on a batch of them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer import NUTS
+
+from .._checks import as_count, as_real, check_choice, require
+from .._inference.adapt import adapt_traced
+from .._inference.probe import Values
+from .convergence import r_hat_and_ess
+from .devices import over_rows
+from .job import run_job
+from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
+from .runner import Plan
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The settings of one NUTS fit."""
+
+    num_warmup: int
+    num_samples: int
+    num_chains: int
+    adapt: bool | str
+    target_accept_prob: float
+    max_tree_depth: int
+
+    @staticmethod
+    def checked(
+        warmup: Any, samples: Any, chains: Any, adapt: Any, accept: Any, depth: Any
+    ) -> Sampler:
+        check_choice("adapt", adapt, (True, False, "dense"))
+        accept = as_real("target_accept_prob", accept)
+        require("target_accept_prob", accept, lambda p: (p > 0) & (p < 1), "in (0, 1)", "Try 0.9.")
+        return Sampler(
+            as_count("num_warmup", warmup, least=0),
+            as_count("num_samples", samples),
+            as_count("num_chains", chains),
+            adapt if isinstance(adapt, str) else bool(adapt),
+            float(accept),
+            as_count("max_tree_depth", depth),
+        )
+
+    def fit(
+        self, rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], vectorize: bool
+    ) -> tuple[Values, Values]:
+        """Draws of shape (chains, draws, ...) at the original model's sites, and diagnostics."""
+        pilot_key, chain_key = jax.random.split(rng_key)
+        fitted = (
+            adapt_traced(pilot_key, model, kwargs, self.adapt == "dense") if self.adapt else None
+        )
+        chains = over_rows(lambda key: self._chain(key, fitted or model, kwargs), vectorize)
+        samples, started, moved, divergences, steps = chains(
+            jax.random.split(chain_key, self.num_chains)
+        )
+        for name in fitted.information if fitted else ():
+            samples.pop(f"{name}_adapted", None)
+        columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
+        r_hat, ess = r_hat_and_ess(jnp.concatenate(columns, -1))
+        failures = [~started.all(), has_nan(samples), ~moved.all()]
+        return samples, {
+            "status": jnp.select(failures, [BAD_START, NOT_FINITE, STUCK], OK).astype(jnp.int32),
+            "divergences": divergences.sum(),
+            "r_hat": jnp.nanmax(r_hat),
+            "ess": jnp.nanmin(ess),
+            "num_steps": steps.sum(),
+            "adapted": jnp.asarray(fitted.ok if fitted else False),
+        }
+
+    def _chain(
+        self, key: Array, model: Callable[..., Any], kwargs: dict[str, Any]
+    ) -> tuple[Any, ...]:
+        kernel = NUTS(
+            model, target_accept_prob=self.target_accept_prob, max_tree_depth=self.max_tree_depth
+        )
+        start = kernel.init(key, self.num_warmup, model_kwargs=kwargs)
+
+        def advance(i: Array, carry: Any) -> Any:
+            state = kernel.sample(carry[0], (), kwargs)
+            slot = jnp.maximum(i - self.num_warmup, 0)
+            return state, jax.tree.map(lambda xs, x: xs.at[slot].set(x), carry[1], record(state))
+
+        def record(state: Any) -> Any:
+            return state.z, state.diverging, state.num_steps
+
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((self.num_samples, *x.shape), x.dtype), record(start)
+        )
+        length = self.num_warmup + self.num_samples
+        points, diverging, steps = jax.lax.fori_loop(0, length, advance, (start, empty))[1]
+        changes = [(x != x[0]).any() for x in points.values()]
+        moved = jnp.array([self.num_samples < 10, *changes]).any()
+        samples = jax.vmap(kernel.postprocess_fn((), kwargs))(points)
+        return samples, jnp.isfinite(start.potential_energy), moved, diverging.sum(), steps.sum()
+
+
+def batch_mcmc(
+    rng_key: Array,
+    model: Callable[..., Any],
+    batched: Mapping[str, Any],
+    shared: Mapping[str, Any] | None = None,
+    *,
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int = 1,
+    adapt: bool | str = True,
+    chunk_size: int | None = None,
+    summarize: Callable[[Values], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress_bar: bool = True,
+    target_accept_prob: float = 0.8,
+    max_tree_depth: int = 10,
+    vectorize: bool | None = None,
+) -> BatchResult:
+    """Fit any NumPyro model to R data sets by NUTS, compiled once, on all devices.
+
+    Args:
+        rng_key: fit i uses `jax.random.fold_in(rng_key, i)`.
+        batched: the model's keyword arguments that vary, with a first axis of length R.
+        shared: its other keyword arguments.
+        adapt: run `adapt` on each data set, if the model has a constrained site. "dense" gives
+            it `curvature="dense"`.
+        chunk_size: how many fits are on the devices at once, rounded up to a multiple of them.
+        summarize: a JAX function of one fit's draws, by site, of shape (chains, draws, ...).
+            Its results come back as `summary`, and the draws are dropped.
+        checkpoint: a folder that keeps finished chunks, so that the same call resumes.
+        vectorize: whether a device vmaps its fits or loops over them. By default a CPU loops.
+
+    Example:
+        >>> def model(y):
+        ...     beta = lc.ridge("beta", lc.sum_to_zero(3))
+        ...     numpyro.sample("y", dist.Normal(beta, 1.0), obs=y)
+        >>> result = lc.batch_mcmc(
+        ...     jax.random.key(0), model, {"y": jnp.zeros((5, 3))},
+        ...     num_warmup=100, num_samples=50, progress_bar=False,
+        ... )
+        >>> result.samples["beta"].shape, bool(result.ok.all())
+        ((5, 1, 50, 3), True)
+    """
+    sampler = Sampler.checked(
+        num_warmup, num_samples, num_chains, adapt, target_accept_prob, max_tree_depth
+    )
+    plan = Plan(chunk_size, checkpoint, progress_bar, vectorize)
+    return run_job(
+        rng_key,
+        model,
+        batched,
+        shared,
+        fit=lambda key, kwargs: sampler.fit(key, model, kwargs, plan.is_vectorized),
+        plan=plan,
+        summarize=summarize,
+        draws=(sampler.num_chains, sampler.num_samples),
+        settings=lambda: ({"algorithm": "nuts", **asdict(sampler)}, {}),
+    )

@@ -1,0 +1,123 @@
+"""Intrinsic Gaussian fields, made proper by constraining their null space away."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from .._arrays import Shape
+from .._checks import as_count, as_positive, check_choice
+from .._constraints.builders import linear, sum_to_zero
+from .._constraints.constraint import LinearConstraint
+from .._constraints.graph import Graph
+from .._linalg.laplacian import LaplacianRoot
+from .._linalg.root import Gaussian, Root, ScaledRoot
+from .._linalg.walk import WalkRoot, trend
+from .base import SubspaceDistribution
+from .transforms import SubspaceHouseholderTransform, SubspaceTransform
+
+
+class _Field(SubspaceDistribution):
+    """A fixed field times `scale`, whose axes are all batch axes."""
+
+    arg_constraints: ClassVar = {"scale": constraints.positive}
+    reparametrized_params: ClassVar = ["scale"]
+    pytree_data_fields = ("scale",)
+    pytree_aux_fields: tuple[str, ...] = ("standardize",)
+
+    def __init__(self, constraint: LinearConstraint, scale: Any, standardize: bool) -> None:
+        self.scale, self.standardize = as_positive("scale", scale), bool(standardize)
+        super().__init__(constraint, np.shape(self.scale), None)
+
+    def _event_ndims(self) -> dict[str, int]:
+        return {"scale": 0}
+
+    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
+        raise NotImplementedError
+
+    def _gaussian(self, *values: Any) -> Gaussian:
+        system, dtype = self.constraint._system, self._dtype(*values)
+        unit = self._unit_root(system.unit_root(dtype), dtype)
+        scale = self.scale.astype(dtype)[..., None]
+        return Gaussian(ScaledRoot(unit, scale, system.dimension), None, None)
+
+
+class RandomWalk(_Field):
+    """Differences of the given order are independent normals."""
+
+    def __init__(self, size: int, order: int, scale: Any, standardize: bool) -> None:
+        check_choice("order", order, (1, 2))
+        size = as_count("size", size, least=order + 1)
+        super().__init__(_without_trend(size, order), scale, standardize)
+
+    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
+        c = self.constraint
+        return WalkRoot(subspace, c.shape[0], c.rank, self.standardize, dtype)
+
+
+@lru_cache(maxsize=16)
+def _without_trend(size: int, order: int) -> LinearConstraint:
+    if order == 1:
+        return sum_to_zero(size)
+    return LinearConstraint(linear(trend(size, order))._system, (size,))
+
+
+class Icar(_Field):
+    """Differences across a graph's edges are normal, and each component sums to zero."""
+
+    pytree_aux_fields = ("graph",)
+
+    def __init__(self, graph: Graph, scale: Any, standardize: bool) -> None:
+        self.graph = check_graph(graph)
+        super().__init__(graph.constraint(), scale, standardize)
+
+    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
+        return LaplacianRoot(subspace, self.graph._laplacian, self.standardize, dtype)
+
+    def _base(self) -> Distribution:
+        """The unit field in an orthonormal basis: whitening it would cost more than O(edges)."""
+        return _InOrthonormalBasis(Icar(self.graph, np.ones((), self._dtype()), self.standardize))
+
+    def _transform(self, method: str) -> SubspaceTransform:
+        return SubspaceHouseholderTransform(self.constraint, scale=self.scale[..., None])
+
+
+def check_graph(graph: Any) -> Graph:
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"`graph` must be a Graph, but got {graph!r:.80}. "
+            "Build one with lc.Graph.from_edges or lc.Graph.from_adjacency."
+        )
+    return graph
+
+
+class _InOrthonormalBasis(Distribution):
+    support = constraints.real_vector
+    pytree_data_fields = ("field",)
+
+    def __init__(self, field: _Field) -> None:
+        self.field = field
+        super().__init__((), (field.constraint._system.dimension,))
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.field.batch_shape
+
+    def expand(self, batch_shape: Shape) -> Distribution:
+        return _InOrthonormalBasis(self.field.expand(batch_shape))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        basis = SubspaceHouseholderTransform(self.field.constraint)
+        return basis._coordinates(self.field.sample(key, sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        x = SubspaceHouseholderTransform(self.field.constraint)(value)
+        return self.field._gaussian(x).log_prob(x, self.event_shape[0])
+
+    @property
+    def mean(self) -> Array:
+        return self.field.mean[..., : self.event_shape[0]]

@@ -1,0 +1,115 @@
+"""The scales that give each coefficient a chosen standard deviation after conditioning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from .._arrays import ahead_of_time, float_dtype, is_concrete
+from .._checks import as_real, batch_shape_of, require
+from .._constraints.constraint import LinearConstraint, check_constraint
+from .._linalg.system import System
+from .transforms import flat
+
+MAX_STEPS = 60
+
+
+def match_marginals(constraint: LinearConstraint, sd: Any) -> Array:
+    """The `scale` for which `ConstrainedNormal(constraint, loc, scale)` has the marginal sds `sd`.
+
+    Use it with `compensate=False`. It is differentiable in `sd`. An impossible request raises,
+    or gives NaN when traced: under sum-to-zero, each variance must be less than the sum of the
+    others. A pinned coefficient has sd 0, so a scalar `sd` is for the others, and a vector must
+    hold 0 there.
+
+    Example:
+        >>> c = lc.sum_to_zero(4)
+        >>> scale = lc.match_marginals(c, [1.0, 1.0, 2.0, 2.0])
+        >>> lc.ConstrainedNormal(c, scale=scale).variance.round(3).tolist()
+        [1.0, 1.0, 4.0, 4.0]
+    """
+    check_constraint(constraint)
+    sd, system = as_real("sd", sd), constraint._system
+    batch_shape_of("sd", sd, constraint.shape)
+    dtype = float_dtype(sd)
+    with ahead_of_time(system, sd):
+        varies = system.unit_root(dtype).variance() > 0
+        target = flat(constraint, sd, dtype)
+        if flat(constraint, sd, dtype, keep_scalar=True).shape[-1] == 1:
+            target = jnp.where(varies, target, 0)
+        require(
+            "sd",
+            target if is_concrete(varies) else varies,
+            lambda x: np.where(varies, x > 0, x == 0),
+            "positive, and 0 for a pinned coefficient",
+            "The coefficients that the constraint pins, and only they, have an sd of 0.",
+        )
+        scale, reached = _solve(system, target, varies)
+        missed = ~(jnp.abs(reached - target) <= 10 * _tolerance(dtype) * target)
+        if is_concrete(missed) and missed.any():
+            raise ValueError(_explain(np.asarray(target), np.asarray(reached), np.asarray(missed)))
+        return constraint._unflatten(jnp.where(missed.any(-1, keepdims=True), jnp.nan, scale))
+
+
+def _tolerance(dtype: Any) -> float:
+    return 1e-12 if dtype == np.float64 else 3e-6
+
+
+def _explain(target: np.ndarray, reached: np.ndarray, missed: np.ndarray) -> str:
+    row = tuple(np.argwhere(missed)[0][:-1])
+    short = np.nan_to_num(target[row] - reached[row], nan=np.inf)
+    worst = int(np.argmax(np.where(missed[row], short, -np.inf)))
+    return (
+        f"No scales give this `sd`: coefficient {worst} (counted from 0, flattened) asks for "
+        f"{target[row][worst]:.4g}, and the nearest found was {reached[row][worst]:.4g}. The "
+        "constraint makes it a combination of the others: under sum-to-zero, no variance can "
+        "exceed the sum of the others. Lower the largest sds, or raise the rest."
+    )
+
+
+@jax.jit
+def _solve(system: System, target: Array, varies: Array) -> tuple[Array, Array]:
+    """The scales, and the sds that they reach."""
+    return jnp.vectorize(partial(_solve_one, system, varies), signature="(k)->(k),(k)")(target)
+
+
+def _solve_one(system: System, varies: Array, target: Array) -> tuple[Array, Array]:
+    """Newton's method on the log scales, with conjugate gradients and implicit derivatives.
+
+    With P the projection N N^T, the variances are s^2 diag(P), and their derivative over s^2 is
+    twice the elementwise square of P: symmetric, and at least positive semidefinite.
+    """
+    unit = lax.stop_gradient(jnp.where(varies.any(), target.max(), 1))
+    goal = jnp.where(varies, target / unit, 1)
+    start = lax.stop_gradient(jnp.log(goal))
+
+    def log_sd(log_scale: Array) -> Array:
+        variance = system.root(jnp.exp(log_scale)).variance()
+        return jnp.where(varies, 0.5 * jnp.log(jnp.where(varies, variance, 1)), log_scale)
+
+    def solve_linear(log_scale: Array, jacobian: Callable[[Array], Array], right: Array) -> Array:
+        share = jnp.exp(2 * (log_sd(log_scale) - log_scale))
+        options = {"M": lambda x: x / share**2, "tol": 10 * _tolerance(goal.dtype), "maxiter": 200}
+        return cg(lambda x: share * jacobian(x), share * right, **options)[0]
+
+    def step(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        count, log_scale = state
+        value, jacobian = jax.linearize(log_sd, log_scale)
+        miss = start - value
+        change = solve_linear(log_scale, jacobian, miss)
+        moves = (jnp.abs(miss).max() > _tolerance(goal.dtype)) & jnp.isfinite(change).all()
+        change = jnp.where(moves, change / jnp.maximum(jnp.abs(change).max(), 1), 0)
+        return jnp.where(moves & (log_scale.max() < 10), count + 1, MAX_STEPS), log_scale + change
+
+    root = lax.stop_gradient(lax.while_loop(lambda s: s[0] < MAX_STEPS, step, (0, start))[1])
+    log_scale = lax.custom_root(
+        lambda x: log_sd(x) - jnp.log(goal), root, lambda _, x: x, partial(solve_linear, root)
+    )
+    return unit * jnp.exp(log_scale), jnp.where(varies, unit * jnp.exp(log_sd(root)), 0)

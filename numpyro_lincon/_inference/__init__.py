@@ -1,0 +1,1 @@
+"""Coordinates fitted to the data, for MCMC and for SVI."""

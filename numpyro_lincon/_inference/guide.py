@@ -1,0 +1,281 @@
+"""A variational guide in which coefficients stay conditional on their scales."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import init_to_median
+from numpyro.infer.autoguide import AutoGuide
+
+from .._arrays import Shape
+from .._checks import as_count, as_positive, as_real, require
+from .._handlers import stack
+from .._handlers.site import CoordinateHandler, Site, unwrap
+from .coordinates import Chart, ChartTransform, make_chart
+from .probe import Values, is_latent
+
+
+class AutoShrinkage(AutoGuide):
+    """A mean-field guide, except that each constrained site stays conditional on its scales.
+
+    Given its scales, a site has the posterior that a Gaussian likelihood would give it. That
+    likelihood's precision and z-score for each coefficient are learned, as the parameters
+    `{name}_auto_log_precision` and `{name}_auto_score`. All other sites are as in `AutoNormal`.
+
+    Args:
+        model: the original model, not an adapted one.
+        prefix, init_loc_fn, init_scale, create_plates: as for `AutoNormal`.
+
+    Example:
+        >>> def model(y):
+        ...     beta = lc.horseshoe("beta", lc.sum_to_zero(3))
+        ...     numpyro.sample("y", dist.Normal(beta, 0.1), obs=y)
+        >>> guide = lc.AutoShrinkage(model)
+        >>> svi = SVI(model, guide, optax.adam(0.03), Trace_ELBO())
+        >>> fit = svi.run(jax.random.key(0), 2000, jnp.array([3.0, -1.0, -2.0]), progress_bar=False)
+        >>> guide.median(fit.params)["beta"].round().tolist()
+        [3.0, -1.0, -2.0]
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        prefix: str = "auto",
+        init_loc_fn: Any = init_to_median,
+        init_scale: float = 0.1,
+        create_plates: Callable[..., Any] | None = None,
+    ) -> None:
+        self._init_scale = as_positive("init_scale", init_scale)
+        super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn, create_plates=create_plates)
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        super()._setup_prototype(*args, **kwargs)
+        self._arguments = args, kwargs
+        latent = {name: site for name, site in self.prototype_trace.items() if is_latent(site)}
+        sizes = self._prototype_frame_full_sizes
+        values = {name: site["value"] for name, site in self.prototype_trace.items()}
+        survey = _Survey(handlers.substitute(self.model, values))
+        handlers.block(handlers.seed(survey, 0))(*args, **kwargs)
+
+        def full_shape(name: str, shape: Shape, event_dim: int) -> Shape:
+            """With any subsampled plate at its whole size."""
+            full = list(shape)
+            for frame in latent[name]["cond_indep_stack"]:
+                if frame.size != sizes[frame.name]:
+                    full[frame.dim - event_dim] = sizes[frame.name]
+            return tuple(full)
+
+        self._mean_field: dict[str, tuple[Array, int]] = {}
+        self._conditional: dict[str, tuple[Shape, int]] = {}
+        for name, site in latent.items():
+            if site["fn"].support.is_discrete:
+                continue
+            loc = self._init_locs[name]
+            event_dim = site["fn"].event_dim + jnp.ndim(loc) - jnp.ndim(site["value"])
+            if name in survey.sites:
+                key, size = survey.sites[name]
+                shape = full_shape(name, (*jnp.shape(loc)[:-1], size), event_dim)
+                self._conditional[key] = shape, event_dim
+            else:
+                shape = full_shape(name, jnp.shape(loc), event_dim)
+                self._mean_field[name] = jnp.resize(loc, shape), event_dim
+        self._subsampled = {
+            frame.name: sizes[frame.name]
+            for site in latent.values()
+            for frame in site["cond_indep_stack"]
+            if frame.size != sizes[frame.name]
+        }
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Values:
+        if self.prototype_trace is None:
+            self._setup_prototype(*args, **kwargs)
+        plates = self._create_plates(*args, **kwargs)
+        values = {name: self._sample_mean_field(name, plates) for name in self._mean_field}
+        likelihoods = {
+            name: (
+                numpyro.param(f"{name}_{self.prefix}_log_precision", jnp.zeros(shape)),
+                numpyro.param(f"{name}_{self.prefix}_score", jnp.zeros(shape)),
+                event_dim,
+            )
+            for name, (shape, event_dim) in self._conditional.items()
+        }
+        if not likelihoods:
+            return values
+        # The scales are whatever the model makes of the other latents, so the model is run.
+        known = {**values, **{name: plate._indices for name, plate in plates.items()}}
+        conditioner = _Conditioner(handlers.substitute(self.model, known), likelihoods)
+        conditioner(*args, **kwargs)
+        return {**values, **conditioner.values}
+
+    def _sample_mean_field(self, name: str, plates: dict[str, Any]) -> Array:
+        site, (start, event_dim) = self.prototype_trace[name], self._mean_field[name]
+        with ExitStack() as context:
+            for frame in site["cond_indep_stack"]:
+                context.enter_context(plates[frame.name])
+            loc = numpyro.param(f"{name}_{self.prefix}_loc", start, event_dim=event_dim)
+            scale = numpyro.param(
+                f"{name}_{self.prefix}_scale",
+                jnp.full_like(start, self._init_scale),
+                constraint=constraints.softplus_positive,
+                event_dim=event_dim,
+            )
+            normal = Normal(loc, scale).to_event(event_dim)
+            return numpyro.sample(
+                name, TransformedDistribution(normal, biject_to(site["fn"].support))
+            )
+
+    def sample_posterior(
+        self, rng_key: Array, params: Values, *args: Any, sample_shape: Shape = (), **kwargs: Any
+    ) -> Values:
+        """Draws of every latent and deterministic site.
+
+        The model's arguments default to those that the guide was first called with.
+        """
+        if self.prototype_trace is None:
+            raise RuntimeError("The guide has not seen the model yet. Run SVI with it first.")
+        args, kwargs = (args, kwargs) if args or kwargs else self._arguments
+
+        def draw(key: Array) -> Values:
+            with (
+                handlers.block(),
+                handlers.seed(rng_seed=key),
+                handlers.substitute(data=params),
+                _WholePlates(self._subsampled),
+            ):
+                guide = handlers.trace(self).get_trace(*args, **kwargs)
+                model = handlers.trace(handlers.replay(self.model, guide)).get_trace(
+                    *args, **kwargs
+                )
+            wanted = (
+                n for n, site in model.items() if n in guide or site["type"] == "deterministic"
+            )
+            return {
+                n: model[n]["value"] for n in wanted if model[n]["type"] not in ("plate", "param")
+            }
+
+        keys = jax.random.split(rng_key, math.prod(sample_shape))
+        draws = jax.jit(lambda keys: jax.lax.map(draw, keys))(keys)
+        return {name: x.reshape(tuple(sample_shape) + x.shape[1:]) for name, x in draws.items()}
+
+    def quantiles(self, params: Values, quantiles: Any, *, num_samples: int = 2000) -> Values:
+        """Each site's quantiles, on a new first axis, from `num_samples` draws with a fixed key.
+
+        The map to the coefficients mixes coordinates, so they have no closed form.
+        """
+        levels = as_real("quantiles", quantiles)
+        require("quantiles", levels, lambda q: (q >= 0) & (q <= 1), "in [0, 1]", "Divide by 100.")
+        shape = (as_count("num_samples", num_samples),)
+        draws = self.sample_posterior(jax.random.key(0), params, sample_shape=shape)
+        return {name: jnp.quantile(x * 1.0, levels, axis=0) for name, x in draws.items()}
+
+    def median(self, params: Values, *, num_samples: int = 2000) -> Values:
+        """Each site's marginal medians. They need not satisfy the constraint; the means do."""
+        return self.quantiles(params, 0.5, num_samples=num_samples)
+
+
+def _latent_name(site: Site) -> str:
+    return site.key if site.method == "centered" else f"{site.key}_base"
+
+
+class _Survey(CoordinateHandler):
+    """Finds the sites to keep conditional: for each one's latent site, its name and K."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        super().__init__(fn)
+        self.sites: dict[str, tuple[str, int]] = {}
+
+    def draw(self, site: Site) -> None:
+        self.sites[_latent_name(site)] = site.key, site.fn.constraint._system.size
+
+
+class _WholePlates(numpyro.primitives.Messenger):
+    def __init__(self, sizes: dict[str, int]) -> None:
+        super().__init__()
+        self._sizes = sizes
+
+    def process_message(self, msg: stack.Message) -> None:
+        if msg["type"] == "plate" and msg["name"] in self._sizes:
+            size = self._sizes[msg["name"]]
+            msg.update(args=(size, None), value=jnp.arange(size))
+
+
+class _Conditioner(CoordinateHandler):
+    """Runs the model as a guide: draws the constrained sites, and hides all the others."""
+
+    def __init__(self, fn: Callable[..., Any], likelihoods: dict[str, Any]) -> None:
+        super().__init__(fn)
+        self._likelihoods = likelihoods
+        self.values: Values = {}
+
+    def _guide_for(self, site: Site) -> _Conditional:
+        log_precision, z_score, event_dim = self._likelihoods[site.key]
+        log_precision, z_score = (numpyro.subsample(x, event_dim) for x in (log_precision, z_score))
+        weight = jnp.exp(0.5 * log_precision)
+        return _Conditional(site, make_chart(site.fn, weight**2, weight * z_score))
+
+    def draw(self, site: Site) -> Array | None:
+        if site.key not in self._likelihoods:
+            return None
+        base = site.sample("base", self._guide_for(site))
+        return site.fn._transform(site.method)(base)
+
+    def process_message(self, msg: stack.Message) -> None:
+        site = self.centered_site(msg)
+        if site is not None and site.key in self._likelihoods:
+            msg["fn"] = unwrap(msg["fn"])[1](self._guide_for(site))
+        elif msg["type"] in ("sample", "deterministic", "plate", "control_flow"):
+            if msg["type"] == "sample" and isinstance(unwrap(msg["fn"])[0], _Conditional):
+                return
+            msg["stop"] = True
+            if msg["type"] != "deterministic" and msg["value"] is None:
+                msg["kwargs"]["rng_key"] = jax.random.key(0)  # a draw that nothing will use
+
+    def postprocess_message(self, msg: stack.Message) -> None:
+        if msg["type"] == "sample" and not msg.get("stop"):
+            self.values[msg["name"]] = msg["value"]
+
+
+class _Conditional(Distribution):
+    """Standard normal coordinates in a chart, as the value of the model's own latent site."""
+
+    pytree_data_fields = ("chart", "onto_site", "onto_latent")
+
+    def __init__(self, site: Site, chart: Chart) -> None:
+        self.chart, self.onto_site = chart, ChartTransform(site.fn, chart)
+        self.onto_latent = None if site.method == "centered" else site.fn._transform(site.method)
+        event_shape = chart.centre.shape[-1:] if self.onto_latent else site.fn.event_shape
+        super().__init__(chart.centre.shape[:-1], event_shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.real_vector if self.onto_latent else self.onto_site.constraint
+
+    def sample_with_intermediates(self, key: Array, sample_shape: Shape = ()) -> tuple[Array, Any]:
+        centre = self.chart.centre
+        u = jax.random.normal(key, sample_shape + centre.shape, centre.dtype)
+        if self.onto_latent is None:
+            return self.onto_site(u), [u]
+        return self.onto_latent._gaussian(u).root.whiten(self.chart.deviation(u)), [u]
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.sample_with_intermediates(key, sample_shape)[0]
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        if intermediates:
+            (u,) = intermediates
+        else:
+            u = self.onto_site._coordinates(self.onto_latent(value) if self.onto_latent else value)
+        log_det = self.chart.log_det_ratio()
+        log_det += 0 if self.onto_latent else self.chart.prior.log_det()
+        return Normal().log_prob(u).sum(-1) - log_det
