@@ -77,7 +77,9 @@ def speed():
         took = seconds(side, y)
         print(f"  {name:36} {took:7.1f} s {loop / took:6.1f} x the loop", flush=True)
     (took, _) = in_new_process("alone", FITS, 2)
-    print(f"  {'adapted, summarized, 2 host devices':36} {took:7.1f} s {loop / took:6.1f} x the loop")
+    print(
+        f"  {'adapted, summarized, 2 host devices':36} {took:7.1f} s {loop / took:6.1f} x the loop"
+    )
 
 
 def memory():

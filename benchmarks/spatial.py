@@ -41,7 +41,9 @@ def soft_bym2(name, graph):
 def compare_bym2(title, graph, expected, counts):
     def model(prior):
         intercept = numpyro.sample("intercept", dist.Normal(0.0, 5.0))
-        numpyro.sample("y", dist.Poisson(expected * jnp.exp(intercept + prior("u", graph))), obs=counts)
+        numpyro.sample(
+            "y", dist.Poisson(expected * jnp.exp(intercept + prior("u", graph))), obs=counts
+        )
 
     print(title)
     rates = []
@@ -61,12 +63,16 @@ def main():
     times = seconds_per_gradient({k: observed(scaled_icar, grid(*v)) for k, v in sizes.items()})
     for name, shape in sizes.items():
         took, megabytes = in_new_process(*shape)
-        print(f"{name}: gradient {1e6 * times[name]:.0f} us, set-up {took:.1f} s, {megabytes:.0f} MB")
+        print(
+            f"{name}: gradient {1e6 * times[name]:.0f} us, set-up {took:.1f} s, {megabytes:.0f} MB"
+        )
     for side in (8, 20):
         rng, wave = np.random.default_rng(0), np.sin(np.linspace(0, 4, side))
         risk = 0.6 * np.outer(wave, wave).ravel() + 0.2 * rng.normal(size=side**2)
         counts = rng.poisson(10 * np.exp(risk))
-        compare_bym2(f"BYM2, Poisson counts on a {side} x {side} grid", grid(side, side), 10, counts)
+        compare_bym2(
+            f"BYM2, Poisson counts on a {side} x {side} grid", grid(side, side), 10, counts
+        )
 
 
 if __name__ == "__main__":

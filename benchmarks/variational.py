@@ -29,7 +29,9 @@ if __name__ == "__main__":
         model = PROBLEMS[name](lc.horseshoe)
         run = Sampler(num_samples=3000).run(0, lc.adapt(jax.random.key(0), model))
         mean, sd = run.samples["beta"].mean((0, 1)), run.samples["beta"].std((0, 1))
-        print(f"{name}: NUTS has {run.divergences} divergences, ESS {run.convergence('beta')[1]:.0f}")
+        print(
+            f"{name}: NUTS has {run.divergences} divergences, ESS {run.convergence('beta')[1]:.0f}"
+        )
         for guide in (lc.AutoShrinkage, AutoNormal):
             beta = np.asarray(jax.jit(lambda: guide_draws(model, guide(model)))())  # noqa: B023
             error = np.sqrt(np.mean(((beta.mean(0) - mean) / sd) ** 2))

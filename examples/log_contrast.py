@@ -49,10 +49,16 @@ def read(options):
     table = Table(options.csv, options.response)
     for name in options.ignore:
         table.text(name)
-    rest = [n for n in table.columns if n not in (options.response, *options.covariates, *options.ignore)]
+    rest = [
+        n
+        for n in table.columns
+        if n not in (options.response, *options.covariates, *options.ignore)
+    ]
     names = [name for name in rest if table.has_numbers(name)]
     if len(names) < len(rest):
-        print(f"Note: these columns hold no numbers, and are not used: {sorted({*rest} - {*names})}")
+        print(
+            f"Note: these columns hold no numbers, and are not used: {sorted({*rest} - {*names})}"
+        )
     y = np.array(table.numbers(options.response))
     if len(names) < 2 or not y.std():
         raise ValueError(f"{options.csv} needs two columns of counts and a response that varies.")
@@ -64,7 +70,9 @@ def read(options):
 def read_groups(options, names):
     table = Table(options.groups, options.group_column)
     group_of = {}
-    for part, group in zip(next(iter(table.columns.values())), table.text(options.group_column), strict=True):
+    for part, group in zip(
+        next(iter(table.columns.values())), table.text(options.group_column), strict=True
+    ):
         if group_of.setdefault(part, group) != group:
             raise ValueError(f"{options.groups} puts {part!r} in two groups. Keep one.")
     missing = [name for name in names if not group_of.get(name)]
@@ -77,7 +85,9 @@ def model(constraint, logs, covariates, y=None):
     sigma = numpyro.sample("sigma", dist.HalfNormal(1))
     mean = numpyro.sample("intercept", dist.Normal(0, 1))
     if covariates.size:
-        mean += covariates @ numpyro.sample("gamma", dist.Normal(0, 1).expand(covariates.shape[1:]).to_event(1))
+        mean += covariates @ numpyro.sample(
+            "gamma", dist.Normal(0, 1).expand(covariates.shape[1:]).to_event(1)
+        )
     beta = lc.regularized_horseshoe("beta", constraint, global_scale=0.1, slab_scale=1.0)
     numpyro.sample("y", dist.Normal(mean + logs @ beta, sigma), obs=y)
 
@@ -104,7 +114,12 @@ def main():
     draws = fit(model, constraint, logs - logs.mean(0), standardize(covariates), standardize(y))
     beta = draws["beta"] * y.std()
     print_standouts(names, beta)
-    print("Largest:", ", ".join(f"{names[k]} {beta[:, k].mean():+.2f}" for k in np.argsort(-abs(beta.mean(0)))[:5]))
+    print(
+        "Largest:",
+        ", ".join(
+            f"{names[k]} {beta[:, k].mean():+.2f}" for k in np.argsort(-abs(beta.mean(0)))[:5]
+        ),
+    )
     figure = Figure(figsize=(6.5, 5.5), layout="constrained")
     axes = figure.add_subplot(title=f"The largest of {len(names)} log-contrast coefficients")
     plot_intervals(axes, names, beta, f"change in {options.response or 'y'} per log count", most=20)

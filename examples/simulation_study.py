@@ -50,7 +50,9 @@ RIVALS = {
 def model(prior, y):
     intercept, beta = numpyro.sample("intercept", dist.Normal(0, 5)), prior()
     numpyro.deterministic("effect", beta - beta.mean())
-    numpyro.sample("y", dist.Normal(intercept + beta, numpyro.sample("sigma", dist.HalfNormal(2))), obs=y)
+    numpyro.sample(
+        "y", dist.Normal(intercept + beta, numpyro.sample("sigma", dist.HalfNormal(2))), obs=y
+    )
 
 
 def summarize(draws):
@@ -83,7 +85,9 @@ def plot(scores):
     for j, axes in enumerate(figure.subplots(1, 3, sharey=True)):
         for shift, kind in zip((-0.12, 0.12), TRUTHS, strict=True):
             estimate, error = np.transpose([scores[name, kind] for name in names])[j]
-            axes.errorbar(estimate, np.arange(len(names)) + shift, xerr=2 * error, fmt="o", ms=4, label=kind)
+            axes.errorbar(
+                estimate, np.arange(len(names)) + shift, xerr=2 * error, fmt="o", ms=4, label=kind
+            )
         axes.set(xlabel=titles[j], yticks=range(len(names)), yticklabels=names)
     figure.axes[1].axvline(0.9, color="0.6", linewidth=0.8)
     axes.invert_yaxis()
@@ -111,7 +115,9 @@ def main():
         for i, kind in enumerate(TRUTHS):
             rows = result.ok & (np.arange(len(y)) // replicates == i)
             scores[name, kind] = score(truth[rows], *(x[rows] for x in result.summary))
-            cells = " | ".join(f"{x:.3f} ± {e:.3f}" for x, e in zip(*scores[name, kind], strict=True))
+            cells = " | ".join(
+                f"{x:.3f} ± {e:.3f}" for x, e in zip(*scores[name, kind], strict=True)
+            )
             diverged = (result.diagnostics["divergences"][rows] > 0).sum()
             print(f"| {name} | {kind} | {cells} | {diverged} of {rows.sum()} |", flush=True)
     plot(scores)

@@ -36,7 +36,9 @@ class Table:
         text = _decode(Path(path).read_bytes())
         for self.delimiter in ",;\t|":
             rows = _split(text, self.delimiter)
-            start = next((i for i, (_, row) in enumerate(rows) if key in row and len(row) > 1), None)
+            start = next(
+                (i for i, (_, row) in enumerate(rows) if key in row and len(row) > 1), None
+            )
             if start is not None:
                 break
         else:
@@ -50,15 +52,21 @@ class Table:
         named = [j for j, name in enumerate(header) if name]
         for line, row in body:
             if len(row) <= named[-1] or any(row[len(header) :]):
-                raise ValueError(f"{path}, line {line}: {len(row)} cells for {len(header)} columns.")
+                raise ValueError(
+                    f"{path}, line {line}: {len(row)} cells for {len(header)} columns."
+                )
         self.lines = [line for line, _ in body]
         self.columns = {header[j]: [row[j] for _, row in body] for j in named}
-        if any(row[j] for _, row in body for j in range(min(len(row), len(header))) if not header[j]):
+        if any(
+            row[j] for _, row in body for j in range(min(len(row), len(header))) if not header[j]
+        ):
             print(f"Note: {path} has a column with no name, which is not used.")
 
     def text(self, name):
         if name not in self.columns:
-            raise ValueError(f"{self.path} has no column {name!r}; it has {list(self.columns)[:8]} ...")
+            raise ValueError(
+                f"{self.path} has no column {name!r}; it has {list(self.columns)[:8]} ..."
+            )
         return self.columns[name]
 
     def _parse(self, cell):

@@ -40,7 +40,9 @@ def test_the_pilot_finds_a_gaussian_likelihood(adapted):
     information = adapted.information["beta"]
     assert adapted.ok
     np.testing.assert_allclose(information.precision, 4, rtol=1e-4)
-    np.testing.assert_allclose(information.score - information.score.mean(), 4 * (Y - Y.mean()), atol=1e-3)
+    np.testing.assert_allclose(
+        information.score - information.score.mean(), 4 * (Y - Y.mean()), atol=1e-3
+    )
 
 
 def test_the_posterior_is_unchanged_even_with_wrong_information(draws):
@@ -144,7 +146,9 @@ def test_a_failed_pilot_warns_and_keeps_plain_coordinates():
     with pytest.warns(UserWarning, match="never finite"):
         adapted = lc.adapt(KEY, one_way, Y * np.nan, curvature="diagonal", pilot_steps=200)
     sites = trace(adapted)
-    np.testing.assert_allclose(sites["beta_adapted"]["value"], sites["beta_base"]["value"], atol=1e-4)
+    np.testing.assert_allclose(
+        sites["beta_adapted"]["value"], sites["beta_base"]["value"], atol=1e-4
+    )
 
 
 def test_a_site_of_another_shape_or_in_scan_stays_plain():

@@ -75,7 +75,13 @@ def test_svi_on_a_model_with_no_constraint():
     y = np.array([2.0, np.inf, -4.0])
     with pytest.warns(UserWarning, match="1 of 3"):
         result = lc.batch_svi(
-            KEY, mean_only, {"y": y}, num_steps=2000, num_samples=4000, guide=AutoNormal, num_particles=8
+            KEY,
+            mean_only,
+            {"y": y},
+            num_steps=2000,
+            num_samples=4000,
+            guide=AutoNormal,
+            num_particles=8,
         )
     assert result.ok.tolist() == [True, False, True]
     np.testing.assert_allclose(result.samples["mu"][::2].mean((1, 2)), [1, -2], atol=0.08)

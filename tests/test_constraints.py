@@ -185,7 +185,9 @@ def test_structure_is_used():
 
         text = jax.jit(jax.grad(f)).lower(np.ones(shape, "f")).as_text()
         sizes = {word.split(">")[0] for word in text.split("tensor<")[1:]}
-        assert max(np.prod([int(n) for n in s.split("x") if n.isdigit()]) for s in sizes) <= 4 * size
+        assert (
+            max(np.prod([int(n) for n in s.split("x") if n.isdigit()]) for s in sizes) <= 4 * size
+        )
 
 
 def test_importing_changes_no_setting_and_makes_no_array():

@@ -83,7 +83,13 @@ def field(prior, *args, **options):
 
 def assert_field(d, cov, close):
     x, *summary = jax.jit(
-        lambda: (x := d.sample(KEY, (2,)), d.log_prob(x), d.variance, d.covariance_matrix, d.entropy())
+        lambda: (
+            x := d.sample(KEY, (2,)),
+            d.log_prob(x),
+            d.variance,
+            d.covariance_matrix,
+            d.entropy(),
+        )
     )()
     values, vectors = np.linalg.eigh(cov)
     kept = values > 1e-9 * values.max()
@@ -112,7 +118,9 @@ def test_random_walk_is_its_precisions_pseudo_inverse(order, standardize, close)
     root = np.linalg.pinv(np.diff(np.eye(11), order, axis=0))
     cov = root @ root.T
     cov = 4 * cov / (stats.gmean(np.diag(cov)) if standardize else 1)
-    assert_field(field(lc.random_walk, 11, order=order, scale=2.0, standardize=standardize), cov, close)
+    assert_field(
+        field(lc.random_walk, 11, order=order, scale=2.0, standardize=standardize), cov, close
+    )
 
 
 @pytest.mark.quick
@@ -174,7 +182,10 @@ def test_an_icar_gradient_is_sparse():
 def test_every_way_to_give_a_graph():
     W = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
     graphs = [lc.Graph.from_adjacency(form(W)) for form in (np.array, sp.csc_matrix, jnp.array)]
-    graphs += [lc.Graph.from_adjacency(W > 0), lc.Graph.from_edges([(2, 1), (0, 1), (1, 0), (0, 1)], 3)]
+    graphs += [
+        lc.Graph.from_adjacency(W > 0),
+        lc.Graph.from_edges([(2, 1), (0, 1), (1, 0), (0, 1)], 3),
+    ]
     assert all(graph == PATH for graph in graphs)
     assert_moments(prior_draws(partial(lc.icar, "x", lc.Graph.from_edges([], 2)), 4000)["x"], 0, 1)
 
