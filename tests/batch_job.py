@@ -20,7 +20,7 @@ def model(y, noise=1.0):
 
 
 def run(seed=0, model=model, y=Y, **options):
-    defaults = {"num_warmup": 20, "num_samples": 10, "adapt": False, "chunk_size": 2}
+    defaults = {"num_warmup": 10, "num_samples": 10, "adapt": False, "chunk_size": 2}
     options = {**defaults, "progress_bar": False, **options}
     return lc.batch_mcmc(jax.random.key(seed), model, {"y": y}, **options)
 

@@ -142,6 +142,7 @@ def test_vmap_marks_the_pilot_that_failed():
     np.testing.assert_allclose(both.information["beta"].precision, [[4] * 6, [0] * 6], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support values")
 def test_a_failed_pilot_warns_and_keeps_plain_coordinates():
     with pytest.warns(UserWarning, match="never finite"):
         adapted = lc.adapt(KEY, one_way, Y * np.nan, curvature="diagonal", pilot_steps=200)

@@ -74,7 +74,7 @@ def test_damaged_chunks_are_redone(folder):
     [
         ({"seed": 1}, "'key'"),
         ({"y": Y + np.eye(7, 3, -3)}, "'batched'"),
-        ({"num_warmup": 21}, "'num_warmup'"),
+        ({"num_warmup": 11}, "'num_warmup'"),
         ({"shared": {"noise": 2.0}}, "'shared'"),
         ({"model": lambda y: model(y, 1.001)}, r"model\['y'\]"),
         ({"summarize": lambda draws: draws["a/beta"].mean()}, "'outputs'"),

@@ -104,7 +104,7 @@ def test_faults_that_only_show_at_run_time_give_nan():
     by_b = jax.vmap(lambda b: mean(repeated, b))(np.array([[3.0, 3.0], [3.0, 4.0]]))
     np.testing.assert_allclose(by_b, [[1] * 3, [np.nan] * 3], rtol=1e-5)
     assert np.isnan(jax.jit(mean)(repeated, np.ones(2))).all()
-    assert np.isnan(jax.jit(biject_to(lc.sum_to_zero(3)).inv)(np.ones(3))).all()
+    assert np.isnan(jax.jit(lambda x: biject_to(lc.sum_to_zero(3)).inv(x))(np.ones(3))).all()
 
 
 @pytest.mark.parametrize("name", CASES)

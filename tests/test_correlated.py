@@ -93,7 +93,7 @@ def assert_field(d, cov, close):
     )()
     values, vectors = np.linalg.eigh(cov)
     kept = values > 1e-9 * values.max()
-    reference = stats.multivariate_normal(cov=values[kept])
+    reference = stats.multivariate_normal(cov=np.diag(values[kept]))
     expected = reference.logpdf(x @ vectors[:, kept]), np.diag(cov), cov, reference.entropy()
     for value, wanted in zip(summary, expected, strict=True):
         close(value, wanted)

@@ -49,7 +49,7 @@ def code_in(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(code_in, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(code_in, PAGES)], ids=lambda page: page.name)
 def test_pages(page, tmp_path):
     """A page's Python blocks run in order, after the README's."""
     setup = "" if page == PAGES[0] else code_in(PAGES[0]).split("mcmc =")[0]

@@ -36,6 +36,7 @@ def ridge(y, method):
 @pytest.mark.parametrize("method", ["householder", "cholesky", "centered"])
 def test_it_recovers_the_exact_ridge_posterior_and_evidence(method):
     guide, result = fit(ridge, Y, method)
+    assert set(result.params) == {"beta_auto_log_precision", "beta_auto_score"}
     variance = 1 / (1 / SCALE**2 + 4)
     mean, cov = moments(A, B, variance * (4 * Y + LOC / SCALE**2), np.sqrt(variance))
     prior_mean, prior_cov = moments(A, B, LOC, SCALE)

@@ -65,9 +65,10 @@ class Calibration:
         least = {
             n: np.nan_to_num(p, nan=np.inf).min(initial=np.inf) for n, p in self.p_values.items()
         }
+        worst = min(least, key=least.__getitem__)
         return (
             f"Calibration(passed={self.passed}, p_value={self.p_value:.3g}, "
-            f"worst site {min(least, key=least.__getitem__)!r}, {self.ok.sum()} of {len(self.ok)} fits)"
+            f"worst site {worst!r}, {self.ok.sum()} of {len(self.ok)} fits)"
         )
 
 

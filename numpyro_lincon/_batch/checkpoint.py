@@ -48,9 +48,7 @@ def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 class Checkpoint:
     """Opens `folder` for the run that `identity` describes, or refuses and changes nothing."""
 
-    def __init__(
-        self, folder: Any, identity: dict[str, Any], probes: dict[str, list[float]]
-    ) -> None:
+    def __init__(self, folder: Any, identity: dict[str, Any], probes: dict[str, Any]) -> None:
         self._folder = Path(folder)
         manifest = {"format": FORMAT, "version": VERSION, "run": identity, "probes": probes}
         if (self._folder / MANIFEST).exists():

@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 
 def _rank_normalize(x: Array) -> Array:
     ordered = jnp.sort(x.ravel())
-    ranks = sum(jnp.searchsorted(ordered, x, side) for side in ("left", "right")) / 2 + 0.5
+    ranks = (jnp.searchsorted(ordered, x, "left") + jnp.searchsorted(ordered, x, "right") + 1) / 2
     return ndtri((ranks.astype(x.dtype) - 0.375) / (x.size + 0.25))
 
 

@@ -12,13 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 
 from .._constraints.constraint import LinearConstraint
-from .._inference.probe import is_latent
+from .._inference.probe import feasible_value
 from .checkpoint import digest
 
-Probes = dict[str, list[float]]
+Probes = dict[str, list[float | None]]
 
 
 def describe(tree: Any) -> str:
@@ -43,7 +42,7 @@ def pattern(name: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.sin(index**2 % 9973 + zlib.crc32(name.encode()) % 1000).reshape(shape)
 
 
-def _sketch(value: Any) -> list[float]:
+def _sketch(value: Any) -> list[float | None]:
     """Up to 256 numbers that change when any entry does, and the shape."""
     array = np.arcsinh(np.asarray(value, float))
     weighted = array.ravel() * (2 + pattern("", (array.size,)))
@@ -65,11 +64,7 @@ def probe_model(model: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, 
 
     def evaluate(reach: Array) -> dict[str, Any]:
         def place(site: dict[str, Any]) -> Any:
-            if not is_latent(site) or site["fn"].support.is_discrete:
-                return None
-            transform = biject_to(site["fn"].support)
-            shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
-            return transform(reach * pattern(site["name"], shape))
+            return feasible_value(site, lambda shape: reach * pattern(site["name"], shape))
 
         placed = handlers.substitute(handlers.seed(model, 0), substitute_fn=place)
         return {

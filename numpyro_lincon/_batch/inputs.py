@@ -12,7 +12,7 @@ from numpyro import handlers
 
 from .._arrays import is_concrete
 from .._checks import listing
-from .._inference.probe import feasible_start, is_latent
+from .._inference.probe import feasible_value, is_latent
 
 
 def check_inputs(
@@ -79,7 +79,7 @@ def site_shapes(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> 
     """The shape and dtype of each site that is not observed, found without computing."""
 
     def values(row: Any) -> dict[str, Any]:
-        started = handlers.substitute(model, substitute_fn=feasible_start)
+        started = handlers.substitute(model, substitute_fn=feasible_value)
         trace = handlers.trace(handlers.seed(started, 0)).get_trace(**shared, **row)
         return {
             n: s["value"] for n, s in trace.items() if is_latent(s) or s["type"] == "deterministic"

@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import quote
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
@@ -80,7 +81,7 @@ def run_batch(
     size = plan.rows(total, bytes_per_fit)
 
     def fit_row(index: Array, row: Any) -> Any:
-        key = jax.random.wrap_key_data(numbers, impl=generator)
+        key = jax.random.wrap_key_data(jnp.asarray(numbers), impl=generator)
         return fit(jax.random.fold_in(key, index), row)
 
     def chunk(start: int, stop: int) -> tuple[np.ndarray, Any]:

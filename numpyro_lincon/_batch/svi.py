@@ -98,7 +98,7 @@ def batch_svi(
 def _describe_guide(guide: Any) -> dict[str, Any]:
     start = getattr(guide, "init_loc_fn", None)
     options = {key: x for key, x in vars(guide).items() if isinstance(x, int | float | str)}
-    options["init_loc_fn"] = getattr(getattr(start, "func", start), "__name__", None)
+    options["init_loc_fn"] = getattr(getattr(start, "func", start), "__name__", "")
     return {"guide": type(guide).__name__, **{f"guide.{key}": x for key, x in options.items()}}
 
 

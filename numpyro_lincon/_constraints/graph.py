@@ -64,8 +64,8 @@ class Graph:
         clashing = np.flatnonzero(given != given[first][which.ravel()])
         if len(clashing):
             raise ValueError(
-                f"`weights` differ between repeats of the edges {listing(pairs[clashing].tolist())}."
-                " List each edge once, or give its repeats one weight."
+                f"`weights` differ between repeats of {listing(pairs[clashing].tolist())}. "
+                "List each edge once, or give its repeats one weight."
             )
         present = given[first] > 0
         return cls(edges[present].astype(np.int32), given[first][present], num_nodes)

@@ -48,7 +48,7 @@ def _is_missing(label: Any) -> bool:
 
 def _categories(column: Any) -> list[Any] | None:
     """The declared order of a pandas categorical or a polars Enum."""
-    declared = getattr(getattr(column, "dtype", None), "categories", None)
+    declared: Any = getattr(getattr(column, "dtype", None), "categories", None)
     return declared.to_list() if hasattr(declared, "to_list") else None
 
 

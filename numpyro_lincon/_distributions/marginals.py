@@ -97,7 +97,12 @@ def _solve_one(system: System, varies: Array, target: Array) -> tuple[Array, Arr
     def solve_linear(log_scale: Array, jacobian: Callable[[Array], Array], right: Array) -> Array:
         share = jnp.exp(2 * (log_sd(log_scale) - log_scale))
         options = {"M": lambda x: x / share**2, "tol": 10 * _tolerance(goal.dtype), "maxiter": 200}
-        return cg(lambda x: share * jacobian(x), share * right, **options)[0]
+        return lax.custom_linear_solve(
+            lambda x: share * jacobian(x),
+            share * right,
+            lambda operator, b: cg(operator, b, **options)[0],
+            symmetric=True,
+        )
 
     def step(state: tuple[Any, Array]) -> tuple[Any, Array]:
         count, log_scale = state

@@ -26,14 +26,18 @@ HELPER = "is_subspace_coordinates"
 
 def unwrap(fn: Distribution) -> tuple[Distribution, Callable[[Distribution], Distribution]]:
     """What lies under `expand`, `mask` and `to_event`, and how to put those back on another."""
+
+    def expand(other: Distribution) -> Distribution:
+        return other.expand(jnp.broadcast_shapes(other.batch_shape, fn.batch_shape))
+
     if not isinstance(fn, ExpandedDistribution | Masked | Independent):
-        return fn, lambda other: other.expand(fn.batch_shape)
+        return fn, expand
     core, rewrap = unwrap(fn.base_dist)
     if isinstance(fn, Masked):
         return core, lambda other: rewrap(other).mask(fn._mask)
     if isinstance(fn, Independent):
         return core, lambda other: rewrap(other).to_event(fn.reinterpreted_batch_ndims)
-    return core, lambda other: rewrap(other).expand(fn.batch_shape)
+    return core, lambda other: expand(rewrap(other))
 
 
 def masks(fn: Distribution) -> list[Any]:

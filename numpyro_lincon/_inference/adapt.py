@@ -68,8 +68,8 @@ def adapt(
     probe = Probe(model, args, kwargs)
     if not probe.is_constrained:
         raise ValueError(
-            f"The model has no constrained site to adapt; its latents are {listing(list(probe.latents))}."
-            " Use a prior such as lc.horseshoe, or lc.constrain, or run the model as it is."
+            f"The model has no constrained site, only {listing(list(probe.latents))}. "
+            "Use a prior such as lc.horseshoe, or lc.constrain, or run the model as it is."
         )
     given = _check_information(information or {}, probe)
     names = [name for name in probe.sites if name not in given]
@@ -122,8 +122,8 @@ def _estimate(
         return {}, True, True
     if curvature == "dense" and not any(_can_be_dense(probe, n, EXACT_LIMIT) for n in names):
         raise ValueError(
-            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the shapes '
-            f"are {probe.flat_shapes}. Leave the curvature at its default."
+            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
+            f"shapes are {probe.flat_shapes}. Leave the curvature at its default."
         )
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
 

@@ -65,8 +65,8 @@ class AutoShrinkage(AutoGuide):
         latent = {name: site for name, site in self.prototype_trace.items() if is_latent(site)}
         sizes = self._prototype_frame_full_sizes
         values = {name: site["value"] for name, site in self.prototype_trace.items()}
-        survey = _Survey(handlers.substitute(self.model, values))
-        handlers.block(handlers.seed(survey, 0))(*args, **kwargs)
+        survey = _Survey(self.model)
+        handlers.block(handlers.seed(handlers.substitute(survey, values), 0))(*args, **kwargs)
 
         def full_shape(name: str, shape: Shape, event_dim: int) -> Shape:
             """With any subsampled plate at its whole size."""
@@ -238,6 +238,8 @@ class _Conditioner(CoordinateHandler):
             if msg["type"] == "sample" and isinstance(unwrap(msg["fn"])[0], _Conditional):
                 return
             msg["stop"] = True
+            if msg["type"] == "plate" and msg["value"] is not None:
+                msg["args"] = msg["args"][0], len(msg["value"])
             if msg["type"] != "deterministic" and msg["value"] is None:
                 msg["kwargs"]["rng_key"] = jax.random.key(0)  # a draw that nothing will use
 

@@ -114,6 +114,6 @@ def _hmc(
     (energy, sites), _ = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, start))
     # An infinite energy makes the first finite proposal stand, which saves compiling another call.
     here = start, energy + jnp.inf, sites, jnp.zeros_like(start)
-    state = here, jnp.full((), 0.02, start.dtype), scale**-2, (0 * start, sites), False
+    state = here, jnp.full((), 0.02, start.dtype), scale**-2, (0 * start, sites), jnp.array(False)
     *_, (mean, sites), accepted = lax.scan(transition, state, jnp.arange(num_draws))[0]
     return mean, sites, accepted

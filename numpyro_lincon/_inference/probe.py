@@ -12,9 +12,9 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer import init_to_feasible
 from numpyro.infer.util import potential_energy
 
+from .._arrays import Shape
 from .._constraints.constraint import LinearConstraint
 from .._distributions.base import SubspaceDistribution
 from .._handlers import stack
@@ -80,8 +80,8 @@ class Probe:
 
     def _survey(self) -> tuple[Values, Values]:
         recorder = _Recorder(self._model, {})
-        initialized = handlers.substitute(recorder, substitute_fn=feasible_start)
-        trace = handlers.trace(handlers.seed(initialized, 0)).get_trace()
+        initialized = handlers.substitute(recorder, substitute_fn=feasible_value)
+        trace = handlers.trace(initialized).get_trace()
         latent = {name: site for name, site in trace.items() if is_latent(site)}
         self.discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
         self.unbounded = {name for name, site in latent.items() if is_unbounded(site)}
@@ -125,8 +125,10 @@ class Probe:
         return {name: projector(c) for name, c in recorder.constraints.items()}
 
 
-def feasible_start(site: stack.Message) -> Any:
+def feasible_value(site: stack.Message, unconstrained: Callable[[Shape], Any] = jnp.zeros) -> Any:
     """A value for a continuous latent, even one that cannot be sampled."""
-    return (
-        init_to_feasible(site) if is_latent(site) and not site["fn"].support.is_discrete else None
-    )
+    if not is_latent(site) or site["fn"].support.is_discrete:
+        return None
+    transform = biject_to(site["fn"].support)
+    shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
+    return transform(unconstrained(shape))

@@ -20,7 +20,7 @@ def check_cholesky(system: System) -> None:
         check_dense(
             system.size,
             'method="cholesky" for a constraint other than a plain sum',
-            'Use method="householder" (SubspaceHouseholderTransform): it has the same distribution.',
+            'Use method="householder" (SubspaceHouseholderTransform): it is the same prior.',
         )
 
 

@@ -136,7 +136,7 @@ class LaplacianRoot(DerivedRoot):
         graph = self.laplacian
         targets, sources, values = graph.steps
 
-        def substitute(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def substitute(x: Array, step: Any) -> tuple[Array, None]:
             target, source, value = step
             return x.at[..., target].add(-(value * take(x, source)).sum(-1)), None
 

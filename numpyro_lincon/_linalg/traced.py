@@ -22,7 +22,8 @@ from .system import System
 
 
 def _permute(x: Array, order: Array) -> Array:
-    return jnp.take_along_axis(*jnp.broadcast_arrays(x, order), axis=-1)
+    x, order = jnp.broadcast_arrays(x, order)
+    return jnp.take_along_axis(x, order, axis=-1)
 
 
 @jax.jit
