@@ -49,7 +49,7 @@ def plot_intervals(axes, names, draws, label, most=30):
     axes.hlines(rows, lower, upper, colours, linewidth=3)
     axes.scatter(mean[shown], rows, 14, "black", zorder=3)
     axes.set_yticks(rows, [str(names[k]) for k in shown], fontsize=8, parse_math=False)
-    axes.set_xlabel(f"{label}\nmean, 50% and 90% intervals; red excludes 0")
+    axes.set_xlabel(f"{label}\nmean, 50% and 90% intervals; red excludes 0", fontsize=8)
 
 
 def save(figure, name):

@@ -19,7 +19,8 @@ def model(y=None):
     mean = numpyro.sample("intercept", dist.Normal(25, 20))
     mean += lc.icar("soil", graph, scale=numpyro.sample("soil_scale", dist.HalfNormal(10)))
     effect = lc.hierarchical_ridge("variety", variety.constraint(), scale_prior=dist.HalfNormal(5))
-    sigma = numpyro.sample("sigma", dist.Gamma(10, 3))  # plot error, known roughly from such trials
+    # With one yield per plot, the soil could explain everything. This prior keeps sigma off 0.
+    sigma = numpyro.sample("sigma", dist.Gamma(10, 3))
     numpyro.sample("y", dist.Normal(mean + effect[variety.codes], sigma), obs=y)
 
 
@@ -35,7 +36,8 @@ figure = Figure(figsize=(11, 4.5), layout="constrained")
 left, right = figure.subplots(1, 2, width_ratios=[2, 1])
 reach = np.nanmax(abs(soil))
 image = left.imshow(soil, "BrBG", origin="lower", aspect="auto", vmin=-reach, vmax=reach)
-left.set(title="Soil effect (ICAR), posterior mean", xlabel="column", ylabel="row")
+left.set(title="Soil effect (ICAR), posterior mean; grey has no plot", facecolor="0.6")
+left.set(xlabel="column", ylabel="row", xticks=range(0, soil.shape[1], 3))
 figure.colorbar(image, label="yield")
 plot_intervals(right, variety.levels, draws["variety"], "yield", most=15)
 right.set_title("The 15 largest variety effects")

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse as sp
 from numpyro.distributions.transforms import biject_to
 from reference import CASES, case, moments, parameters, two_way
+from scipy.linalg import block_diag
 
 import numpyro_lincon as lc
 
@@ -131,7 +132,7 @@ def test_residual_follows_the_rows_as_written():
 
 
 def test_compensation_is_block_by_block():
-    rows = sp.block_diag([np.ones((1, 3)), two_way(2, 3), [[2.0]], np.zeros((0, 2))]).toarray()
+    rows = block_diag(np.ones((1, 3)), two_way(2, 3), [[2.0]], np.zeros((0, 2)))
     rows[0] += rows[-1]  # written as one block, though it reduces to two
     expected = np.sqrt([3 / 2] * 3 + [3] * 6 + [1] * 3)
     np.testing.assert_allclose(lc.linear(rows)._compensate(1.0), expected, rtol=1e-6)

@@ -14,7 +14,7 @@ from helpers import KEY, assert_moments, nuts, prior_draws, shapes, trace
 from numpyro import handlers
 from numpyro.infer.util import log_density as joint_density
 from reference import case, log_density, moments, parameters
-from scipy import stats
+from scipy import linalg, stats
 from scipy.sparse.csgraph import laplacian
 
 import numpyro_lincon as lc
@@ -72,7 +72,7 @@ def random_graph(seed):
     """Weighted, with several components and an island."""
     rng = np.random.default_rng(seed)
     blocks = [np.triu(rng.uniform(0.5, 2, (n, n)) * (rng.random((n, n)) < 0.5), 1) for n in (40, 3)]
-    W = sp.block_diag([*blocks, [[0, 1], [0, 0]], [[0]]]).toarray()
+    W = linalg.block_diag(*blocks, [[0, 1], [0, 0]], [[0]])
     order = rng.permutation(len(W))
     return (W + W.T)[np.ix_(order, order)]
 

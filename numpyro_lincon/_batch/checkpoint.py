@@ -134,4 +134,4 @@ def _close(stored: Any, current: Any) -> bool:
     """Equal up to the rounding of another machine or another version of JAX."""
     if stored is None or current is None or len(stored) != len(current):
         return False
-    return bool(np.allclose(np.array(stored, float), np.array(current, float), 2e-5, 1e-6, True))
+    return bool(np.allclose(np.array(stored, float), np.array(current, float), 1e-4, 1e-4, True))

@@ -107,7 +107,7 @@ def _exercise(optimizer: Any, num_steps: int) -> Array:
     sizes = jnp.array([1e-3, 1.0, 1e3])
 
     def step(state: Any, wobble: Array) -> tuple[Any, None]:
-        return optimizer.update(sizes * (1 + wobble), state), None
+        return optimizer.update(sizes * (1 + wobble), state, value=wobble), None
 
     wobbles = jnp.asarray(pattern("optimizer", (num_steps,)))
     return optimizer.get_params(jax.lax.scan(step, optimizer.init(0 * sizes), wobbles)[0])
