@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import optax
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer import SVI, Trace_ELBO, init_to_median
 from numpyro.infer.autoguide import AutoNormal
 from nuts import Sampler
 from problems import PROBLEMS
@@ -16,7 +16,8 @@ import numpyro_lincon as lc
 STEPS = 10_000
 
 
-def guide_draws(model, guide):
+def guide_draws(model, kind):
+    guide = kind(model, init_loc_fn=init_to_median)  # AutoNormal's own start converges far slower
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
     svi = SVI(model, guide, optimizer, Trace_ELBO(4))
     params = svi.run(jax.random.key(0), STEPS, progress_bar=False).params
@@ -33,7 +34,7 @@ if __name__ == "__main__":
             f"{name}: NUTS has {run.divergences} divergences, ESS {run.convergence('beta')[1]:.0f}"
         )
         for guide in (lc.AutoShrinkage, AutoNormal):
-            beta = np.asarray(jax.jit(lambda: guide_draws(model, guide(model)))())  # noqa: B023
+            beta = np.asarray(jax.jit(guide_draws, static_argnums=(0, 1))(model, guide))
             error = np.sqrt(np.mean(((beta.mean(0) - mean) / sd) ** 2))
             ratio = np.quantile(beta.std(0) / sd, [0.5, 0.05]).round(2)
             print(

@@ -70,6 +70,7 @@ class Table:
         return self.columns[name]
 
     def _parse(self, cell):
+        cell = cell.replace("\N{MINUS SIGN}", "-")
         try:
             return float(cell if self.delimiter == "," else cell.replace(",", "."))
         except ValueError:

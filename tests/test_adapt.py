@@ -55,10 +55,11 @@ def test_the_posterior_is_unchanged_even_with_wrong_information(draws):
         assert_same_mean(np.log(draws["beta_tau"]), np.log(other["beta_tau"]))
 
 
-def test_draws_serve_the_original_model(draws):
+def test_draws_in_plain_coordinates_serve_both_models(draws, adapted):
     latents = {name: draws[name][:50] for name in ("beta_tau", "beta_lambda", "beta_base")}
     beta = draws["beta"][:50]
-    np.testing.assert_allclose(Predictive(one_way, latents)(KEY)["beta"], beta, atol=1e-4)
+    for model in (one_way, adapted):
+        np.testing.assert_allclose(Predictive(model, latents)(KEY)["beta"], beta, atol=1e-4)
     expected = dist.Normal(beta, 0.5).log_prob(Y)
     np.testing.assert_allclose(log_likelihood(one_way, latents, Y)["y"], expected, atol=1e-3)
 

@@ -57,6 +57,11 @@ class _InCharts(CoordinateHandler):
             fn.constraint._system.size,
         ):
             return None
+        # `Predictive` may hold draws from the original model, which only its coordinates can use.
+        if stack.posterior_value(f"{site.name}_base", fn._base()) is not None and (
+            stack.posterior_value(f"{site.name}_adapted", fn._base()) is None
+        ):
+            return None
         score = information.score_given(self._values)
         chart = make_chart(fn, information.precision, score, information.coupling)
         value = site.draw("adapted", ChartPrior(fn, chart), ChartTransform(fn, chart))
