@@ -30,10 +30,13 @@ def radon(prior):
     return model
 
 
-def barley(prior):
+def barley(prior, site_by_year=False):
+    """The site x variety interaction. A site x year term takes most of the noise out of it."""
     table = data("lattice", "barley")
     factors = {name: lc.Factor(table[name]) for name in ("site", "variety", "year")}
     cell = factors["site"].cross(factors["variety"])
+    if site_by_year:
+        factors["site_year"] = factors["site"].cross(factors["year"])
     y = table["yield"].to_numpy()
 
     def model():

@@ -1,6 +1,7 @@
 """Plain against adapted coordinates: python benchmarks/sampling.py [problem ...]
 
-The problems are radon, barley, lecturers, regression, and rivals (other methods on radon).
+The problems are radon, barley, lecturers and regression. Beside them run rivals (other methods on
+radon) and site_by_year (barley with that term).
 """
 
 import sys
@@ -63,14 +64,16 @@ def compare_rivals():
 
 if __name__ == "__main__":
     print_versions()
-    names = sys.argv[1:] or [*PROBLEMS, "rivals"]
+    names = sys.argv[1:] or [*PROBLEMS, "rivals", "site_by_year"]
     gains = [
         compare(f"{name}, {prior.__name__}", PROBLEMS[name](prior))
         for name in names
-        if name != "rivals"
+        if name in PROBLEMS
         for prior in (lc.horseshoe, lc.regularized_horseshoe)
     ]
     if gains:
         print(f"Geometric mean of the gains: {np.exp(np.log(gains).mean()):.1f}")
     if "rivals" in names:
         compare_rivals()
+    if "site_by_year" in names:
+        compare("barley with site x year, horseshoe", PROBLEMS["barley"](lc.horseshoe, True))
