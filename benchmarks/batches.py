@@ -76,22 +76,20 @@ def speed():
         jax.clear_caches()
         took = seconds(side, y)
         print(f"  {name:36} {took:7.1f} s {loop / took:6.1f} x the loop", flush=True)
-    (took, _) = in_new_process("alone", FITS, 2)
-    print(
-        f"  {'adapted, summarized, 2 host devices':36} {took:7.1f} s {loop / took:6.1f} x the loop"
-    )
+    took, _ = in_new_process("alone", FITS, 2)
+    print(f"  {'plain, summarized, 2 host devices':36} {took:7.1f} s {loop / took:6.1f} x the loop")
 
 
 def memory():
     for count in (FITS, 10 * FITS):
         took, megabytes = in_new_process("alone", count, 1)
-        print(f"{count:5} adapted fits with summarize: {took:6.1f} s, {megabytes:.0f} MB peak")
+        print(f"{count:5} plain fits with summarize: {took:6.1f} s, {megabytes:.0f} MB peak")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["alone"]:
         numpyro.set_host_device_count(int(sys.argv[3]))
-        summarized = partial(batch, summarize=lambda draws: draws["beta"].mean((0, 1)))
+        summarized = partial(batch, adapt=False, summarize=lambda draws: draws["beta"].mean((0, 1)))
         print(seconds(summarized, simulate(int(sys.argv[2]))), peak_megabytes())
     else:
         print_versions()

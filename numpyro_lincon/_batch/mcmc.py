@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
+from numpyro.infer.util import initialize_model
 
 from .._checks import as_count, as_real, check_choice, require
 from .._inference.adapt import adapt_traced
@@ -78,13 +80,20 @@ class Sampler:
     def _chain(
         self, key: Array, model: Callable[..., Any], kwargs: dict[str, Any]
     ) -> tuple[Any, ...]:
+        """NUTS on one flat vector, as its bookkeeping costs the same again for every array."""
+        start_key, run_key = jax.random.split(key)
+        first, potential, postprocess, _ = initialize_model(start_key, model, model_kwargs=kwargs)
+        point, unravel = ravel_pytree(first.z)
         kernel = NUTS(
-            model, target_accept_prob=self.target_accept_prob, max_tree_depth=self.max_tree_depth
+            potential_fn=lambda x: potential(unravel(x)),
+            target_accept_prob=self.target_accept_prob,
+            max_tree_depth=self.max_tree_depth,
         )
-        start = kernel.init(key, self.num_warmup, model_kwargs=kwargs)
+        flat = first._replace(z=point, z_grad=ravel_pytree(first.z_grad)[0])
+        start = kernel.init(run_key, self.num_warmup, flat)
 
         def advance(i: Array, carry: Any) -> Any:
-            state = kernel.sample(carry[0], (), kwargs)
+            state = kernel.sample(carry[0], (), {})
             slot = jnp.maximum(i - self.num_warmup, 0)
             return state, jax.tree.map(lambda xs, x: xs.at[slot].set(x), carry[1], record(state))
 
@@ -96,9 +105,8 @@ class Sampler:
         )
         length = self.num_warmup + self.num_samples
         points, diverging, steps = jax.lax.fori_loop(0, length, advance, (start, empty))[1]
-        changes = [(x != x[0]).any() for x in points.values()]
-        moved = jnp.array([self.num_samples < 10, *changes]).any()
-        samples = jax.vmap(kernel.postprocess_fn((), kwargs))(points)
+        moved = (points != points[0]).any() | (self.num_samples < 10)
+        samples = jax.vmap(lambda x: postprocess(unravel(x)))(points)
         return samples, jnp.isfinite(start.potential_energy), moved, diverging.sum(), steps.sum()
 
 
