@@ -1,4 +1,4 @@
-"""ICAR on grids, and BYM2 against a soft constraint: python benchmarks/spatial.py"""
+"""ICAR on grids, and BYM2 against a soft constraint: python benchmarks/spatial.py [icar] [bym2]"""
 
 import sys
 import time
@@ -57,15 +57,17 @@ def compare_bym2(title, graph, expected, counts):
     print(f"  ratio {rates[0] / rates[1]:.1f}", flush=True)
 
 
-def main():
-    print_versions()
+def icar():
     sizes = {"1,000 nodes": (25, 40), "10,000 nodes": (100, 100)}
     times = seconds_per_gradient({k: observed(scaled_icar, grid(*v)) for k, v in sizes.items()})
     for name, shape in sizes.items():
-        took, megabytes = in_new_process(*shape)
+        took, megabytes = in_new_process("alone", *shape)
         print(
             f"{name}: gradient {1e6 * times[name]:.0f} us, set-up {took:.1f} s, {megabytes:.0f} MB"
         )
+
+
+def bym2():
     for side in (8, 20):
         rng, wave = np.random.default_rng(0), np.sin(np.linspace(0, 4, side))
         risk = 0.6 * np.outer(wave, wave).ravel() + 0.2 * rng.normal(size=side**2)
@@ -76,9 +78,11 @@ def main():
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if sys.argv[1:2] == ["alone"]:
         start = time.perf_counter()
-        _ = grid(*map(int, sys.argv[1:])).scaling_factors
+        _ = grid(*map(int, sys.argv[2:])).scaling_factors
         print(time.perf_counter() - start, peak_megabytes())
     else:
-        main()
+        print_versions()
+        for section in sys.argv[1:] or ["icar", "bym2"]:
+            {"icar": icar, "bym2": bym2}[section]()
