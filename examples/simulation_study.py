@@ -110,6 +110,7 @@ def main():
             {"y": y},
             num_warmup=draws,
             num_samples=draws,
+            adapt="dense" if prior is soft_constraint else True,  # its penalty couples all effects
             summarize=summarize,
         )
         for i, kind in enumerate(TRUTHS):
