@@ -119,6 +119,19 @@ def test_collinear_columns_get_dense_coordinates_with_the_exact_density(x64):
     np.testing.assert_allclose(slope, -u, atol=0.3)  # close to a standard normal
 
 
+def test_moderate_collinearity_keeps_the_cheap_coordinates():
+    # With H = I + 7 v v^T and v = +-1/sqrt(20), one direction holds 8/26 of it within the sum.
+    signs = np.resize([1.0, -1.0], 20)
+
+    def model():
+        beta = lc.ridge("beta", lc.sum_to_zero(20))
+        numpyro.factor("data", -0.5 * (beta @ beta + 0.35 * (signs @ beta) ** 2))
+
+    information = lc.adapt(KEY, model).information["beta"]
+    assert information.coupling is None
+    np.testing.assert_allclose(information.precision, 1.35, rtol=1e-4)
+
+
 def test_several_terms_a_factor_a_scope_and_a_large_site():
     weights = np.linspace(1, 5, 300)
 

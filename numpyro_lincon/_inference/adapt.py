@@ -149,10 +149,13 @@ def _can_be_dense(probe: Probe, name: str, limit: int) -> bool:
 
 
 def _select(found: Measurement, curvature: str) -> Information:
-    """Diagonal coordinates fail when one direction holds much of all the curvature."""
+    """Diagonal coordinates fail when one direction holds much of all the curvature.
+
+    Up to a third of it they still do not diverge, and a dense gradient can cost 80 times as much.
+    """
     if found.dense is None or found.collinearity is None:
         return found.diagonal
-    threshold = max(3, found.diagonal.precision.size / 5)
+    threshold = max(3, found.diagonal.precision.size / 3)
     is_collinear = is_concrete(found.collinearity) and found.collinearity > threshold
     return found.dense if curvature == "dense" or is_collinear else found.diagonal
 
