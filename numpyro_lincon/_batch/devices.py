@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .fusion import compiler_options
 
 ROWS = PartitionSpec("fits")
 
@@ -21,26 +24,30 @@ def over_rows(fit: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
 
 
 class ChunkRunner:
-    """Takes host arrays whose rows divide among the devices, and returns host arrays.
+    """From host arrays shaped like `rows`, which divide among the devices, to host arrays.
 
-    Each device loops over its own rows, so none waits for another's slowest fit.
+    Each device loops over its own rows, so none waits for another's slowest fit. Nothing is
+    compiled before the first call.
+
+    Attributes:
+        outputs: the shapes and dtypes of what a call returns.
     """
 
-    def __init__(self, fit: Callable[..., Any], vectorize: bool) -> None:
+    def __init__(self, fit: Callable[..., Any], vectorize: bool, *rows: Any) -> None:
         mesh = Mesh(np.array(jax.devices()), ("fits",))
         self._sharding = NamedSharding(mesh, ROWS)
         mapped = over_rows(fit, vectorize)
-        self._run = jax.jit(
-            jax.shard_map(mapped, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=False)
-        )
+        sharded = jax.shard_map(mapped, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=False)
+        self._traced = jax.jit(sharded).trace(*jax.tree.map(self._place, rows))
+        self.outputs = self._traced.out_info
+
+    @cached_property
+    def _run(self) -> Callable[..., Any]:
+        return self._traced.lower().compile(compiler_options(self._traced.jaxpr.jaxpr))
 
     def _place(self, array: np.ndarray) -> jax.Array:
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         return jax.make_array_from_callback(array.shape, self._sharding, array.__getitem__)
-
-    def trace(self, *rows: Any) -> Any:
-        """The outputs' shapes and dtypes, without compiling."""
-        return self._run.eval_shape(*jax.tree.map(self._place, rows))
 
     def __call__(self, *rows: Any) -> Any:
         outputs = self._run(*jax.tree.map(self._place, rows))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from .._inference.adapt import adapt_traced
 from .._inference.probe import Values
 from .convergence import r_hat_and_ess
 from .devices import over_rows
+from .fusion import as_one_kernel
 from .job import run_job
 from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
 from .runner import Plan
@@ -55,16 +57,10 @@ class Sampler:
         self, rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], vectorize: bool
     ) -> tuple[Values, Values]:
         """Draws of shape (chains, draws, ...) at the original model's sites, and diagnostics."""
-        pilot_key, chain_key = jax.random.split(rng_key)
-        fitted = (
-            adapt_traced(pilot_key, model, kwargs, self.adapt == "dense") if self.adapt else None
+        run = partial(self._chains, rng_key, model, kwargs, vectorize)
+        samples, started, moved, divergences, steps, adapted = (
+            run() if vectorize else as_one_kernel(run)
         )
-        chains = over_rows(lambda key: self._chain(key, fitted or model, kwargs), vectorize)
-        samples, started, moved, divergences, steps = chains(
-            jax.random.split(chain_key, self.num_chains)
-        )
-        for name in fitted.information if fitted else ():
-            samples.pop(f"{name}_adapted", None)
         columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
         r_hat, ess = r_hat_and_ess(jnp.concatenate(columns, -1))
         failures = [~started.all(), has_nan(samples), ~moved.all()]
@@ -74,8 +70,21 @@ class Sampler:
             "r_hat": jnp.nanmax(r_hat),
             "ess": jnp.nanmin(ess),
             "num_steps": steps.sum(),
-            "adapted": jnp.asarray(fitted.ok if fitted else False),
+            "adapted": adapted,
         }
+
+    def _chains(
+        self, rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], vectorize: bool
+    ) -> tuple[Any, ...]:
+        pilot_key, chain_key = jax.random.split(rng_key)
+        fitted = (
+            adapt_traced(pilot_key, model, kwargs, self.adapt == "dense") if self.adapt else None
+        )
+        chains = over_rows(lambda key: self._chain(key, fitted or model, kwargs), vectorize)
+        samples, *records = chains(jax.random.split(chain_key, self.num_chains))
+        for name in fitted.information if fitted else ():
+            samples.pop(f"{name}_adapted", None)
+        return samples, *records, jnp.asarray(fitted.ok if fitted else False)
 
     def _chain(
         self, key: Array, model: Callable[..., Any], kwargs: dict[str, Any]

@@ -88,8 +88,8 @@ def run_batch(
         index = np.minimum(np.arange(start, start + size, dtype=np.int32), stop - 1)
         return index, jax.tree.map(lambda x: x[index], batched)
 
-    runner = ChunkRunner(fit_row, plan.is_vectorized)
-    leaves, structure = jax.tree.flatten_with_path(runner.trace(*chunk(0, total)))
+    runner = ChunkRunner(fit_row, plan.is_vectorized, *chunk(0, total))
+    leaves, structure = jax.tree.flatten_with_path(runner.outputs)
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None
     if plan.checkpoint is not None and identify is not None:
