@@ -126,17 +126,27 @@ class AxisRoot(Root):
         return x.reshape((*batch, math.prod(after)))
 
     def lift(self, z: Array) -> Array:
-        return self.scaled_lift(z, jnp.ones(1, z.dtype))
+        if len(self.axes) == 1:
+            return self.scaled_lift(z, jnp.ones(1, z.dtype))
+
+        def extend(z: Array, axis: int, n: int) -> Array:
+            share = np.append(np.full(n - 1, 1 / (n + n**0.5)), n**-0.5).astype(z.dtype)
+            share = share.reshape(n, *(1,) * (z.ndim - axis - 1))
+            padded = jnp.pad(z, [(0, int(i == axis)) for i in range(z.ndim)])
+            return padded - share * z.sum(axis, keepdims=True)
+
+        return self._along_axes(extend, z, self._free_shape, self.shape)
 
     def scaled_lift(self, z: Array, scale: Array) -> Array:
-        """Scaling inside the last step saves a pass over the array, each way."""
+        """On one axis, scaling and concatenating at once is the faster; on several, padding is."""
+        if len(self.axes) > 1:
+            return scale * self.lift(z)
         z = jnp.broadcast_to(z, jnp.broadcast_shapes(z.shape, (*scale.shape[:-1], 1)))
         scale = scale.reshape(scale.shape[:-1] + (1,) * len(self.shape))
 
         def extend(z: Array, axis: int, n: int) -> Array:
-            factor = scale if axis == z.ndim - len(self.shape) + self.axes[-1] else 1
-            total = factor * z.sum(axis, keepdims=True)
-            return jnp.concatenate([factor * z - total / (n + n**0.5), total / -(n**0.5)], axis)
+            total = scale * z.sum(axis, keepdims=True)
+            return jnp.concatenate([scale * z - total / (n + n**0.5), total / -(n**0.5)], axis)
 
         return self._along_axes(extend, z, self._free_shape, self.shape)
 
