@@ -71,6 +71,15 @@ def test_chunks_vectorizing_and_summaries_change_no_fit(unbroken):
     np.testing.assert_allclose(vectorized.samples["a/beta"], unbroken[:5], atol=1e-3)
 
 
+def test_a_fit_with_nowhere_to_move_is_not_stuck():
+    def pinned(total):
+        lc.ridge("beta", lc.sum_to(total, 1))
+
+    result = lc.batch_mcmc(KEY, pinned, {"total": [2.0]}, num_warmup=0, num_samples=10, adapt=False)
+    assert result.ok.all()
+    np.testing.assert_allclose(result.samples["beta"], 2.0)
+
+
 def test_svi_on_a_model_with_no_constraint():
     y = np.array([2.0, np.inf, -4.0])
     with pytest.warns(UserWarning, match="1 of 3"):

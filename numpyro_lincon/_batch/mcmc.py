@@ -114,7 +114,7 @@ class Sampler:
         )
         length = self.num_warmup + self.num_samples
         points, diverging, steps = jax.lax.fori_loop(0, length, advance, (start, empty))[1]
-        moved = (points != points[0]).any() | (self.num_samples < 10)
+        moved = (points != points[0]).any() | (self.num_samples < 10 or point.size == 0)
         samples = jax.vmap(lambda x: postprocess(unravel(x)))(points)
         return samples, jnp.isfinite(start.potential_energy), moved, diverging.sum(), steps.sum()
 
