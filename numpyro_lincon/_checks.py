@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from ._arrays import Shape, is_concrete
+from ._arrays import is_concrete
+from ._types import Numeric, Shape
 
 
 def listing(items: Sequence[Any] | np.ndarray, limit: int = 8) -> str:
@@ -21,7 +22,7 @@ def listing(items: Sequence[Any] | np.ndarray, limit: int = 8) -> str:
     return ", ".join(map(repr, shown)) + rest
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: Numeric) -> Numeric:
     """A Python float, or a floating NumPy or JAX array, finite where that can be seen.
 
     Python numbers stay weakly typed, so that they never decide a result's dtype.
@@ -41,7 +42,7 @@ def as_real(name: str, value: Any) -> Any:
     return value
 
 
-def _from_host(name: str, value: Any) -> np.ndarray:
+def _from_host(name: str, value: Numeric) -> np.ndarray:
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if value is None or array.dtype.kind in "USMm":
@@ -54,7 +55,7 @@ def _from_host(name: str, value: Any) -> np.ndarray:
         ) from error
 
 
-def require(name: str, value: Any, holds: Any, quality: str, remedy: str) -> None:
+def require(name: str, value: Numeric, holds: Any, quality: str, remedy: str) -> None:
     """Raise unless `holds` is true of every entry. A traced value passes unseen."""
     if not is_concrete(value):
         return
@@ -66,13 +67,13 @@ def require(name: str, value: Any, holds: Any, quality: str, remedy: str) -> Non
         raise ValueError(f"`{name}` must be {quality}, but got {array[index]}{place}. {remedy}")
 
 
-def as_positive(name: str, value: Any, remedy: str = "Pass a value above 0.") -> Any:
+def as_positive(name: str, value: Numeric, remedy: str = "Pass a value above 0.") -> Numeric:
     value = as_real(name, value)
     require(name, value, lambda x: x > 0, "positive", remedy)
     return value
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: Numeric, least: int = 1) -> int:
     """A whole number that is known before tracing."""
     if is_concrete(value) and getattr(value, "shape", None) == ():
         value = value.item()
@@ -83,12 +84,12 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+def check_choice(name: str, value: Numeric, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {listing(choices)}, but got {value!r}.")
 
 
-def batch_shape_of(name: str, value: Any, event_shape: Shape) -> Shape:
+def batch_shape_of(name: str, value: Numeric, event_shape: Shape) -> Shape:
     """The leading axes of a value that broadcasts against `event_shape`."""
     shape = np.shape(value)
     if any(n not in (1, k) for n, k in zip(shape[::-1], event_shape[::-1], strict=False)):

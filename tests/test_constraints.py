@@ -15,6 +15,7 @@ from reference import CASES, case, moments, parameters, two_way
 from scipy.linalg import block_diag
 
 import numpyro_lincon as lc
+from numpyro_lincon._constraints import compensated
 
 pytestmark = pytest.mark.quick
 
@@ -135,8 +136,8 @@ def test_compensation_is_block_by_block():
     rows = block_diag(np.ones((1, 3)), two_way(2, 3), [[2.0]], np.zeros((0, 2)))
     rows[0] += rows[-1]  # written as one block, though it reduces to two
     expected = np.sqrt([3 / 2] * 3 + [3] * 6 + [1] * 3)
-    np.testing.assert_allclose(lc.linear(rows)._compensate(1.0), expected, rtol=1e-6)
-    traced = jax.jit(lambda rows: lc.linear(rows)._compensate(1.0))(rows)
+    np.testing.assert_allclose(compensated(lc.linear(rows), 1.0), expected, rtol=1e-6)
+    traced = jax.jit(lambda rows: compensated(lc.linear(rows), 1.0))(rows)
     np.testing.assert_allclose(traced, expected, rtol=1e-6)
 
 

@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 from reference import CASES, case, log_density, moments, parameters
 
 import numpyro_lincon as lc
+from numpyro_lincon._constraints import compensated
 
 TRANSFORMS = [lc.SubspaceHouseholderTransform, lc.SubspaceCholeskyTransform]
 
@@ -106,7 +107,7 @@ def test_random_block_patterns(seed, x64):
     def run(c):
         d = lc.ConstrainedNormal(c, loc, scale)
         x = lc.SubspaceHouseholderTransform(c, loc, scale)(z)
-        return x, d.mean, d.covariance_matrix, c._compensate(scale)
+        return x, d.mean, d.covariance_matrix, compensated(c, scale)
 
     plain, mixed = run(lc.linear(A, b)), run(lc.linear(mixing @ A, mixing @ b))
     for value, expected in zip(mixed + mixed[1:3], plain + moments(A, b, loc, scale), strict=True):

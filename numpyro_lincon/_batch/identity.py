@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +12,15 @@ import scipy.sparse as sp
 from jax import Array
 from numpyro import handlers
 
-from .._constraints.constraint import LinearConstraint
-from .._inference.probe import feasible_value
+from .._constraints import LinearConstraint
+from .._inference import feasible_value
+from .._types import Arguments, Model, PyTree
 from .checkpoint import digest
 
-Probes = dict[str, list[float | None]]
+Fingerprints = dict[str, list[float | None]]
 
 
-def describe(tree: Any) -> str:
+def describe(tree: PyTree) -> str:
     """A digest of data. Objects that hold no numbers show only through `probe_model`."""
     arrays = {}
     for path, leaf in jax.tree.leaves_with_path(
@@ -50,12 +50,12 @@ def _sketch(value: Any) -> list[float | None]:
     return [*array.shape, *(x if np.isfinite(x) else None for x in sums.tolist())]
 
 
-def sketch(label: str, tree: Any) -> Probes:
+def sketch(label: str, tree: PyTree) -> Fingerprints:
     leaves = jax.tree.leaves_with_path(tree)
     return {f"{label}{jax.tree_util.keystr(path)}": _sketch(leaf) for path, leaf in leaves}
 
 
-def probe_model(model: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+def probe_model(model: Model, kwargs: Arguments) -> dict[str, Any]:
     """Each site's value and log density at two fixed points.
 
     A model is known by what it computes, since its source and its traced program change with

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,12 +12,11 @@ from numpyro import handlers
 
 from .._arrays import is_concrete
 from .._checks import listing
-from .._inference.probe import feasible_value, is_latent
+from .._inference import feasible_value, is_latent
+from .._types import Arguments, Model, PyTree
 
 
-def check_inputs(
-    model: Callable[..., Any], batched: Any, shared: Any
-) -> tuple[Any, dict[str, Any]]:
+def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[Any, dict[str, Any]]:
     """`batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
     shared = {} if shared is None else shared
     for name, given in (("batched", batched), ("shared", shared)):
@@ -60,7 +59,7 @@ def _as_arrays(name: str, value: Any) -> Any:
     return tree
 
 
-def _check_signature(model: Callable[..., Any], names: list[str]) -> None:
+def _check_signature(model: Model, names: list[str]) -> None:
     if not callable(model):
         raise TypeError(f"`model` must be callable, but got {model!r:.80}.")
     signature = inspect.signature(model)
@@ -75,7 +74,7 @@ def _check_signature(model: Callable[..., Any], names: list[str]) -> None:
         ) from None
 
 
-def site_shapes(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> dict[str, Any]:
+def site_shapes(model: Model, row: Any, shared: Arguments) -> dict[str, Any]:
     """The shape and dtype of each site that is not observed, found without computing."""
 
     def values(row: Any) -> dict[str, Any]:
@@ -88,7 +87,7 @@ def site_shapes(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> 
     return jax.eval_shape(values, row)
 
 
-def bytes_per_draw(model: Callable[..., Any], row: Any, shared: dict[str, Any]) -> int:
+def bytes_per_draw(model: Model, row: Any, shared: Arguments) -> int:
     size = sum(x.size * x.dtype.itemsize for x in site_shapes(model, row, shared).values())
     if not size:
         raise ValueError("The model has no latent site, so there is nothing to fit.")

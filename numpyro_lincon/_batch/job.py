@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._inference.probe import Values
-from .identity import Probes, describe, pattern, probe_model, sketch
+from .._types import Arguments, Model, PyTree, Values
+from .identity import Fingerprints, describe, pattern, probe_model, sketch
 from .inputs import bytes_per_draw, check_inputs
 from .result import BatchResult, collect
 from .runner import Plan, run_batch
@@ -18,15 +18,15 @@ from .runner import Plan, run_batch
 
 def run_job(
     rng_key: Array,
-    model: Callable[..., Any],
-    batched: Any,
+    model: Model,
+    batched: PyTree,
     shared: Any,
     *,
     fit: Callable[[Array, dict[str, Any]], tuple[Values, Values]],
     plan: Plan,
     summarize: Callable[[Values], Any] | None,
     draws: tuple[int, int],
-    settings: Callable[[], tuple[dict[str, Any], Probes]],
+    settings: Callable[[], tuple[dict[str, Any], Fingerprints]],
 ) -> BatchResult:
     """Run `fit`, which returns `draws` samples and diagnostics, on each data set."""
     if summarize is not None and not callable(summarize):
@@ -34,7 +34,7 @@ def run_job(
     batched, shared = check_inputs(model, batched, shared)
     stand_ins: dict[str, np.ndarray] = {}
 
-    def fit_and_reduce(key: Array, row: dict[str, Any]) -> dict[str, Any]:
+    def fit_and_reduce(key: Array, row: Arguments) -> dict[str, Any]:
         samples, diagnostics = fit(key, {**shared, **row})
         if summarize is None:
             return {"samples": samples, "diagnostics": diagnostics}
@@ -44,7 +44,7 @@ def run_job(
             )
         return {"summary": summarize(samples), "diagnostics": diagnostics}
 
-    def identify() -> tuple[dict[str, Any], Probes]:
+    def identify() -> tuple[dict[str, Any], Fingerprints]:
         identity, probes = settings()
         ends = jax.tree.map(lambda x: x[[0, -1]], batched)
         probes |= sketch(

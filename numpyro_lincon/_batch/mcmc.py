@@ -16,8 +16,8 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import initialize_model
 
 from .._checks import as_count, as_real, check_choice, require
-from .._inference.adapt import adapt_traced
-from .._inference.probe import Values
+from .._inference import adapt_traced
+from .._types import Arguments, Model, Values
 from .convergence import r_hat_and_ess
 from .devices import over_rows
 from .fusion import as_one_kernel
@@ -54,7 +54,7 @@ class Sampler:
         )
 
     def fit(
-        self, rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], vectorize: bool
+        self, rng_key: Array, model: Model, kwargs: Arguments, vectorize: bool
     ) -> tuple[Values, Values]:
         """Draws of shape (chains, draws, ...) at the original model's sites, and diagnostics."""
         run = partial(self._chains, rng_key, model, kwargs, vectorize)
@@ -74,7 +74,7 @@ class Sampler:
         }
 
     def _chains(
-        self, rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], vectorize: bool
+        self, rng_key: Array, model: Model, kwargs: Arguments, vectorize: bool
     ) -> tuple[Any, ...]:
         pilot_key, chain_key = jax.random.split(rng_key)
         fitted = (
@@ -86,9 +86,7 @@ class Sampler:
             samples.pop(f"{name}_adapted", None)
         return samples, *records, jnp.asarray(fitted.ok if fitted else False)
 
-    def _chain(
-        self, key: Array, model: Callable[..., Any], kwargs: dict[str, Any]
-    ) -> tuple[Any, ...]:
+    def _chain(self, key: Array, model: Model, kwargs: Arguments) -> tuple[Any, ...]:
         """NUTS on one flat vector, as its bookkeeping costs the same again for every array."""
         start_key, run_key = jax.random.split(key)
         first, potential, postprocess, _ = initialize_model(start_key, model, model_kwargs=kwargs)
@@ -121,7 +119,7 @@ class Sampler:
 
 def batch_mcmc(
     rng_key: Array,
-    model: Callable[..., Any],
+    model: Model,
     batched: Mapping[str, Any],
     shared: Mapping[str, Any] | None = None,
     *,

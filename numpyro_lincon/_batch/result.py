@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import listing
+from .._types import PyTree
 
 OK, BAD_START, NOT_FINITE, STUCK = range(4)
 STATUSES = ("ok", "no finite start", "not finite", "stuck")
@@ -30,7 +31,7 @@ class BatchResult:
     """
 
     samples: dict[str, np.ndarray]
-    summary: Any
+    summary: PyTree
     ok: np.ndarray
     diagnostics: dict[str, np.ndarray]
 

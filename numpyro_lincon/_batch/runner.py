@@ -16,9 +16,10 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from .._checks import as_count
+from .._types import PyTree
 from .checkpoint import Checkpoint
 from .devices import ChunkRunner, from_first_process
-from .identity import Probes, describe
+from .identity import Fingerprints, describe
 
 Fit = Callable[[Array, Any], Any]
 
@@ -70,10 +71,10 @@ def key_data(rng_key: Any) -> tuple[np.ndarray, Any]:
 def run_batch(
     rng_key: Array,
     fit: Fit,
-    batched: Any,
+    batched: PyTree,
     plan: Plan,
     bytes_per_fit: int,
-    identify: Callable[[], tuple[dict[str, Any], Probes]] | None = None,
+    identify: Callable[[], tuple[dict[str, Any], Fingerprints]] | None = None,
 ) -> Any:
     """`fit(fold_in(rng_key, i), row i of batched)` for every i, stacked as NumPy arrays."""
     numbers, generator = key_data(rng_key)
@@ -121,7 +122,7 @@ def _missing(done: np.ndarray, size: int) -> list[tuple[int, int]]:
 
 
 def _resume(
-    folder: Any, identity: dict[str, Any], probes: Probes, outputs: dict[str, np.ndarray]
+    folder: Any, identity: dict[str, Any], probes: Fingerprints, outputs: dict[str, np.ndarray]
 ) -> tuple[Checkpoint | None, np.ndarray, dict[str, np.ndarray]]:
     """Only process 0 touches the folder, so the others need no shared disk."""
     layout = {name: [x.dtype.name, *x.shape] for name, x in outputs.items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from numpyro import handlers
 
 from .._checks import as_count, as_real, listing, require
+from .._types import Arguments, Model
 from .calibration import Calibration, assess
 from .inputs import bytes_per_draw, site_shapes
 from .mcmc import Sampler
@@ -25,12 +26,12 @@ MOST_DRAWS = 99
 
 def sbc(
     rng_key: Array,
-    model: Callable[..., Any],
+    model: Model,
     shared: Mapping[str, Any] | None = None,
     *,
     observed: str | Sequence[str] | None = None,
     sites: str | Sequence[str] | None = None,
-    simulator: Callable[..., Any] | None = None,
+    simulator: Model | None = None,
     num_replicates: int = 200,
     num_warmup: int = 500,
     num_samples: int = 500,
@@ -100,9 +101,7 @@ def _rank(key: Array, truth: Array, draws: Array, count: Array) -> Array:
     return below + (tied + 1) * jax.random.uniform(key, truth.shape, maxval=0.9999)
 
 
-def _empty_arguments(
-    model: Callable[..., Any], kwargs: dict[str, Any], sites: list[str]
-) -> list[str]:
+def _empty_arguments(model: Model, kwargs: Arguments, sites: list[str]) -> list[str]:
     parameters = inspect.signature(model).parameters
     return [n for n in sites if n in parameters and kwargs.get(n, parameters[n].default) is None]
 

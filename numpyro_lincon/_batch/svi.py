@@ -14,9 +14,9 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoGuide
 
 from .._checks import as_count
-from .._inference.guide import AutoShrinkage
-from .._inference.probe import Values
-from .identity import Probes, pattern, sketch
+from .._inference import AutoShrinkage
+from .._types import Arguments, Model, Values
+from .identity import Fingerprints, pattern, sketch
 from .job import run_job
 from .result import NOT_FINITE, OK, BatchResult, has_nan
 from .runner import Plan
@@ -26,7 +26,7 @@ LOSS_WINDOW = 50
 
 def batch_svi(
     rng_key: Array,
-    model: Callable[..., Any],
+    model: Model,
     batched: Mapping[str, Any],
     shared: Mapping[str, Any] | None = None,
     *,
@@ -61,7 +61,7 @@ def batch_svi(
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.05, num_steps, 0.01))
 
-    def fit(key: Array, kwargs: dict[str, Any]) -> tuple[Values, Values]:
+    def fit(key: Array, kwargs: Arguments) -> tuple[Values, Values]:
         fit_key, draw_key = jax.random.split(key)
         svi = SVI(model, guide(model), optimizer, elbo)
         state, losses = jax.lax.scan(
@@ -76,7 +76,7 @@ def batch_svi(
         status = jnp.where(failed, NOT_FINITE, OK).astype(jnp.int32)
         return samples, {"status": status, "loss": last.mean(where=jnp.isfinite(last))}
 
-    def settings() -> tuple[dict[str, Any], Probes]:
+    def settings() -> tuple[dict[str, Any], Fingerprints]:
         svi = SVI(model, guide(model), optimizer, elbo)
         found = {"algorithm": "svi", "num_steps": num_steps, "num_samples": num_samples}
         found |= {"num_particles": int(num_particles), **_describe_guide(svi.guide)}

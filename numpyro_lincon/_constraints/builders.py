@@ -10,17 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import DENSE_LIMIT, Shape, is_concrete, is_zero
+from .._arrays import DENSE_LIMIT, is_concrete, is_zero
 from .._checks import as_count, as_real, listing
-from .._linalg.axes import AxisSystem, sums_matrix
-from .._linalg.sparse import SparseSystem
-from .._linalg.system import System
-from .._linalg.traced import TracedSystem
+from .._linalg import AxisSystem, SparseSystem, System, TracedSystem, sums_matrix
+from .._types import Labels, Numeric, Shape, SparseMatrix
 from .constraint import LinearConstraint
 from .labels import encode_labels
 
 
-def linear(A: Any, b: Any = 0.0) -> LinearConstraint:
+def linear(A: Any, b: Numeric = 0.0) -> LinearConstraint:
     """The constraint A x = b.
 
     Args:
@@ -50,8 +48,8 @@ def sum_to_zero(
     shape: int | Sequence[int],
     *,
     axis: int | Sequence[int] | None = None,
-    weights: Any = None,
-    groups: Any = None,
+    weights: Numeric = None,
+    groups: Labels = None,
 ) -> LinearConstraint:
     """Coefficients whose sums are zero.
 
@@ -71,12 +69,12 @@ def sum_to_zero(
 
 
 def sum_to(
-    total: Any,
+    total: Numeric,
     shape: int | Sequence[int],
     *,
     axis: int | Sequence[int] | None = None,
-    weights: Any = None,
-    groups: Any = None,
+    weights: Numeric = None,
+    groups: Labels = None,
 ) -> LinearConstraint:
     """Coefficients whose sums equal `total`. The other arguments are those of `sum_to_zero`.
 
@@ -91,7 +89,9 @@ def sum_to(
     return _sums(as_real("total", total), shape, axis, weights, groups)
 
 
-def _sums(total: Any, shape: Any, axis: Any, weights: Any, groups: Any) -> LinearConstraint:
+def _sums(
+    total: Numeric, shape: Any, axis: Any, weights: Numeric, groups: Labels
+) -> LinearConstraint:
     shape = tuple(as_count("shape", n) for n in (shape if np.ndim(shape) else [shape]))
     if not shape:
         raise ValueError("`shape` is (), which has no axis to sum along. Pass K or a tuple.")
@@ -118,7 +118,7 @@ def _sums(total: Any, shape: Any, axis: Any, weights: Any, groups: Any) -> Linea
     return LinearConstraint(system, shape, _as_totals(total, per_sum, system.num_rows))
 
 
-def _broadcast(value: Any, shape: Shape) -> Any:
+def _broadcast(value: Numeric, shape: Shape) -> Numeric:
     return (np if is_concrete(value) else jnp).broadcast_to(value, shape)
 
 
@@ -154,7 +154,7 @@ def _as_axes(axis: Any, shape: Shape) -> Shape:
     return tuple(sorted(axes))
 
 
-def _as_groups(groups: Any, shape: Shape) -> np.ndarray:
+def _as_groups(groups: Labels, shape: Shape) -> np.ndarray:
     if not is_concrete(groups):
         raise TypeError(
             "`groups` is traced, but it decides the rank, which must be known before tracing. "
@@ -171,7 +171,7 @@ def _as_groups(groups: Any, shape: Shape) -> np.ndarray:
     return codes.astype(np.int64)
 
 
-def _weighted(pattern: Any, weights: Any, shape: Shape, num_axes: int) -> System:
+def _weighted(pattern: SparseMatrix, weights: Numeric, shape: Shape, num_axes: int) -> System:
     """The sums in `pattern`, with each coefficient multiplied by its weight."""
     if weights is None:
         return SparseSystem(pattern)
@@ -199,7 +199,7 @@ def _weighted(pattern: Any, weights: Any, shape: Shape, num_axes: int) -> System
     return SparseSystem(pattern.multiply(flat))
 
 
-def _as_totals(total: Any, per_sum: Shape, num_rows: int) -> Any:
+def _as_totals(total: Numeric, per_sum: Shape, num_rows: int) -> Numeric:
     batch = np.shape(total)[: max(np.ndim(total) - len(per_sum), 0)]
     try:
         each = _broadcast(total, batch + per_sum).reshape((*batch, math.prod(per_sum)))

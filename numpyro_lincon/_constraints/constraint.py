@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import jax
@@ -9,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 
-from .._arrays import Shape, ahead_of_time, float_dtype, is_concrete, is_zero, join
+from .._arrays import ahead_of_time, float_dtype, is_concrete, is_zero, join, with_ndim
 from .._checks import check_trailing, common_batch_shape
-from .._linalg.sparse import SparseSystem
-from .._linalg.system import System
-from .._linalg.traced import TracedSystem
+from .._linalg import SparseSystem, System, TracedSystem
+from .._types import Numeric, Shape
 
 
 class LinearConstraint(constraints.greater_than):
@@ -27,6 +27,7 @@ class LinearConstraint(constraints.greater_than):
 
     Attributes:
         shape: the shape of x.
+        size: K, the number of coefficients.
         rank: J, the number of independent rows.
 
     Example:
@@ -35,13 +36,13 @@ class LinearConstraint(constraints.greater_than):
         ((3,), 2, True)
     """
 
-    def __init__(self, system: System, shape: Shape, b: Any = None) -> None:
+    def __init__(self, system: System, shape: Shape, b: Numeric = None) -> None:
         self._system, self._b, self.shape = system, b, shape
         if b is not None and is_concrete(system, b):
-            self._offset(np.float32)  # raises if the rows contradict each other
+            particular_solution(self, np.float32)  # raises if the rows contradict each other
 
     @property
-    def lower_bound(self) -> Any:
+    def lower_bound(self) -> Numeric:
         """Minus infinity.
 
         MCMC maps all draws through the support of its first trace, unless that support is a
@@ -59,40 +60,17 @@ class LinearConstraint(constraints.greater_than):
         return len(self.shape)
 
     @property
-    def _batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self._system.batch_shape, np.shape(self._b)[:-1])
-
-    def _flatten(self, x: ArrayLike, name: str = "x") -> Array:
-        x = jnp.asarray(x)
-        check_trailing(f"`{name}`", x.shape, self.shape)
-        return x.astype(float_dtype(x)).reshape((*x.shape[: -self.event_dim], self._system.size))
-
-    def _unflatten(self, x: Array) -> Array:
-        return x.reshape(x.shape[:-1] + self.shape)
+    def size(self) -> int:
+        return self._system.size
 
     @property
-    def _side(self) -> Any:
+    def _side(self) -> Numeric:
         """b, with its zeros spelled out."""
         return np.zeros(self._system.num_rows) if self._b is None else self._b
 
-    def _offset(self, dtype: Any) -> Array:
-        """Some solution, flat."""
-        with ahead_of_time(self):
-            if is_zero(self._b):
-                return jnp.zeros(self._system.size, dtype)
-            return self._system.solve(self._b, dtype)
-
-    def _compensate(self, scale: Any) -> Array:
-        """`scale` times the square root of K/(K - J), block by block."""
-        factor = self._system.compensation
-        with ahead_of_time(scale, factor):
-            if not isinstance(factor, float):
-                factor = self._unflatten(jnp.asarray(factor, float_dtype(scale)))
-            return jnp.asarray(scale) * factor
-
     def residual(self, x: ArrayLike) -> Array:
         """A x - b, with one entry on the last axis for each row as it was written."""
-        flat = self._flatten(x)
+        flat = flatten(self, x)
         return self._system.apply(flat) - jnp.asarray(self._side, flat.dtype)
 
     def basis(self) -> Array:
@@ -102,12 +80,12 @@ class LinearConstraint(constraints.greater_than):
 
     def __call__(self, x: ArrayLike) -> Array:
         """Whether each x is feasible, up to rounding error relative to its own size."""
-        flat = self._flatten(x)
+        flat = flatten(self, x)
         return self._system.satisfies(flat, jnp.asarray(self._side, flat.dtype))
 
     def feasible_like(self, prototype: ArrayLike) -> Array:
-        point = self._unflatten(self._offset(float_dtype(prototype)))
-        shape = np.broadcast_shapes(jnp.shape(prototype), self._batch_shape + self.shape)
+        point = unflatten(self, particular_solution(self, float_dtype(prototype)))
+        shape = np.broadcast_shapes(jnp.shape(prototype), constraint_batch_shape(self) + self.shape)
         return jnp.broadcast_to(point, shape)
 
     def __and__(self, other: LinearConstraint) -> LinearConstraint:
@@ -122,10 +100,10 @@ class LinearConstraint(constraints.greater_than):
                 f"`&` needs constraints on the same coefficients, but got shapes {self.shape} and "
                 f"{other.shape}. Build both for one shape."
             )
-        common_batch_shape(left=self._batch_shape, right=other._batch_shape)
+        common_batch_shape(left=constraint_batch_shape(self), right=constraint_batch_shape(other))
         return LinearConstraint(_stack(self._system, other._system), shape, _sides(self, other))
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> Numeric:
         """Whether both have the same rows, as written, and the same b."""
         if self is other:
             return True
@@ -152,7 +130,57 @@ class LinearConstraint(constraints.greater_than):
         return f"LinearConstraint(shape={self.shape}, rank={self.rank})"
 
 
-def check_constraint(constraint: Any, name: str = "constraint") -> None:
+def system_of(constraint: LinearConstraint) -> System:
+    """The matrix A, with all that was worked out about it."""
+    return constraint._system
+
+
+def is_homogeneous(constraint: LinearConstraint) -> bool:
+    """Whether b is known now to be zero."""
+    return is_zero(constraint._b)
+
+
+def constraint_batch_shape(constraint: LinearConstraint) -> Shape:
+    return np.broadcast_shapes(constraint._system.batch_shape, np.shape(constraint._b)[:-1])
+
+
+def with_batch_ndim(constraint: LinearConstraint, ndim: int) -> LinearConstraint:
+    """A copy whose b and traced A have `ndim` batch axes, so that `vmap` and `scan` can add more."""
+    aligned = copy.copy(constraint)
+    aligned._b = jax.tree.map(lambda b: with_ndim(b, ndim + 1), constraint._b)
+    aligned._system = jax.tree.map(lambda matrix: with_ndim(matrix, ndim + 2), constraint._system)
+    return aligned
+
+
+def flatten(constraint: LinearConstraint, x: ArrayLike, name: str = "x") -> Array:
+    """`x` as floats, with the constraint's axes as one of length K."""
+    x = jnp.asarray(x)
+    check_trailing(f"`{name}`", x.shape, constraint.shape)
+    return x.astype(float_dtype(x)).reshape((*x.shape[: -constraint.event_dim], constraint.size))
+
+
+def unflatten(constraint: LinearConstraint, x: Array) -> Array:
+    return x.reshape(x.shape[:-1] + constraint.shape)
+
+
+def particular_solution(constraint: LinearConstraint, dtype: DTypeLike) -> Array:
+    """Some x that satisfies A x = b, flat."""
+    with ahead_of_time(constraint):
+        if is_homogeneous(constraint):
+            return jnp.zeros(constraint.size, dtype)
+        return constraint._system.solve(constraint._b, dtype)
+
+
+def compensated(constraint: LinearConstraint, scale: Numeric) -> Array:
+    """`scale` times the square root of K/(K - J), block by block."""
+    factor = constraint._system.compensation
+    with ahead_of_time(scale, factor):
+        if not isinstance(factor, float):
+            factor = unflatten(constraint, jnp.asarray(factor, float_dtype(scale)))
+        return jnp.asarray(scale) * factor
+
+
+def check_constraint(constraint: object, name: str = "constraint") -> None:
     if not isinstance(constraint, LinearConstraint):
         raise TypeError(
             f"`{name}` must be a LinearConstraint, but got {constraint!r:.80}. Build one with "
@@ -160,7 +188,7 @@ def check_constraint(constraint: Any, name: str = "constraint") -> None:
         )
 
 
-def equal_arrays(first: Any, second: Any, static: bool) -> Any:
+def equal_arrays(first: Numeric, second: Numeric, static: bool) -> Numeric:
     """Equal in shape and value. With `static`, traced values are equal only to themselves."""
     if first is second:
         return True
@@ -180,7 +208,7 @@ def _stack(first: System, second: System) -> System:
     return TracedSystem.of(join([block.mT for block in dense]).mT)
 
 
-def _sides(*parts: LinearConstraint) -> Any:
+def _sides(*parts: LinearConstraint) -> Numeric:
     if all(part._b is None for part in parts):
         return None
     sides = [part._side for part in parts]

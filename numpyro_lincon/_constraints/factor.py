@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.axes import sums_matrix
-from .._linalg.sparse import SparseSystem
+from .._linalg import SparseSystem, sums_matrix
+from .._types import Labels
 from .builders import sum_to_zero
 from .constraint import LinearConstraint
 from .labels import encode_labels, look_up, read_labels
@@ -41,13 +41,13 @@ class Factor:
         (['clay', 'loam', 'sand'], [2, 0, 2, 1], [1, 1, 2])
     """
 
-    def __init__(self, labels: Any, *, keep_unused: bool = False) -> None:
+    def __init__(self, labels: Labels, *, keep_unused: bool = False) -> None:
         self.codes, self._levels = encode_labels("labels", labels, keep_unused)
         self.levels = _as_array(self._levels)
         self.counts = np.bincount(self.codes, minlength=len(self.levels))
         self._name = str(getattr(labels, "name", None) or "")
 
-    def encode(self, new: Any) -> np.ndarray:
+    def encode(self, new: Labels) -> np.ndarray:
         """The codes of other labels, for prediction. An unseen label is an error."""
         return look_up("new", read_labels("new", new), self._levels)
 
@@ -102,7 +102,7 @@ class CrossedFactors:
         cells = np.ravel_multi_index(self.codes, shape)
         self.counts = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
 
-    def encode(self, *new: Any) -> tuple[np.ndarray, ...]:
+    def encode(self, *new: Labels) -> tuple[np.ndarray, ...]:
         """The index of other observations, from one column of labels per factor."""
         if len(new) != len(self._factors):
             raise TypeError(f"Got {len(new)} columns. Pass {len(self._factors)}, one per factor.")
@@ -144,7 +144,7 @@ class NestedFactor:
         self.levels = _as_array([(outer._levels[i], inner._levels[j]) for i, j in pairs])
         self._groups, self._name = pairs[:, 0], f"{outer._name}_{inner._name}".strip("_")
 
-    def encode(self, outer: Any, inner: Any) -> np.ndarray:
+    def encode(self, outer: Labels, inner: Labels) -> np.ndarray:
         """The codes of other observations. An unseen pair is an error."""
         columns = read_labels("outer", outer), read_labels("inner", inner)
         _check_lengths(columns)

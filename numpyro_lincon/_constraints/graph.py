@@ -11,8 +11,8 @@ from jax.tree_util import register_static
 
 from .._arrays import is_concrete
 from .._checks import as_count, as_real, listing, require
-from .._linalg.laplacian import Laplacian
-from .._linalg.sparse import SparseSystem
+from .._linalg import Laplacian, SparseSystem
+from .._types import Numeric
 from .constraint import LinearConstraint
 
 
@@ -42,7 +42,7 @@ class Graph:
         self._content = num_nodes, edges.tobytes(), weights.tobytes()
 
     @classmethod
-    def from_edges(cls, edges: Any, num_nodes: int, *, weights: Any = None) -> Graph:
+    def from_edges(cls, edges: Any, num_nodes: int, *, weights: Numeric = None) -> Graph:
         """From pairs of node ids, counted from 0. An edge may be listed twice or both ways."""
         num_nodes, pairs = as_count("num_nodes", num_nodes), _on_host("edges", edges)
         pairs = pairs if pairs.size else pairs.reshape(0, 2)
@@ -143,3 +143,7 @@ def _check_ids(pairs: np.ndarray, num_nodes: int) -> None:
     loops = pairs[pairs[:, 0] == pairs[:, 1], 0]
     if len(loops):
         raise ValueError(f"`edges` has self-loops at the nodes {listing(loops)}. Remove them.")
+
+
+def laplacian_of(graph: Graph) -> Laplacian:
+    return graph._laplacian

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import listing
+from .._types import Labels
 
 
-def read_labels(name: str, column: Any) -> list[Any]:
+def read_labels(name: str, column: Labels) -> list[Any]:
     """The labels as Python objects. Missing ones are an error."""
     if (
         isinstance(column, str | bytes | set | Mapping)
@@ -46,14 +47,14 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _categories(column: Any) -> list[Any] | None:
+def _categories(column: Labels) -> list[Any] | None:
     """The declared order of a pandas categorical or a polars Enum."""
     declared: Any = getattr(getattr(column, "dtype", None), "categories", None)
     return declared.to_list() if hasattr(declared, "to_list") else None
 
 
 def encode_labels(
-    name: str, column: Any, keep_unused: bool = False
+    name: str, column: Labels, keep_unused: bool = False
 ) -> tuple[np.ndarray, list[Any]]:
     """Each label's position among the levels, and the levels."""
     labels = read_labels(name, column)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +13,19 @@ from numpyro.distributions import Distribution, Normal
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
-from .._arrays import Shape, ahead_of_time, check_dense, float_dtype, gram
+from .._arrays import ahead_of_time, check_dense, float_dtype, gram, with_ndim
 from .._checks import common_batch_shape
-from .._constraints.constraint import LinearConstraint
-from .._linalg.cholesky import root_matrix
-from .._linalg.root import Gaussian
+from .._constraints import (
+    LinearConstraint,
+    constraint_batch_shape,
+    flatten,
+    system_of,
+    unflatten,
+    with_batch_ndim,
+)
+from .._linalg import Gaussian, sqrt_matrix
+from .._types import Numeric, Shape
 from .transforms import SubspaceTransform
-
-
-def _with_ndim(value: Any, ndim: int) -> Array:
-    """`value` with leading axes of length 1 added."""
-    with ahead_of_time(value):
-        return jnp.reshape(jnp.asarray(value), (1,) * (ndim - np.ndim(value)) + np.shape(value))
 
 
 class SubspaceDistribution(Distribution):
@@ -48,14 +48,14 @@ class SubspaceDistribution(Distribution):
         """The names of the parameters, each with its number of event axes."""
         raise NotImplementedError
 
-    def _gaussian(self, *values: Any) -> Gaussian:
+    def _gaussian(self, *values: Numeric) -> Gaussian:
         """The distribution, in the dtype that its parameters and `values` call for."""
         raise NotImplementedError
 
     def _base(self) -> Distribution:
         """The distribution of the one vector that `SubspaceReparam` samples instead."""
         zero = np.zeros((), self._dtype())
-        return Normal(zero, zero + 1).expand((self.constraint._system.dimension,)).to_event(1)
+        return Normal(zero, zero + 1).expand((system_of(self.constraint).dimension,)).to_event(1)
 
     def _transform(self, method: str) -> SubspaceTransform:
         """The map from `_base` to this distribution."""
@@ -63,23 +63,21 @@ class SubspaceDistribution(Distribution):
 
     def _align(self, batch_ndim: int) -> None:
         for name, ndim in self._event_ndims().items():
-            setattr(self, name, _with_ndim(getattr(self, name), batch_ndim + ndim))
+            setattr(self, name, with_ndim(getattr(self, name), batch_ndim + ndim))
         if batch_ndim:
-            c = self.constraint = copy.copy(self.constraint)
-            c._b = jax.tree.map(lambda b: _with_ndim(b, batch_ndim + 1), c._b)
-            c._system = jax.tree.map(lambda matrix: _with_ndim(matrix, batch_ndim + 2), c._system)
+            self.constraint = with_batch_ndim(self.constraint, batch_ndim)
 
-    def _dtype(self, *values: Any) -> np.dtype:
+    def _dtype(self, *values: Numeric) -> np.dtype:
         return float_dtype(*(getattr(self, name) for name in self._event_ndims()), *values)
 
     def _per_coefficient(self, flat: Array) -> Array:
-        return jnp.broadcast_to(self.constraint._unflatten(flat), self.shape())
+        return jnp.broadcast_to(unflatten(self.constraint, flat), self.shape())
 
     @property
     def batch_shape(self) -> Shape:
         leaves = ((getattr(self, name), ndim) for name, ndim in self._event_ndims().items())
         shapes = (leaf.shape[: leaf.ndim - ndim] for leaf, ndim in leaves)
-        return np.broadcast_shapes(self.constraint._batch_shape, *shapes)
+        return np.broadcast_shapes(constraint_batch_shape(self.constraint), *shapes)
 
     def expand(self, batch_shape: Shape) -> SubspaceDistribution:
         """Broadcast the first parameter alone, so that shared scales are factored once."""
@@ -99,15 +97,15 @@ class SubspaceDistribution(Distribution):
         return self.constraint
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        shape = (*sample_shape, *self.batch_shape, self.constraint._system.dimension)
+        shape = (*sample_shape, *self.batch_shape, system_of(self.constraint).dimension)
         return _OwnTransform(self)(jax.random.normal(key, shape, self._dtype()))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density against (K - J)-dimensional Euclidean volume on the subspace."""
         value = jnp.asarray(value)
-        x = self.constraint._flatten(value, "value")
-        log_prob = self._gaussian(value).log_prob(x, self.constraint._system.dimension)
+        x = flatten(self.constraint, value, "value")
+        log_prob = self._gaussian(value).log_prob(x, system_of(self.constraint).dimension)
         return jnp.broadcast_to(log_prob, np.broadcast_shapes(x.shape[:-1], self.batch_shape))
 
     @property
@@ -125,19 +123,19 @@ class SubspaceDistribution(Distribution):
     def variance(self) -> Array:
         return self._per_coefficient(self._gaussian().variance())
 
-    def _root_matrix(self, what: str) -> Array:
-        system = self.constraint._system
+    def _sqrt_matrix(self, what: str) -> Array:
+        system = system_of(self.constraint)
         check_dense(system.size, what, "`variance` and `sample` work at any size.")
-        return root_matrix(self._gaussian().root, system.dimension, self._dtype())
+        return sqrt_matrix(self._gaussian().sqrt_cov, system.dimension, self._dtype())
 
     @property
     def covariance_matrix(self) -> Array:
         """The K x K covariance of the flattened coefficients, of rank K - J."""
-        covariance = gram(self._root_matrix("`covariance_matrix`"))
+        covariance = gram(self._sqrt_matrix("`covariance_matrix`"))
         return jnp.broadcast_to(covariance, self.batch_shape + covariance.shape[-2:])
 
     def entropy(self) -> Array:
-        constant = 0.5 * self.constraint._system.dimension * float(1 + np.log(2 * np.pi))
+        constant = 0.5 * system_of(self.constraint).dimension * float(1 + np.log(2 * np.pi))
         return jnp.broadcast_to(self._gaussian().log_det() + constant, self.batch_shape)
 
 
@@ -149,7 +147,7 @@ class _OwnTransform(SubspaceTransform):
     def __init__(self, distribution: SubspaceDistribution) -> None:
         self.constraint, self.distribution = distribution.constraint, distribution
 
-    def _gaussian(self, *values: Any) -> Gaussian:
+    def _gaussian(self, *values: Numeric) -> Gaussian:
         return self.distribution._gaussian(*values)
 
     @property

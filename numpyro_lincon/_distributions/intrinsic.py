@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._arrays import Shape
 from .._checks import as_count, as_positive, check_choice
-from .._constraints.builders import linear, sum_to_zero
-from .._constraints.constraint import LinearConstraint
-from .._constraints.graph import Graph
-from .._linalg.laplacian import LaplacianRoot
-from .._linalg.root import Gaussian, Root, ScaledRoot
-from .._linalg.walk import WalkRoot, trend
+from .._constraints import Graph, LinearConstraint, laplacian_of, sum_to_zero, system_of
+from .._linalg import Gaussian, LaplacianSqrt, ScaledSqrt, SparseSystem, SquareRoot, WalkSqrt, trend
+from .._types import Numeric, Shape
 from .base import SubspaceDistribution
 from .transforms import SubspaceHouseholderTransform, SubspaceTransform
 
@@ -29,41 +25,41 @@ class _Field(SubspaceDistribution):
     pytree_data_fields = ("scale",)
     pytree_aux_fields: tuple[str, ...] = ("standardize",)
 
-    def __init__(self, constraint: LinearConstraint, scale: Any, standardize: bool) -> None:
+    def __init__(self, constraint: LinearConstraint, scale: Numeric, standardize: bool) -> None:
         self.scale, self.standardize = as_positive("scale", scale), bool(standardize)
         super().__init__(constraint, np.shape(self.scale), None)
 
     def _event_ndims(self) -> dict[str, int]:
         return {"scale": 0}
 
-    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
+    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
         raise NotImplementedError
 
-    def _gaussian(self, *values: Any) -> Gaussian:
-        system, dtype = self.constraint._system, self._dtype(*values)
-        unit = self._unit_root(system.unit_root(dtype), dtype)
+    def _gaussian(self, *values: Numeric) -> Gaussian:
+        system, dtype = system_of(self.constraint), self._dtype(*values)
+        unit = self._unit_sqrt(system.unit_sqrt(dtype), dtype)
         scale = self.scale.astype(dtype)[..., None]
-        return Gaussian(ScaledRoot(unit, scale, system.dimension), None, None)
+        return Gaussian(ScaledSqrt(unit, scale, system.dimension), None, None)
 
 
 class RandomWalk(_Field):
     """Differences of the given order are independent normals."""
 
-    def __init__(self, size: int, order: int, scale: Any, standardize: bool) -> None:
+    def __init__(self, size: int, order: int, scale: Numeric, standardize: bool) -> None:
         check_choice("order", order, (1, 2))
         size = as_count("size", size, least=order + 1)
         super().__init__(_without_trend(size, order), scale, standardize)
 
-    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
+    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
         c = self.constraint
-        return WalkRoot(subspace, c.shape[0], c.rank, self.standardize, dtype)
+        return WalkSqrt(subspace, c.shape[0], c.rank, self.standardize, dtype)
 
 
 @lru_cache(maxsize=16)
 def _without_trend(size: int, order: int) -> LinearConstraint:
     if order == 1:
         return sum_to_zero(size)
-    return LinearConstraint(linear(trend(size, order))._system, (size,))
+    return LinearConstraint(SparseSystem(trend(size, order)), (size,))
 
 
 class Icar(_Field):
@@ -71,12 +67,12 @@ class Icar(_Field):
 
     pytree_aux_fields = ("graph",)
 
-    def __init__(self, graph: Graph, scale: Any, standardize: bool) -> None:
+    def __init__(self, graph: Graph, scale: Numeric, standardize: bool) -> None:
         self.graph = check_graph(graph)
         super().__init__(graph.constraint(), scale, standardize)
 
-    def _unit_root(self, subspace: Root, dtype: np.dtype) -> Root:
-        return LaplacianRoot(subspace, self.graph._laplacian, self.standardize, dtype)
+    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
+        return LaplacianSqrt(subspace, laplacian_of(self.graph), self.standardize, dtype)
 
     def _base(self) -> Distribution:
         """The unit field in an orthonormal basis: whitening it would cost more than O(edges)."""
@@ -86,7 +82,7 @@ class Icar(_Field):
         return SubspaceHouseholderTransform(self.constraint, scale=self.scale[..., None])
 
 
-def check_graph(graph: Any) -> Graph:
+def check_graph(graph: object) -> Graph:
     if not isinstance(graph, Graph):
         raise TypeError(
             f"`graph` must be a Graph, but got {graph!r:.80}. "
@@ -101,7 +97,7 @@ class _InOrthonormalBasis(Distribution):
 
     def __init__(self, field: _Field) -> None:
         self.field = field
-        super().__init__((), (field.constraint._system.dimension,))
+        super().__init__((), (system_of(field.constraint).dimension,))
 
     @property
     def batch_shape(self) -> Shape:

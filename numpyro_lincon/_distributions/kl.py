@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +9,22 @@ from jax import Array
 from numpyro.distributions.kl import kl_divergence
 
 from .._arrays import ahead_of_time, is_concrete
+from .._constraints import flatten, system_of
+from .._types import Numeric
 from .base import SubspaceDistribution
 from .normal import ConstrainedNormal
 from .transforms import SubspaceHouseholderTransform
 
 
-def _same_subspace(p: SubspaceDistribution, q: SubspaceDistribution) -> Any:
+def _same_subspace(p: SubspaceDistribution, q: SubspaceDistribution) -> Numeric:
     """However the rows were written: a generic point of one then lies in the other."""
     first = p.constraint
     if (first.shape, first.rank) != (q.constraint.shape, q.constraint.rank):
         return np.False_
-    generic = np.random.default_rng(0).normal(size=first._system.dimension).astype(p._dtype())
+    generic = np.random.default_rng(0).normal(size=system_of(first).dimension).astype(p._dtype())
     with ahead_of_time(first, q.constraint):
-        direction = first._system.unit_root(p._dtype()).lift(jnp.asarray(generic))
-        parallel = q.constraint._system.satisfies(direction, jnp.zeros((), p._dtype()))
+        direction = system_of(first).unit_sqrt(p._dtype()).lift(jnp.asarray(generic))
+        parallel = system_of(q.constraint).satisfies(direction, jnp.zeros((), p._dtype()))
         return parallel & q.constraint(SubspaceHouseholderTransform(first)(0 * generic))
 
 
@@ -39,11 +39,11 @@ def _kl(p: SubspaceDistribution, q: SubspaceDistribution) -> Array:
     # E_p[-log q] is -log q at p's mean, plus half of p's covariance in q's metric.
     target = q._gaussian(p.mean)
     if isinstance(q, ConstrainedNormal):
-        spread = p.constraint._flatten(p.variance / q.scale**2).sum(-1)
+        spread = flatten(p.constraint, p.variance / q.scale**2).sum(-1)
     else:
-        columns = p._root_matrix("This KL divergence")
-        spread = jax.vmap(target.root.squared_norm, -1)(columns).sum(0)
-    at_mean = target.log_prob(p.constraint._flatten(p.mean), p.constraint._system.dimension)
+        columns = p._sqrt_matrix("This KL divergence")
+        spread = jax.vmap(target.sqrt_cov.squared_norm, -1)(columns).sum(0)
+    at_mean = target.log_prob(flatten(p.constraint, p.mean), system_of(p.constraint).dimension)
     divergence = 0.5 * spread - at_mean - p.entropy()
     shape = np.broadcast_shapes(p.batch_shape, q.batch_shape)
     return jnp.broadcast_to(jnp.where(same, divergence, jnp.inf), shape)

@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
+from jax.typing import DTypeLike
 
 from .._arrays import ahead_of_time, float_dtype, is_concrete
 from .._checks import as_real, batch_shape_of, require
-from .._constraints.constraint import LinearConstraint, check_constraint
-from .._linalg.system import System
+from .._constraints import LinearConstraint, check_constraint, system_of, unflatten
+from .._linalg import System
+from .._types import Numeric
 from .transforms import flat
 
 MAX_STEPS = 60
 
 
-def match_marginals(constraint: LinearConstraint, sd: Any) -> Array:
+def match_marginals(constraint: LinearConstraint, sd: Numeric) -> Array:
     """The `scale` for which `ConstrainedNormal(constraint, loc, scale)` has the marginal sds `sd`.
 
     Use it with `compensate=False`. It is differentiable in `sd`. An impossible request raises,
@@ -36,11 +38,11 @@ def match_marginals(constraint: LinearConstraint, sd: Any) -> Array:
         [1.0, 1.0, 4.0, 4.0]
     """
     check_constraint(constraint)
-    sd, system = as_real("sd", sd), constraint._system
+    sd, system = as_real("sd", sd), system_of(constraint)
     batch_shape_of("sd", sd, constraint.shape)
     dtype = float_dtype(sd)
     with ahead_of_time(system, sd):
-        varies = system.unit_root(dtype).variance() > 0
+        varies = system.unit_sqrt(dtype).variance() > 0
         target = flat(constraint, sd, dtype)
         if flat(constraint, sd, dtype, keep_scalar=True).shape[-1] == 1:
             target = jnp.where(varies, target, 0)
@@ -55,10 +57,10 @@ def match_marginals(constraint: LinearConstraint, sd: Any) -> Array:
         missed = ~(jnp.abs(reached - target) <= 10 * _tolerance(dtype) * target)
         if is_concrete(missed) and missed.any():
             raise ValueError(_explain(np.asarray(target), np.asarray(reached), np.asarray(missed)))
-        return constraint._unflatten(jnp.where(missed.any(-1, keepdims=True), jnp.nan, scale))
+        return unflatten(constraint, jnp.where(missed.any(-1, keepdims=True), jnp.nan, scale))
 
 
-def _tolerance(dtype: Any) -> float:
+def _tolerance(dtype: DTypeLike) -> float:
     return 1e-12 if dtype == np.float64 else 3e-6
 
 
@@ -91,7 +93,7 @@ def _solve_one(system: System, varies: Array, target: Array) -> tuple[Array, Arr
     start = lax.stop_gradient(jnp.log(goal))
 
     def log_sd(log_scale: Array) -> Array:
-        variance = system.root(jnp.exp(log_scale)).variance()
+        variance = system.sqrt_cov(jnp.exp(log_scale)).variance()
         return jnp.where(varies, 0.5 * jnp.log(jnp.where(varies, variance, 1)), log_scale)
 
     def solve_linear(log_scale: Array, jacobian: Callable[[Array], Array], right: Array) -> Array:
@@ -113,8 +115,11 @@ def _solve_one(system: System, varies: Array, target: Array) -> tuple[Array, Arr
         change = jnp.where(moves, change / jnp.maximum(jnp.abs(change).max(), 1), 0)
         return jnp.where(moves & (log_scale.max() < 10), count + 1, MAX_STEPS), log_scale + change
 
-    root = lax.stop_gradient(lax.while_loop(lambda s: s[0] < MAX_STEPS, step, (0, start))[1])
+    solution = lax.stop_gradient(lax.while_loop(lambda s: s[0] < MAX_STEPS, step, (0, start))[1])
     log_scale = lax.custom_root(
-        lambda x: log_sd(x) - jnp.log(goal), root, lambda _, x: x, partial(solve_linear, root)
+        lambda x: log_sd(x) - jnp.log(goal),
+        solution,
+        lambda _, x: x,
+        partial(solve_linear, solution),
     )
-    return unit * jnp.exp(log_scale), jnp.where(varies, unit * jnp.exp(log_sd(root)), 0)
+    return unit * jnp.exp(log_scale), jnp.where(varies, unit * jnp.exp(log_sd(solution)), 0)

@@ -6,13 +6,14 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from .._arrays import ahead_of_time, check_dense, float_dtype, is_concrete, is_zero, matvec
 from .._checks import as_real, check_trailing, common_batch_shape, listing
-from .._constraints.constraint import LinearConstraint
-from .._linalg.correlated import CorrelatedRoot, from_precision, from_scale_tril, solve_lower
-from .._linalg.root import Gaussian
+from .._constraints import LinearConstraint, particular_solution, system_of
+from .._linalg import CorrelatedSqrt, Gaussian, from_precision, from_scale_tril, solve_lower
+from .._types import Numeric
 from .base import SubspaceDistribution
 from .transforms import check_parameters, flat
 
@@ -38,15 +39,15 @@ class ConstrainedMultivariateNormal(SubspaceDistribution):
     def __init__(
         self,
         constraint: LinearConstraint,
-        loc: Any = 0.0,
-        covariance_matrix: Any = None,
-        precision_matrix: Any = None,
-        scale_tril: Any = None,
+        loc: ArrayLike = 0.0,
+        covariance_matrix: ArrayLike | None = None,
+        precision_matrix: ArrayLike | None = None,
+        scale_tril: ArrayLike | None = None,
         *,
         validate_args: bool | None = None,
     ) -> None:
         self.loc, _, batch_shape = check_parameters(constraint, loc, 1.0)
-        system = constraint._system
+        system = system_of(constraint)
         check_dense(system.size, type(self).__name__, "lc.icar and lc.random_walk stay sparse.")
         kind, matrix = _the_matrix(
             constraint,
@@ -68,7 +69,7 @@ class ConstrainedMultivariateNormal(SubspaceDistribution):
                 "a nugget to its diagonal, or call numpyro.enable_x64()."
             )
         with ahead_of_time(constraint, self.loc, score):
-            offset = constraint._offset(dtype)
+            offset = particular_solution(constraint, dtype)
             self._mean = offset
             if not (is_zero(self.loc) and is_zero(offset)):
                 z = matvec(score, flat(constraint, self.loc, dtype) - offset)
@@ -78,12 +79,12 @@ class ConstrainedMultivariateNormal(SubspaceDistribution):
     def _event_ndims(self) -> dict[str, int]:
         return {"loc": self.constraint.event_dim, "_mean": 1, "_whitener": 2}
 
-    def _gaussian(self, *values: Any) -> Gaussian:
-        system, dtype = self.constraint._system, self._dtype(*values)
+    def _gaussian(self, *values: Numeric) -> Gaussian:
+        system, dtype = system_of(self.constraint), self._dtype(*values)
         basis = jnp.asarray(system.basis(), dtype)
-        root = CorrelatedRoot(system.unit_root(dtype), basis, self._whitener.astype(dtype))
-        offset = self.constraint._offset(dtype)
-        return Gaussian(root, root.settle(self._mean.astype(dtype), offset), offset)
+        sqrt_cov = CorrelatedSqrt(system.unit_sqrt(dtype), basis, self._whitener.astype(dtype))
+        offset = particular_solution(self.constraint, dtype)
+        return Gaussian(sqrt_cov, sqrt_cov.enforce(self._mean.astype(dtype), offset), offset)
 
 
 def _the_matrix(constraint: LinearConstraint, **options: Any) -> tuple[str, Any]:
@@ -92,7 +93,7 @@ def _the_matrix(constraint: LinearConstraint, **options: Any) -> tuple[str, Any]
         raise ValueError(f"Pass exactly one of {listing(list(options))}, but got {given}.")
     (name,) = given
     matrix = as_real(name, options[name])
-    check_trailing(f"`{name}`", np.shape(matrix), (constraint._system.size,) * 2)
+    check_trailing(f"`{name}`", np.shape(matrix), (constraint.size,) * 2)
     if is_concrete(matrix):
         _check_values(name, np.asarray(matrix), constraint)
     return name, matrix
@@ -113,7 +114,7 @@ def _check_values(name: str, matrix: np.ndarray, constraint: LinearConstraint) -
             f"`{name}` must be symmetric, but differs from its transpose by {skew:.3g}. "
             "For a Cholesky factor use `scale_tril`."
         )
-    system = constraint._system
+    system = system_of(constraint)
     if name == "precision_matrix" and system.dimension and is_concrete(system):
         basis = np.asarray(system.basis(), float)
         values = np.linalg.eigvalsh(basis.swapaxes(-1, -2) @ matrix.astype(float) @ basis)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from .._constraints.constraint import LinearConstraint
-from .._linalg.root import Gaussian
+from .._constraints import LinearConstraint
+from .._linalg import Gaussian
+from .._types import Numeric
 from .base import SubspaceDistribution
-from .transforms import (
-    SubspaceCholeskyTransform,
-    SubspaceTransform,
-    check_parameters,
-    conditioned,
-)
+from .transforms import SubspaceCholeskyTransform, SubspaceTransform, check_parameters, conditioned
 
 
 class ConstrainedNormal(SubspaceDistribution):
@@ -36,8 +33,8 @@ class ConstrainedNormal(SubspaceDistribution):
     def __init__(
         self,
         constraint: LinearConstraint,
-        loc: Any = 0.0,
-        scale: Any = 1.0,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -47,7 +44,7 @@ class ConstrainedNormal(SubspaceDistribution):
     def _event_ndims(self) -> dict[str, int]:
         return dict.fromkeys(("loc", "scale"), self.constraint.event_dim)
 
-    def _gaussian(self, *values: Any) -> Gaussian:
+    def _gaussian(self, *values: Numeric) -> Gaussian:
         return conditioned(self.constraint, self.loc, self.scale, self._dtype(*values))
 
     def _transform(self, method: str) -> SubspaceTransform:

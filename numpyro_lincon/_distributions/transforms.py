@@ -7,18 +7,30 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from .._arrays import Shape, ahead_of_time, float_dtype, is_concrete, is_zero
+from .._arrays import ahead_of_time, float_dtype, is_concrete, is_zero
 from .._checks import as_positive, as_real, batch_shape_of, check_trailing, common_batch_shape
-from .._constraints.constraint import LinearConstraint, check_constraint, equal_arrays
-from .._linalg.cholesky import check_cholesky, cholesky_root
-from .._linalg.root import Gaussian
+from .._constraints import (
+    LinearConstraint,
+    check_constraint,
+    constraint_batch_shape,
+    equal_arrays,
+    flatten,
+    is_homogeneous,
+    particular_solution,
+    system_of,
+    unflatten,
+)
+from .._linalg import Gaussian, check_cholesky, cholesky_sqrt
+from .._types import Numeric, Shape
 
 
-def check_parameters(constraint: LinearConstraint, loc: Any, scale: Any) -> tuple[Any, Any, Shape]:
+def check_parameters(
+    constraint: LinearConstraint, loc: Numeric, scale: Numeric
+) -> tuple[Numeric, Numeric, Shape]:
     """`loc` and `scale` as arrays, and the batch shape."""
     check_constraint(constraint)
     loc = as_real("loc", loc)
@@ -27,33 +39,39 @@ def check_parameters(constraint: LinearConstraint, loc: Any, scale: Any) -> tupl
     batch_shape = common_batch_shape(
         loc=batch_shape_of("loc", loc, constraint.shape),
         scale=batch_shape_of("scale", scale, constraint.shape),
-        b=constraint._batch_shape,
+        b=constraint_batch_shape(constraint),
     )
     return loc, scale, batch_shape
 
 
-def flat(constraint: LinearConstraint, value: Any, dtype: Any, keep_scalar: bool = False) -> Array:
+def flat(
+    constraint: LinearConstraint, value: Numeric, dtype: DTypeLike, keep_scalar: bool = False
+) -> Array:
     """`value` with its event axes as one, of length K, or 1 for a scalar with `keep_scalar`."""
     value = jnp.asarray(value, dtype)
     batch = value.shape[: max(value.ndim - constraint.event_dim, 0)]
     if keep_scalar and all(n == 1 for n in value.shape[len(batch) :]):
         return value.reshape((*batch, 1))
-    return constraint._flatten(jnp.broadcast_to(value, batch + constraint.shape))
+    return flatten(constraint, jnp.broadcast_to(value, batch + constraint.shape))
 
 
 def conditioned(
-    constraint: LinearConstraint, loc: Any, scale: Any, dtype: Any, cholesky: bool = False
+    constraint: LinearConstraint,
+    loc: Numeric,
+    scale: Numeric,
+    dtype: DTypeLike,
+    cholesky: bool = False,
 ) -> Gaussian:
     """Normal(loc, scale) given the constraint. What is already known is computed now."""
-    system = constraint._system
+    system = system_of(constraint)
     with ahead_of_time(system, scale):
         scale = flat(constraint, scale, dtype, keep_scalar=True)
-        root = cholesky_root(system, scale) if cholesky else system.root(scale)
-    if is_zero(constraint._b) and is_zero(loc):
-        return Gaussian(root, None, None)
-    offset = constraint._offset(dtype)
-    with ahead_of_time(root, loc, offset):
-        return Gaussian.conditioned(root, flat(constraint, loc, dtype), offset)
+        sqrt_cov = cholesky_sqrt(system, scale) if cholesky else system.sqrt_cov(scale)
+    if is_homogeneous(constraint) and is_zero(loc):
+        return Gaussian(sqrt_cov, None, None)
+    offset = particular_solution(constraint, dtype)
+    with ahead_of_time(sqrt_cov, loc, offset):
+        return Gaussian.conditioned(sqrt_cov, flat(constraint, loc, dtype), offset)
 
 
 class SubspaceTransform(Transform):
@@ -62,7 +80,7 @@ class SubspaceTransform(Transform):
     constraint: LinearConstraint
     _fields: ClassVar[tuple[str, ...]]
 
-    def _gaussian(self, *values: Any) -> Gaussian:
+    def _gaussian(self, *values: Numeric) -> Gaussian:
         """The map, in the dtype that its parameters and `values` call for."""
         raise NotImplementedError
 
@@ -82,7 +100,7 @@ class SubspaceTransform(Transform):
         x = jnp.asarray(x)
         shape = self.forward_shape(x.shape)
         y = self._gaussian(x).forward(x.astype(float_dtype(x)))
-        return jnp.broadcast_to(self.constraint._unflatten(y), shape)
+        return jnp.broadcast_to(unflatten(self.constraint, y), shape)
 
     def _inverse(self, y: ArrayLike) -> Array:
         """The coordinates of `y`. An infeasible `y` raises, or gives NaN when traced."""
@@ -98,7 +116,7 @@ class SubspaceTransform(Transform):
     def _coordinates(self, y: ArrayLike) -> Array:
         """The inverse, for a `y` that is taken to be feasible."""
         y = jnp.asarray(y)
-        z = self._gaussian(y).inverse(self.constraint._flatten(y))
+        z = self._gaussian(y).inverse(flatten(self.constraint, y))
         return jnp.broadcast_to(z, self.inverse_shape(y.shape))
 
     def log_abs_det_jacobian(self, x: ArrayLike, y: ArrayLike, intermediates: Any = None) -> Array:
@@ -108,13 +126,15 @@ class SubspaceTransform(Transform):
         return common_batch_shape(value=tuple(batch_shape), parameters=self._batch_shape)
 
     def forward_shape(self, shape: Shape) -> Shape:
-        check_trailing("z, which has K - J entries,", shape, (self.constraint._system.dimension,))
+        check_trailing(
+            "z, which has K - J entries,", shape, (system_of(self.constraint).dimension,)
+        )
         return self._with_batch(shape[:-1]) + self.constraint.shape
 
     def inverse_shape(self, shape: Shape) -> Shape:
         check_trailing("The value", shape, self.constraint.shape)
         batch_shape = self._with_batch(shape[: -self.constraint.event_dim])
-        return (*batch_shape, self.constraint._system.dimension)
+        return (*batch_shape, system_of(self.constraint).dimension)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], dict[str, Any]]]:
         return tuple(getattr(self, name) for name in self._fields), (self._fields, {})
@@ -127,22 +147,24 @@ class _DiagonalTransform(SubspaceTransform):
     _fields = ("constraint", "loc", "scale")
     _cholesky: ClassVar[bool]
 
-    def __init__(self, constraint: LinearConstraint, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(
+        self, constraint: LinearConstraint, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> None:
         self.constraint = constraint
         self.loc, self.scale, _ = check_parameters(constraint, loc, scale)
         if self._cholesky:
-            check_cholesky(constraint._system)
+            check_cholesky(system_of(constraint))
 
-    def _gaussian(self, *values: Any) -> Gaussian:
+    def _gaussian(self, *values: Numeric) -> Gaussian:
         dtype = float_dtype(self.loc, self.scale, *values)
         return conditioned(self.constraint, self.loc, self.scale, dtype, self._cholesky)
 
     @property
     def _batch_shape(self) -> Shape:
         shapes = (np.shape(p)[: -self.constraint.event_dim] for p in (self.loc, self.scale))
-        return np.broadcast_shapes(self.constraint._batch_shape, *shapes)
+        return np.broadcast_shapes(constraint_batch_shape(self.constraint), *shapes)
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> Numeric:
         if not isinstance(other, _DiagonalTransform) or type(other) is not type(self):
             return False
         return (

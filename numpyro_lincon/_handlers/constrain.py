@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import MultivariateNormal, Normal
+from numpyro.distributions import Distribution, MultivariateNormal, Normal
 from numpyro.primitives import Messenger, plate
 
-from .._arrays import Shape, ahead_of_time, float_dtype
+from .._arrays import ahead_of_time, float_dtype
 from .._checks import check_choice, listing
-from .._constraints.constraint import LinearConstraint, check_constraint
-from .._distributions.base import SubspaceDistribution
-from .._distributions.multivariate import ConstrainedMultivariateNormal
-from .._distributions.normal import ConstrainedNormal
+from .._constraints import LinearConstraint, check_constraint, compensated
+from .._distributions import ConstrainedMultivariateNormal, ConstrainedNormal, SubspaceDistribution
+from .._types import Message, Model, Numeric, Shape
 from . import stack
 from .reparam import METHODS, sample_on_subspace
 from .site import masks, unwrap
@@ -48,7 +47,7 @@ class constrain(Messenger):
 
     def __init__(
         self,
-        fn: Callable[..., Any] | None = None,
+        fn: Model | None = None,
         constraints: Mapping[str, LinearConstraint] | None = None,
         *,
         prior: Callable[..., Array] | None = None,
@@ -83,7 +82,7 @@ class constrain(Messenger):
                 f"{listing(seen, 20)}. Use a site's name, with any scope prefix."
             )
 
-    def process_message(self, msg: stack.Message) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg["type"] not in ("sample", "deterministic", "param"):
             return
         name = msg["name"]
@@ -105,7 +104,7 @@ class constrain(Messenger):
         msg.clear()
         msg.update(type="constrained", value=value, stop=True)
 
-    def _reissue(self, msg: stack.Message, constraint: LinearConstraint) -> Array:
+    def _reissue(self, msg: Message, constraint: LinearConstraint) -> Array:
         """Sample the site again, with the constraint's axes as its event."""
         fn, name = msg["fn"], stack.local_name(msg["name"], self)
         batch = np.broadcast_shapes(
@@ -136,15 +135,15 @@ class constrain(Messenger):
         return {key: value for key, value in given.items() if value not in (True, METHODS[0])}
 
     def _condition(
-        self, name: str, fn: Any, constraint: LinearConstraint, layout: _Layout
+        self, name: str, fn: Distribution, constraint: LinearConstraint, layout: _Layout
     ) -> SubspaceDistribution:
         if isinstance(fn, Normal):
             scale = layout.arrange(fn.scale)
-            scale = constraint._compensate(scale) if self.compensate else scale
+            scale = compensated(constraint, scale) if self.compensate else scale
             return ConstrainedNormal(constraint, layout.arrange(fn.loc), scale)
         if isinstance(fn, MultivariateNormal) and constraint.event_dim == 1:
             one = np.ones((), float_dtype(fn.scale_tril))
-            factor = constraint._compensate(one) if self.compensate else one
+            factor = compensated(constraint, one) if self.compensate else one
             with ahead_of_time(fn.scale_tril, factor):
                 scale_tril = factor[..., None] * fn.scale_tril
             return ConstrainedMultivariateNormal(constraint, fn.loc, scale_tril=scale_tril)
@@ -163,7 +162,7 @@ class _Layout(stack.Batching):
     places of those taken.
     """
 
-    def __init__(self, name: str, fn: Any, shape: Shape, event_dim: int) -> None:
+    def __init__(self, name: str, fn: Distribution, shape: Shape, event_dim: int) -> None:
         super().__init__()
         taken = max(event_dim - fn.event_dim, 0)
         plates = stack.active(plate)
@@ -185,13 +184,13 @@ class _Layout(stack.Batching):
         self._event_dim, self.event_ndim = event_dim, max(fn.event_dim - event_dim, 0)
         self.batch_shape = shape[:-event_dim] + (1,) * self.padding
 
-    def arrange(self, value: Any) -> Any:
+    def arrange(self, value: Numeric) -> Numeric:
         """A parameter or value of the old site, with the padding put in."""
         if not self.padding or np.ndim(value) <= self._event_dim:
             return value
         return jnp.expand_dims(value, range(-self._event_dim - self.padding, -self._event_dim))
 
-    def process_message(self, msg: stack.Message) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg["type"] == "sample":
             fn = msg["fn"].expand(self.batch_shape).to_event(self.event_ndim)
             for mask in self._masks:

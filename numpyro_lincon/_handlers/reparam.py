@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
 from .._checks import check_choice
-from .._distributions.base import SubspaceDistribution
+from .._distributions import SubspaceDistribution
 from . import stack
 from .site import Site, unwrap
 

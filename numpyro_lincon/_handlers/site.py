@@ -15,9 +15,8 @@ from numpyro.distributions import Distribution, ExpandedDistribution, Independen
 from numpyro.distributions import MaskedDistribution as Masked
 from numpyro.primitives import Messenger
 
-from .._arrays import Shape
-from .._distributions.base import SubspaceDistribution
-from .._distributions.normal import ConstrainedNormal
+from .._distributions import ConstrainedNormal, SubspaceDistribution
+from .._types import Message, Shape
 from . import stack
 
 HELPER = "is_subspace_coordinates"
@@ -110,7 +109,7 @@ class CoordinateHandler(Messenger):
         """Sample the site's helpers and return its value, or decline with None."""
         raise NotImplementedError
 
-    def centered_site(self, msg: stack.Message) -> Site | None:
+    def centered_site(self, msg: Message) -> Site | None:
         """The site of a message that `SubspaceReparam` did not handle."""
         if msg["type"] != "sample" or msg["value"] is not None or msg["kwargs"]["sample_shape"]:
             return None
@@ -119,7 +118,7 @@ class CoordinateHandler(Messenger):
         site = Site(stack.local_name(msg["name"], self), msg["fn"], "centered", msg["name"])
         return None if stack.is_fixed(site.name, site.wrapped) else site
 
-    def process_message(self, msg: stack.Message) -> None:
+    def process_message(self, msg: Message) -> None:
         site = self.centered_site(msg)
         value = None if site is None else self.draw(site)
         if value is not None:

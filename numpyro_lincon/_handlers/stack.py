@@ -13,12 +13,11 @@ from typing import Any
 
 import numpy as np
 from numpyro import handlers
+from numpyro.distributions import Distribution
 from numpyro.infer import init_to_value
 from numpyro.primitives import _PYRO_STACK, Messenger, plate
 
-from .._arrays import Shape
-
-Message = dict[str, Any]
+from .._types import Message, Shape
 
 
 def active(kind: Any) -> list[Any]:
@@ -55,7 +54,7 @@ def plate_shape() -> Shape:
     return np.broadcast_shapes(*shapes)
 
 
-def expanded_shape(fn: Any) -> Shape:
+def expanded_shape(fn: Distribution) -> Shape:
     """The shape of a draw from `fn` at this place in the model."""
     batch_shape, event_shape = fn.batch_shape, fn.event_shape
     for handler in active(Batching):
@@ -75,7 +74,7 @@ def local_name(name: str, handler: Messenger | None) -> str:
     return name.removeprefix("".join(map(_prefix, inside(handler)))) if handler else name
 
 
-def outward(name: str, fn: Any) -> Iterator[tuple[Messenger, Message]]:
+def outward(name: str, fn: Distribution) -> Iterator[tuple[Messenger, Message]]:
     """Each handler that a sample site would reach, with the message as it would see it."""
     for handler in _PYRO_STACK[::-1]:
         name = _prefix(handler) + name
@@ -95,7 +94,7 @@ def outward(name: str, fn: Any) -> Iterator[tuple[Messenger, Message]]:
         yield handler, message
 
 
-def is_fixed(name: str, fn: Any) -> bool:
+def is_fixed(name: str, fn: Distribution) -> bool:
     """Whether `condition` or `do` names the site."""
     for handler, message in outward(name, fn):
         if isinstance(handler, handlers.condition | handlers.do):
@@ -115,7 +114,7 @@ def _source(handler: Messenger) -> Any:
     return lookup.args[0] if in_scan and lookup else lookup
 
 
-def initial_value(name: str, fn: Any) -> tuple[Any, list[Messenger]]:
+def initial_value(name: str, fn: Distribution) -> tuple[Any, list[Messenger]]:
     """The value that `init_to_value` holds for the site, and the handler that holds it."""
     for handler, message in outward(name, fn):
         source = _source(handler)
@@ -125,7 +124,7 @@ def initial_value(name: str, fn: Any) -> tuple[Any, list[Messenger]]:
     return None, []
 
 
-def posterior_value(name: str, fn: Any) -> Any:
+def posterior_value(name: str, fn: Distribution) -> Any:
     """The draw that `Predictive` was given for the site, if any."""
     for handler, message in outward(name, fn):
         if getattr(_source(handler), "__name__", "") == "_samples_wo_deterministic":

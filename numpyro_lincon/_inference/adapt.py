@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,11 +13,12 @@ from jax import Array
 
 from .._arrays import is_concrete
 from .._checks import as_count, as_real, check_choice, listing, require
+from .._types import Arguments, Model
 from .adapted import AdaptedModel
 from .coordinates import Information
 from .curvature import EXACT_LIMIT, Measurement, measure
+from .model_view import ModelView
 from .pilot import find_centre
-from .probe import Probe
 
 PILOT_STEPS = 4000
 
@@ -27,7 +28,7 @@ AUTO_DENSE_LIMIT = 150
 
 def adapt(
     rng_key: Array,
-    model: Callable[..., Any],
+    model: Model,
     *args: Any,
     information: Mapping[str, tuple[Any, Any]] | None = None,
     curvature: str = "auto",
@@ -65,25 +66,25 @@ def adapt(
     if not callable(model):
         raise TypeError(f"`model` is {model!r:.80}. Call lc.adapt(rng_key, model, *args).")
     model = model.model if isinstance(model, AdaptedModel) else model
-    probe = Probe(model, args, kwargs)
-    if not probe.is_constrained:
+    view = ModelView(model, args, kwargs)
+    if not view.is_constrained:
         raise ValueError(
-            f"The model has no constrained site, only {listing(list(probe.latents))}. "
+            f"The model has no constrained site, only {listing(list(view.latents))}. "
             "Use a prior such as lc.horseshoe, or lc.constrain, or run the model as it is."
         )
-    given = _check_information(information or {}, probe)
-    names = [name for name in probe.sites if name not in given]
-    if probe.in_scan:
+    given = _check_information(information or {}, view)
+    names = [name for name in view.sites if name not in given]
+    if view.in_scan:
         warnings.warn(
-            f"{listing(probe.in_scan)} are inside scan, and stay in plain coordinates.",
+            f"{listing(view.in_scan)} are inside scan, and stay in plain coordinates.",
             stacklevel=2,
         )
-    if names and probe.discrete:
-        _warn_of_fallback(f"it cannot handle the discrete latents {listing(probe.discrete)}")
+    if names and view.discrete:
+        _warn_of_fallback(f"it cannot handle the discrete latents {listing(view.discrete)}")
         return AdaptedModel(model, given, False)
     if curvature == "auto" and not is_concrete(rng_key, args, kwargs):
         curvature = "diagonal"
-    found, started, measured = _estimate(rng_key, probe, names, curvature, pilot_steps)
+    found, started, measured = _estimate(rng_key, view, names, curvature, pilot_steps)
     if is_concrete(measured) and not measured:
         _warn_of_fallback(
             "the likelihood's curvature is not finite at its centre"
@@ -94,15 +95,15 @@ def adapt(
 
 
 def adapt_traced(
-    rng_key: Array, model: Callable[..., Any], kwargs: dict[str, Any], dense: bool
+    rng_key: Array, model: Model, kwargs: Arguments, dense: bool
 ) -> AdaptedModel | None:
     """`adapt` for one fit of a batch, or None if there is nothing that it can adapt."""
     model = model.model if isinstance(model, AdaptedModel) else model
-    probe = Probe(model, (), kwargs)
-    if not probe.sites or probe.discrete:
+    view = ModelView(model, (), kwargs)
+    if not view.sites or view.discrete:
         return None
     curvature = "dense" if dense else "diagonal"
-    found, _, measured = _estimate(rng_key, probe, list(probe.sites), curvature, PILOT_STEPS)
+    found, _, measured = _estimate(rng_key, view, list(view.sites), curvature, PILOT_STEPS)
     return AdaptedModel(model, found, measured)
 
 
@@ -115,24 +116,24 @@ def _warn_of_fallback(reason: str) -> None:
 
 
 def _estimate(
-    rng_key: Array, probe: Probe, names: list[str], curvature: str, steps: int
+    rng_key: Array, view: ModelView, names: list[str], curvature: str, steps: int
 ) -> tuple[dict[str, Information], Any, Any]:
     """The information, zero if it failed; whether the pilot started; whether all went well."""
     if not names:
         return {}, True, True
-    if curvature == "dense" and not any(_can_be_dense(probe, n, EXACT_LIMIT) for n in names):
+    if curvature == "dense" and not any(_can_be_dense(view, n, EXACT_LIMIT) for n in names):
         raise ValueError(
             f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
-            f"shapes are {probe.flat_shapes}. Leave the curvature at its default."
+            f"shapes are {view.flat_shapes}. Leave the curvature at its default."
         )
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
 
     @jax.jit
     def run(key: Array) -> tuple[dict[str, Measurement], Array, Array]:
-        pilot_key, probe_key = jax.random.split(key)
-        centre = find_centre(pilot_key, probe, steps)
-        dense = [name for name in names if _can_be_dense(probe, name, limit)]
-        found = measure(probe_key, probe, centre, names, dense)
+        pilot_key, curvature_key = jax.random.split(key)
+        centre = find_centre(pilot_key, view, steps)
+        dense = [name for name in names if _can_be_dense(view, name, limit)]
+        found = measure(curvature_key, view, centre, names, dense)
         ok = (
             centre.is_finite
             & jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
@@ -143,8 +144,8 @@ def _estimate(
     return {name: _select(m, curvature) for name, m in found.items()}, started, ok
 
 
-def _can_be_dense(probe: Probe, name: str, limit: int) -> bool:
-    shape = probe.flat_shapes[name]
+def _can_be_dense(view: ModelView, name: str, limit: int) -> bool:
+    shape = view.flat_shapes[name]
     return len(shape) == 1 and shape[0] <= limit
 
 
@@ -160,17 +161,17 @@ def _select(found: Measurement, curvature: str) -> Information:
     return found.dense if curvature == "dense" or is_collinear else found.diagonal
 
 
-def _check_information(information: Mapping[str, Any], probe: Probe) -> dict[str, Information]:
+def _check_information(information: Mapping[str, Any], view: ModelView) -> dict[str, Information]:
     checked = {}
     for name, pair in information.items():
         label = f"information[{name!r}]"
-        if name not in probe.sites:
-            raise ValueError(f"`{label}` names no site. Use one of {listing(list(probe.sites))}.")
+        if name not in view.sites:
+            raise ValueError(f"`{label}` names no site. Use one of {listing(list(view.sites))}.")
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"`{label}` is {pair!r:.80}. Pass a tuple (h, r); r = h * estimate.")
         h, r = as_real(label, pair[0]), as_real(label, pair[1])
         require(label, h, lambda x: x >= 0, "at least 0 in h", "It is a precision.")
-        site = probe.sites[name]
+        site = view.sites[name]
         try:
             full = [jnp.broadcast_to(jnp.asarray(x, site.dtype), site.shape) for x in (h, r)]
         except ValueError:
@@ -178,6 +179,6 @@ def _check_information(information: Mapping[str, Any], probe: Probe) -> dict[str
                 f"`{label}` has the shapes {np.shape(h)} and {np.shape(r)}, but the site has shape "
                 f"{site.shape}. Give scalars or one value per coefficient."
             ) from None
-        precision, score = (x.reshape(probe.flat_shapes[name]) for x in full)
+        precision, score = (x.reshape(view.flat_shapes[name]) for x in full)
         checked[name] = Information(precision, score)
     return checked

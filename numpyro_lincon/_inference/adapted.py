@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpyro
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from .._handlers import stack
-from .._handlers.site import CoordinateHandler, Site
-from .._linalg.root import STATIC
+from .._handlers import CoordinateHandler, Site, stack
+from .._linalg import STATIC
+from .._types import Message, Model, Numeric
 from .coordinates import ChartPrior, ChartTransform, Information, make_chart
 
 
@@ -27,9 +26,9 @@ class AdaptedModel:
         ok: false if the pilot failed, in which case the coordinates are the plain ones.
     """
 
-    model: Callable[..., Any] = field(metadata=STATIC)
+    model: Model = field(metadata=STATIC)
     information: dict[str, Information]
-    ok: Any
+    ok: Numeric
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with _InCharts(self.information):
@@ -44,7 +43,7 @@ class _InCharts(CoordinateHandler):
         self._information = information
         self._values: dict[str, Array] = {}
 
-    def postprocess_message(self, msg: stack.Message) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if msg["type"] in ("sample", "deterministic"):
             self._values[msg["name"]] = msg["value"]
 
@@ -54,7 +53,7 @@ class _InCharts(CoordinateHandler):
         # On other data the site may have another shape, of which the information says nothing.
         if information is None or information.score.shape != (
             *site.batch_shape,
-            fn.constraint._system.size,
+            fn.constraint.size,
         ):
             return None
         # `Predictive` may hold draws from the original model, which only its coordinates can use.

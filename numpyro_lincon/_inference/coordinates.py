@@ -17,12 +17,11 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 from numpyro.distributions import Distribution, constraints
 
-from .._arrays import Shape, diagonal, einsum, matvec
-from .._distributions.normal import ConstrainedNormal
-from .._distributions.transforms import SubspaceTransform, flat
-from .._linalg.cholesky import root_matrix
-from .._linalg.correlated import solve_lower
-from .._linalg.root import Gaussian, Root
+from .._arrays import diagonal, einsum, matvec
+from .._constraints import system_of
+from .._distributions import ConstrainedNormal, SubspaceTransform, flat
+from .._linalg import Gaussian, SquareRoot, System, solve_lower, sqrt_matrix
+from .._types import Numeric, Shape
 
 
 @register_dataclass
@@ -53,25 +52,27 @@ class Information:
 @register_dataclass
 @dataclass(frozen=True)
 class Chart:
-    """u -> `root`.lift(L^-T (u + `centre`)), as a deviation from the prior's conditional mean.
+    """u -> `sqrt_cov`.lift(L^-T (u + `centre`)), as a deviation from the prior's conditional mean.
 
     L is `factor`, or the identity when H is diagonal. Working with the deviation keeps its
     digits when a scale is far smaller than the mean.
     """
 
     prior: Gaussian
-    root: Root
+    sqrt_cov: SquareRoot
     centre: Array
     factor: Array | None
 
     @jax.jit
     def deviation(self, u: Array) -> Array:
         z = u + self.centre
-        return self.root.lift(z if self.factor is None else solve_lower(self.factor, z, trans=1))
+        return self.sqrt_cov.lift(
+            z if self.factor is None else solve_lower(self.factor, z, trans=1)
+        )
 
     @jax.jit
     def coordinates(self, deviation: Array) -> Array:
-        z = self.root.whiten(deviation)
+        z = self.sqrt_cov.whiten(deviation)
         return (
             z if self.factor is None else einsum("...i,...ij->...j", z, self.factor)
         ) - self.centre
@@ -79,7 +80,7 @@ class Chart:
     @jax.jit
     def log_det_ratio(self) -> Array:
         """The log Jacobian from u to the prior's own standard normal coordinates."""
-        ratio = self.root.log_det() - self.prior.root.log_det()
+        ratio = self.sqrt_cov.log_det() - self.prior.sqrt_cov.log_det()
         return ratio if self.factor is None else ratio - jnp.log(diagonal(self.factor)).sum(-1)
 
     def forward(self, u: Array) -> Array:
@@ -90,17 +91,17 @@ class Chart:
 
 
 def make_chart(
-    fn: ConstrainedNormal, precision: Array, score: Array, coupling: Any = None
+    fn: ConstrainedNormal, precision: Array, score: Array, coupling: Numeric = None
 ) -> Chart:
     dtype = fn._dtype()
     scale = flat(fn.constraint, fn.scale, dtype, keep_scalar=True)
     information = jax.tree.map(lambda x: jnp.asarray(x, dtype), (precision, score, coupling))
-    return _make_chart(fn.constraint._system, fn._gaussian(), scale, *information)
+    return _make_chart(system_of(fn.constraint), fn._gaussian(), scale, *information)
 
 
 @jax.jit
 def _make_chart(
-    system: Any, prior: Gaussian, scale: Array, precision: Array, score: Array, coupling: Any
+    system: System, prior: Gaussian, scale: Array, precision: Array, score: Array, coupling: Numeric
 ) -> Chart:
     if scale.shape[-1] == 1 and system.prefers_equal_scales and coupling is None:
         precision = precision.mean(-1, keepdims=True)
@@ -109,14 +110,14 @@ def _make_chart(
         score = score if coupling is None else score - matvec(coupling, prior.mean)
     capped = jnp.minimum(scale, 1e10)  # any positive scale gives an exact chart
     narrowed = capped * lax.rsqrt(1 + precision * capped**2)
-    root = system.root(narrowed)
-    centre = root.whiten(narrowed**2 * score)
+    sqrt_cov = system.sqrt_cov(narrowed)
+    centre = sqrt_cov.whiten(narrowed**2 * score)
     if coupling is None:
-        return Chart(prior, root, centre, None)
-    columns = root_matrix(root, system.dimension, scale.dtype)
+        return Chart(prior, sqrt_cov, centre, None)
+    columns = sqrt_matrix(sqrt_cov, system.dimension, scale.dtype)
     overlap = einsum("...ki,kl,...lj->...ij", columns, coupling, columns)
     factor = jnp.linalg.cholesky(jnp.eye(system.dimension, dtype=scale.dtype) + overlap)
-    return Chart(prior, root, solve_lower(factor, centre), factor)
+    return Chart(prior, sqrt_cov, solve_lower(factor, centre), factor)
 
 
 class ChartTransform(SubspaceTransform):
@@ -127,7 +128,7 @@ class ChartTransform(SubspaceTransform):
     def __init__(self, fn: ConstrainedNormal, chart: Chart) -> None:
         self.constraint, self.chart = fn.constraint, chart
 
-    def _gaussian(self, *values: Any) -> Any:
+    def _gaussian(self, *values: Numeric) -> Any:
         return self.chart
 
     @property
@@ -148,7 +149,7 @@ class ChartPrior(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         z = jax.random.normal(key, self.shape(sample_shape), self.chart.centre.dtype)
-        return self.chart.coordinates(self.chart.prior.root.lift(z))
+        return self.chart.coordinates(self.chart.prior.sqrt_cov.lift(z))
 
     def log_prob(self, value: Array) -> Array:
         whitened = self.chart.deviation(value) / self.scale

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import Shape, einsum, matvec
+from .._arrays import einsum, matvec
+from .._types import Shape, Values
 from .coordinates import Information
+from .model_view import ModelView
 from .pilot import Centre
-from .probe import Probe, Values
 
 EXACT_LIMIT = 256
 """A site with more coefficients than this gets random probes instead of its whole Hessian."""
@@ -35,24 +36,24 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    rng_key: Array, probe: Probe, centre: Centre, names: list[str], dense: list[str]
+    rng_key: Array, view: ModelView, centre: Centre, names: list[str], dense: list[str]
 ) -> dict[str, Measurement]:
     """Each site's diagonal information and, if it is in `dense`, its dense one too."""
     point = {**centre.latents, **centre.sites}
 
     def potential(values: Values) -> Array:
         latents = {name: values[name] for name in centre.latents}
-        return probe.potential(latents, {name: values[name] for name in centre.sites})[0]
+        return view.potential(latents, {name: values[name] for name in centre.sites})[0]
 
     slopes, hessian = jax.linearize(jax.grad(potential), point)
-    projectors = probe.projectors(centre.latents)
+    projectors = view.projectors(centre.latents)
     found = {}
     for name, key in zip(names, jax.random.split(rng_key, len(names)), strict=True):
-        site = _Block(name, point, hessian, projectors[name], slopes[name], probe.flat_shapes[name])
+        site = _Block(name, point, hessian, projectors[name], slopes[name], view.flat_shapes[name])
         if point[name].size > EXACT_LIMIT:
             found[name] = Measurement(site.information(site.probed_diagonal(key)))
         else:
-            upstream = _smallest(probe.earlier[name], point) if name in dense else None
+            upstream = _smallest(view.earlier[name], point) if name in dense else None
             found[name] = site.exact(upstream)
     return found
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,12 +16,11 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.autoguide import AutoGuide
 
-from .._arrays import Shape
 from .._checks import as_count, as_positive, as_real, require
-from .._handlers import stack
-from .._handlers.site import CoordinateHandler, Site, unwrap
+from .._handlers import CoordinateHandler, Site, unwrap
+from .._types import Message, Model, Numeric, Shape, Values
 from .coordinates import Chart, ChartTransform, make_chart
-from .probe import Values, is_latent
+from .model_view import is_latent
 
 
 class AutoShrinkage(AutoGuide):
@@ -49,12 +47,12 @@ class AutoShrinkage(AutoGuide):
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Model,
         *,
         prefix: str = "auto",
         init_loc_fn: Any = init_to_median,
         init_scale: float = 0.1,
-        create_plates: Callable[..., Any] | None = None,
+        create_plates: Model | None = None,
     ) -> None:
         self._init_scale = as_positive("init_scale", init_scale)
         super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn, create_plates=create_plates)
@@ -168,7 +166,7 @@ class AutoShrinkage(AutoGuide):
         draws = jax.jit(lambda keys: jax.lax.map(draw, keys))(keys)
         return {name: x.reshape(tuple(sample_shape) + x.shape[1:]) for name, x in draws.items()}
 
-    def quantiles(self, params: Values, quantiles: Any, *, num_samples: int = 2000) -> Values:
+    def quantiles(self, params: Values, quantiles: Numeric, *, num_samples: int = 2000) -> Values:
         """Each site's quantiles, on a new first axis, from `num_samples` draws with a fixed key.
 
         The map to the coefficients mixes coordinates, so they have no closed form.
@@ -191,12 +189,12 @@ def _latent_name(site: Site) -> str:
 class _Survey(CoordinateHandler):
     """Finds the sites to keep conditional: for each one's latent site, its name and K."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Model) -> None:
         super().__init__(fn)
         self.sites: dict[str, tuple[str, int]] = {}
 
     def draw(self, site: Site) -> None:
-        self.sites[_latent_name(site)] = site.key, site.fn.constraint._system.size
+        self.sites[_latent_name(site)] = site.key, site.fn.constraint.size
 
 
 class _WholePlates(numpyro.primitives.Messenger):
@@ -204,7 +202,7 @@ class _WholePlates(numpyro.primitives.Messenger):
         super().__init__()
         self._sizes = sizes
 
-    def process_message(self, msg: stack.Message) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg["type"] == "plate" and msg["name"] in self._sizes:
             size = self._sizes[msg["name"]]
             msg.update(args=(size, None), value=jnp.arange(size))
@@ -213,7 +211,7 @@ class _WholePlates(numpyro.primitives.Messenger):
 class _Conditioner(CoordinateHandler):
     """Runs the model as a guide: draws the constrained sites, and hides all the others."""
 
-    def __init__(self, fn: Callable[..., Any], likelihoods: dict[str, Any]) -> None:
+    def __init__(self, fn: Model, likelihoods: dict[str, Any]) -> None:
         super().__init__(fn)
         self._likelihoods = likelihoods
         self.values: Values = {}
@@ -230,7 +228,7 @@ class _Conditioner(CoordinateHandler):
         base = site.sample("base", self._guide_for(site))
         return site.fn._transform(site.method)(base)
 
-    def process_message(self, msg: stack.Message) -> None:
+    def process_message(self, msg: Message) -> None:
         site = self.centered_site(msg)
         if site is not None and site.key in self._likelihoods:
             msg["fn"] = unwrap(msg["fn"])[1](self._guide_for(site))
@@ -243,7 +241,7 @@ class _Conditioner(CoordinateHandler):
             if msg["type"] != "deterministic" and msg["value"] is None:
                 msg["kwargs"]["rng_key"] = jax.random.key(0)  # a draw that nothing will use
 
-    def postprocess_message(self, msg: stack.Message) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "sample" and not msg.get("stop"):
             self.values[msg["name"]] = msg["value"]
 
@@ -268,7 +266,7 @@ class _Conditional(Distribution):
         u = jax.random.normal(key, sample_shape + centre.shape, centre.dtype)
         if self.onto_latent is None:
             return self.onto_site(u), [u]
-        return self.onto_latent._gaussian(u).root.whiten(self.chart.deviation(u)), [u]
+        return self.onto_latent._gaussian(u).sqrt_cov.whiten(self.chart.deviation(u)), [u]
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.sample_with_intermediates(key, sample_shape)[0]

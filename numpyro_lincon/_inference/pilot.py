@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .probe import Probe, Values
+from .._types import Numeric, Values
+from .model_view import ModelView
 
 LEAPFROG_STEPS = 25
 Gradient = Callable[[Array], tuple[tuple[Array, Values], Array]]
@@ -26,13 +27,13 @@ class Centre(NamedTuple):
     is_finite: Array
 
 
-def find_centre(rng_key: Array, probe: Probe, num_gradients: int) -> Centre:
+def find_centre(rng_key: Array, view: ModelView, num_gradients: int) -> Centre:
     """A quarter of the gradients go to the mean field, and the rest to HMC."""
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), probe.latents)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), view.latents)
     origin, unravel = ravel_pytree(zeros)
     # Most other latents are logarithms, for which a long step is never right.
-    limits = {name: x + (jnp.inf if name in probe.unbounded else 0.25) for name, x in zeros.items()}
-    gradient = jax.jit(jax.value_and_grad(lambda x: probe.potential(unravel(x)), has_aux=True))
+    limits = {name: x + (jnp.inf if name in view.unbounded else 0.25) for name, x in zeros.items()}
+    gradient = jax.jit(jax.value_and_grad(lambda x: view.potential(unravel(x)), has_aux=True))
     first, second = jax.random.split(rng_key)
     loc, scale = _mean_field(
         first, gradient, origin + 0.1, ravel_pytree(limits)[0], num_gradients // 8
@@ -43,7 +44,7 @@ def find_centre(rng_key: Array, probe: Probe, num_gradients: int) -> Centre:
     return Centre(unravel(mean), sites, moved)
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
+def _choose(condition: Array, first: Numeric, second: Numeric) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 

@@ -1,1 +1,34 @@
 """Linear algebra of Ax = b on flat vectors. Nothing here knows NumPyro."""
+
+from .axes import AxisSystem, sums_matrix
+from .cholesky import check_cholesky, cholesky_sqrt, sqrt_matrix
+from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_lower
+from .laplacian import Laplacian, LaplacianSqrt
+from .sparse import SparseSystem
+from .square_root import STATIC, Gaussian, ScaledSqrt, SquareRoot
+from .system import System
+from .traced import TracedSystem
+from .walk import WalkSqrt, trend
+
+__all__ = [
+    "STATIC",
+    "AxisSystem",
+    "CorrelatedSqrt",
+    "Gaussian",
+    "Laplacian",
+    "LaplacianSqrt",
+    "ScaledSqrt",
+    "SparseSystem",
+    "SquareRoot",
+    "System",
+    "TracedSystem",
+    "WalkSqrt",
+    "check_cholesky",
+    "cholesky_sqrt",
+    "from_precision",
+    "from_scale_tril",
+    "solve_lower",
+    "sqrt_matrix",
+    "sums_matrix",
+    "trend",
+]

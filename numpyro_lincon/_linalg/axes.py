@@ -12,15 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 from jax.tree_util import register_dataclass, register_static
+from jax.typing import DTypeLike
 
-from .._arrays import Shape, join
-from .root import STATIC, Root
+from .._arrays import join
+from .._types import Numeric, Shape, SparseMatrix
 from .rows import Rows
 from .sparse import SparseSystem
+from .square_root import STATIC, SquareRoot
 from .system import System, slack
 
 
-def sums_matrix(weights: np.ndarray, axes: Shape, groups: np.ndarray | None = None) -> Any:
+def sums_matrix(weights: np.ndarray, axes: Shape, groups: np.ndarray | None = None) -> SparseMatrix:
     """One sparse row for each line along each of `axes`, split by the integer `groups`."""
     blocks = []
     for axis in axes:
@@ -71,7 +73,7 @@ class AxisSystem(System):
     def _general(self) -> SparseSystem:
         return SparseSystem(self.matrix())
 
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         return sums_matrix(np.ones(self.shape), self.axes)
 
     def apply(self, x: Array) -> Array:
@@ -86,7 +88,7 @@ class AxisSystem(System):
         spill = size.max(-1, keepdims=True) if len(self.axes) > 1 else 0.0
         return self.apply(size) * float(slack(min(self.shape[a] for a in self.axes))) + spill
 
-    def solve(self, b: Any, dtype: Any) -> Array:
+    def solve(self, b: Numeric, dtype: DTypeLike) -> Array:
         (axis,) = self.axes
         batch = np.shape(b)[:-1]
         totals = jnp.asarray(b, dtype).reshape(
@@ -96,18 +98,18 @@ class AxisSystem(System):
         widths[len(batch) + axis] = (self.shape[axis] - 1, 0)
         return jnp.pad(totals, widths).reshape((*batch, self.size))
 
-    def unit_root(self, dtype: Any) -> Root:
-        return AxisRoot(self.shape, self.axes, np.dtype(dtype))
+    def unit_sqrt(self, dtype: DTypeLike) -> SquareRoot:
+        return AxisSqrt(self.shape, self.axes, np.dtype(dtype))
 
-    def unequal_root(self, scale: Array) -> Root:
+    def unequal_sqrt(self, scale: Array) -> SquareRoot:
         if self.is_plain_sum:
-            return Rows(None, None, 1).root(scale)
-        return self._general.unequal_root(scale)
+            return Rows(None, None, 1).sqrt_cov(scale)
+        return self._general.unequal_sqrt(scale)
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class AxisRoot(Root):
+class AxisSqrt(SquareRoot):
     """Unit scales: the reflection of a plain sum, along one axis after another."""
 
     shape: Shape = field(metadata=STATIC)
@@ -163,7 +165,7 @@ class AxisRoot(Root):
 
         return offset + self._along_axes(centre, loc - offset, self.shape, self.shape)
 
-    def settle(self, x: Array, offset: Array) -> Array:
+    def enforce(self, x: Array, offset: Array) -> Array:
         def close(x: Array, axis: int, n: int) -> Array:
             free = lax.slice_in_dim(x, 0, n - 1, axis=axis)
             return jnp.concatenate([free, -free.sum(axis, keepdims=True)], axis)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
+from jax.typing import DTypeLike
 
 from .._arrays import check_dense, diagonal, einsum, join, matvec, vecmat
-from .root import DerivedRoot, Root
+from .square_root import DerivedSqrt, SquareRoot
 from .system import System
 
 
@@ -24,22 +24,22 @@ def check_cholesky(system: System) -> None:
         )
 
 
-def cholesky_root(system: System, scale: Array) -> Root:
-    """The paper's root at `scale`, whose last axis has length K, or 1 for equal scales."""
-    householder = system.root(scale)
+def cholesky_sqrt(system: System, scale: Array) -> SquareRoot:
+    """The paper's square root at `scale`, whose last axis has length K, or 1 for equal scales."""
+    householder = system.sqrt_cov(scale)
     if system.dimension == 0:
         return householder
     if system.is_plain_sum:
-        return _helmert_root(householder, jnp.broadcast_to(scale, (*scale.shape[:-1], system.size)))
+        return _helmert_sqrt(householder, jnp.broadcast_to(scale, (*scale.shape[:-1], system.size)))
     basis = jnp.asarray(system.basis(), scale.dtype)
     if scale.shape[-1] == 1:
-        return IsotropicRoot(householder, basis, scale)
-    return _rotated_root(householder, basis)
+        return IsotropicSqrt(householder, basis, scale)
+    return _rotated_sqrt(householder, basis)
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class IsotropicRoot(DerivedRoot):
+class IsotropicSqrt(DerivedSqrt):
     """Equal scales, for which L is the scale times the identity."""
 
     basis: Array
@@ -54,7 +54,7 @@ class IsotropicRoot(DerivedRoot):
 
 @register_dataclass
 @dataclass(frozen=True)
-class RotatedRoot(DerivedRoot):
+class RotatedSqrt(DerivedSqrt):
     """With F = M^T diag(s) N and the QR F^T = O L^T, the paper's M L is diag(s) N O."""
 
     rotation: Array
@@ -66,24 +66,24 @@ class RotatedRoot(DerivedRoot):
         return vecmat(self.source.whiten(x), self.rotation)
 
 
-def root_matrix(root: Root, dimension: int, dtype: Any) -> Array:
+def sqrt_matrix(sqrt_cov: SquareRoot, dimension: int, dtype: DTypeLike) -> Array:
     """diag(s) N, with shape (..., K, K - J)."""
-    return jax.vmap(root.lift, out_axes=-1)(jnp.eye(dimension, dtype=dtype))
+    return jax.vmap(sqrt_cov.lift, out_axes=-1)(jnp.eye(dimension, dtype=dtype))
 
 
 @jax.jit
-def _rotated_root(householder: Root, basis: Array) -> Root:
+def _rotated_sqrt(householder: SquareRoot, basis: Array) -> SquareRoot:
     square = einsum(
-        "...ki,...kj->...ij", root_matrix(householder, basis.shape[-1], basis.dtype), basis
+        "...ki,...kj->...ij", sqrt_matrix(householder, basis.shape[-1], basis.dtype), basis
     )
     largest = lax.stop_gradient(jnp.abs(square).max((-2, -1), keepdims=True))
     q, r = jnp.linalg.qr(square / largest)
-    return RotatedRoot(householder, jnp.where(diagonal(r)[..., None, :] < 0, -q, q))
+    return RotatedSqrt(householder, jnp.where(diagonal(r)[..., None, :] < 0, -q, q))
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class HelmertRoot(DerivedRoot):
+class HelmertSqrt(DerivedSqrt):
     """The Cholesky factor in the Helmert basis, as cumulative sums.
 
     Let u_i be the precision-weighted mean of the first i coefficients. The gaps
@@ -122,7 +122,7 @@ def _cumsum_from_end(x: Array) -> Array:
 
 
 @jax.jit
-def _helmert_root(householder: Root, scale: Array) -> Root:
+def _helmert_sqrt(householder: SquareRoot, scale: Array) -> SquareRoot:
     size = scale.shape[-1]
     extremes = jnp.sqrt(scale.max(-1, keepdims=True)) * jnp.sqrt(scale.min(-1, keepdims=True))
     unit = lax.stop_gradient(extremes)
@@ -134,4 +134,4 @@ def _helmert_root(householder: Root, scale: Array) -> Root:
     terms = join([loading**2 * gap_variance, float(size) ** 2 / pooled[..., -1:]])
     remaining = _cumsum_from_end(terms)
     step = jnp.sqrt(gap_variance) * jnp.sqrt(remaining[..., 1:]) / jnp.sqrt(remaining[..., :-1])
-    return HelmertRoot(householder, unit, precision, pooled, gap_variance, loading, remaining, step)
+    return HelmertSqrt(householder, unit, precision, pooled, gap_variance, loading, remaining, step)

@@ -1,4 +1,4 @@
-"""The root of a dense covariance on a subspace, from its precision in the basis M."""
+"""The square root of a dense covariance on a subspace, from its precision in the basis M."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import register_dataclass
 
 from .._arrays import diagonal, einsum, matvec, vecmat
-from .root import DerivedRoot
+from .square_root import DerivedSqrt
 
 
 @partial(jnp.vectorize, signature="(n,n),(n)->(n)", excluded={"trans"})
@@ -23,7 +23,7 @@ def solve_lower(matrix: Array, vector: Array, trans: int = 0) -> Array:
 @jax.jit
 @partial(jnp.vectorize, signature="(k,k),(k,n)->(n,n),(n,k)")
 def from_scale_tril(scale_tril: Array, basis: Array) -> tuple[Array, Array]:
-    """`CorrelatedRoot.whitener`, and the matrix that takes any x to the nearest coordinates."""
+    """`CorrelatedSqrt.whitener`, and the matrix that takes any x to the nearest coordinates."""
     q, r = jnp.linalg.qr(solve_triangular(scale_tril, basis, lower=True)[:, ::-1])
     signs = jnp.sign(diagonal(r))
     score = solve_triangular(scale_tril, (q * signs)[:, ::-1], trans=1, lower=True).T
@@ -42,7 +42,7 @@ def from_precision(precision: Array, basis: Array) -> tuple[Array, Array]:
 
 @register_dataclass
 @dataclass(frozen=True)
-class CorrelatedRoot(DerivedRoot):
+class CorrelatedSqrt(DerivedSqrt):
     """The paper's map M L z. `whitener` is the inverse of L, found with no subtraction.
 
     L has a positive diagonal, so it is unique and smooth in the covariance.

@@ -1,4 +1,4 @@
-"""The O(K J^2) root for rows that overlap: one block reflection."""
+"""The O(K J^2) square root for rows that overlap: one block reflection."""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from .._arrays import append_zeros, diagonal, einsum, gram, join, matvec, vecmat
-from .root import Root
+from .._types import Numeric, PyTree
+from .square_root import SquareRoot
 
 
 class Factors(NamedTuple):
-    """What a block's root needs of C diag(s), where C = [B, I] is J x K."""
+    """What a block's square root needs of C diag(s), where C = [B, I] is J x K."""
 
     basis: Array  # Q^T of the thin QR of diag(s) C^T, with a positive diagonal in R
     log_det: Array  # of R
-    tableau: Array  # C, solved for the J widest independent coefficients
-    heavy: Array  # those coefficients, one-hot, J x K
+    solved: Array  # C, solved for the J widest independent coefficients
+    widest: Array  # those coefficients, one-hot, J x K
 
 
 def _flush(value: Array, terms: Array) -> Array:
@@ -58,8 +59,8 @@ def _eliminate(rows: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
 
     start = jnp.eye(count, dtype=rows.dtype), jnp.zeros(size, bool)
     (operations, taken), (triangle, columns, pivots) = lax.scan(step, start, jnp.arange(count))
-    heavy = jax.nn.one_hot(columns, size, dtype=rows.dtype)
-    return combine(operations, taken) + heavy, triangle, heavy, pivots
+    widest = jax.nn.one_hot(columns, size, dtype=rows.dtype)
+    return combine(operations, taken) + widest, triangle, widest, pivots
 
 
 def _forward_eliminate(matrix: Array) -> tuple[Array, Array]:
@@ -86,7 +87,7 @@ def _invert_lower(matrix: Array) -> Array:
 
 
 @_invert_lower.defjvp
-def _invert_lower_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _invert_lower_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     inverse = _invert_lower(*primals)
     return inverse, -einsum("ij,jk,kl->il", inverse, *tangents, inverse)
 
@@ -96,16 +97,16 @@ def _factor(rows: Array, scale: Array) -> Factors:
 
     The first of its two passes only preconditions the second, so its shift biases nothing.
     """
-    tableau, triangle, heavy, pivots = _eliminate(rows, scale)
-    widest = matvec(heavy, lax.stop_gradient(scale))
-    basis = triangle * scale / (jnp.sign(pivots) * widest)[:, None]
-    log_det = (jnp.log(jnp.abs(pivots)) + jnp.log(widest)).sum()
+    solved, triangle, widest, pivots = _eliminate(rows, scale)
+    widest_scale = matvec(widest, lax.stop_gradient(scale))
+    basis = triangle * scale / (jnp.sign(pivots) * widest_scale)[:, None]
+    log_det = (jnp.log(jnp.abs(pivots)) + jnp.log(widest_scale)).sum()
     for shift in (8 * jnp.finfo(rows.dtype).eps, 0):
         overlap = gram(basis)
         inverse, squares = _forward_eliminate(overlap + shift * jnp.diag(diagonal(overlap)))
         basis = einsum("ij,jk->ik", inverse * lax.rsqrt(squares)[:, None], basis)
         log_det += 0.5 * jnp.log(squares).sum()
-    return Factors(basis, log_det, tableau, heavy)
+    return Factors(basis, log_det, solved, widest)
 
 
 @jax.custom_jvp
@@ -115,7 +116,7 @@ def _factor_fixed_rows(rows: Array, scale: Array) -> Factors:
 
 
 @_factor_fixed_rows.defjvp
-def _factor_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+def _factor_jvp(primals: PyTree, tangents: PyTree) -> tuple[Factors, Factors]:
     rows, scale = primals
     factors = _factor_fixed_rows(rows, scale)
     stretched = factors.basis * (tangents[1] / scale)
@@ -126,8 +127,8 @@ def _factor_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     return factors, Factors(basis, jnp.trace(overlap), fixed, fixed)
 
 
-def dense_root(rows: Any, log_volume: Any, scale: Array, fixed_rows: bool) -> DenseRoot:
-    """The root for C = `rows`, where `log_volume` is half the log determinant of C C^T."""
+def dense_sqrt(rows: Numeric, log_volume: Numeric, scale: Array, fixed_rows: bool) -> DenseSqrt:
+    """The square root for C = `rows`, where `log_volume` is half the log determinant of C C^T."""
     factor = _factor_fixed_rows if fixed_rows else _factor
     count, size = rows.shape[-2:]
 
@@ -139,12 +140,12 @@ def dense_root(rows: Any, log_volume: Any, scale: Array, fixed_rows: bool) -> De
         return *factors, _invert_lower(shifted)
 
     *factors, mix = prepare(jnp.asarray(rows, scale.dtype), scale)
-    return DenseRoot(scale, Factors(*factors), mix, jnp.asarray(log_volume, scale.dtype))
+    return DenseSqrt(scale, Factors(*factors), mix, jnp.asarray(log_volume, scale.dtype))
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class DenseRoot(Root):
+class DenseSqrt(SquareRoot):
     """The reflection I - (Q + E) `mix` (Q + E)^T, where E holds the pivots' axes.
 
     The pivots' rows T of Q are triangular with a positive diagonal, so `mix`, the inverse of
@@ -165,7 +166,7 @@ class DenseRoot(Root):
         padded = append_zeros(z, self.mix.shape[-1])
         w = matvec(self.mix, matvec(basis, padded))
         x = self.scale * (join([z, -w]) - vecmat(w, basis))
-        return self._solve_heavy(x, 0.0)
+        return self._solve_widest(x, 0.0)
 
     def whiten(self, x: Array) -> Array:
         basis, y = self.factors.basis, x / self.scale
@@ -173,26 +174,26 @@ class DenseRoot(Root):
         return (y - vecmat(w, basis))[..., : self._dimension]
 
     def project(self, loc: Array, offset: Array) -> Array:
-        basis, _, tableau, heavy = self.factors
-        solution = vecmat(matvec(tableau, offset - loc), heavy)
+        basis, _, solved, widest = self.factors
+        solution = vecmat(matvec(solved, offset - loc), widest)
         return loc + self.scale * vecmat(matvec(basis, solution / self.scale), basis)
 
-    def _solve_heavy(self, x: Array, offset: Array | float) -> Array:
-        _, _, tableau, heavy = self.factors
-        light = jnp.where(heavy.sum(-2) > 0, 0, x)
-        return light + vecmat(matvec(tableau, offset - light), heavy)
+    def _solve_widest(self, x: Array, offset: Array | float) -> Array:
+        _, _, solved, widest = self.factors
+        narrower = jnp.where(widest.sum(-2) > 0, 0, x)
+        return narrower + vecmat(matvec(solved, offset - narrower), widest)
 
-    def settle(self, x: Array, offset: Array) -> Array:
-        return self._solve_heavy(x, offset)
+    def enforce(self, x: Array, offset: Array) -> Array:
+        return self._solve_widest(x, offset)
 
     def log_det(self) -> Array:
         return jnp.log(self.scale).sum(-1) - self.factors.log_det + self.log_volume
 
     def variance(self) -> Array:
-        basis, _, tableau, heavy = self.factors
-        light = jnp.where(heavy.sum(-2) > 0, 0, self.scale)
-        # The heavy coefficients are sums of the light ones, which avoids a cancellation.
-        sums = tableau * light[..., None, :]
+        basis, _, solved, widest = self.factors
+        narrower = jnp.where(widest.sum(-2) > 0, 0, self.scale)
+        # The widest coefficients are sums of the others, which avoids a cancellation.
+        sums = solved * narrower[..., None, :]
         explained = einsum("...ik,...jk->...ij", sums, basis)
-        of_heavy = (sums**2).sum(-1) - (explained**2).sum(-1)
-        return light**2 * (1 - (basis**2).sum(-2)) + vecmat(of_heavy, heavy)
+        of_widest = (sums**2).sum(-1) - (explained**2).sum(-1)
+        return narrower**2 * (1 - (basis**2).sum(-2)) + vecmat(of_widest, widest)

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._arrays import append_zeros, segment_sum, take
-from .root import STATIC, DerivedRoot
+from .._types import SparseMatrix
+from .square_root import STATIC, DerivedSqrt
 
 CHUNK = 16
 """How many entries of the triangular factor one step of a draw handles."""
@@ -85,7 +86,7 @@ class Laplacian:
         return targets, sources.reshape(-1, CHUNK), values.reshape(-1, CHUNK)
 
 
-def _inverse_diagonal(below: Any, pivots: np.ndarray) -> np.ndarray:
+def _inverse_diagonal(below: SparseMatrix, pivots: np.ndarray) -> np.ndarray:
     """Takahashi's recursion, which needs the inverse only on the factor's own pattern.
 
     A column's pattern lies within its parent's, so each column keeps one small dense block of
@@ -114,7 +115,7 @@ def _inverse_diagonal(below: Any, pivots: np.ndarray) -> np.ndarray:
 
 @register_dataclass
 @dataclass(frozen=True)
-class LaplacianRoot(DerivedRoot):
+class LaplacianSqrt(DerivedSqrt):
     """Draws go through the sparse factor; the density needs only the edges."""
 
     laplacian: Laplacian = field(metadata=STATIC)
@@ -128,7 +129,7 @@ class LaplacianRoot(DerivedRoot):
         return graph.scaling_factors[graph.component] if self.standardize else np.ones(graph.size)
 
     @property
-    def _root_pivots(self) -> np.ndarray:
+    def _sqrt_pivots(self) -> np.ndarray:
         graph = self.laplacian
         return np.sqrt(graph.pivots * self._precision[graph.nodes]).astype(self.dtype)
 
@@ -141,7 +142,7 @@ class LaplacianRoot(DerivedRoot):
             return x.at[..., target].add(-(value * take(x, source)).sum(-1)), None
 
         steps = targets, sources, values.astype(self.dtype)
-        x = lax.scan(substitute, z / self._root_pivots, steps, reverse=True)[0]
+        x = lax.scan(substitute, z / self._sqrt_pivots, steps, reverse=True)[0]
         position = np.full(graph.size, len(graph.nodes))
         position[graph.nodes] = np.arange(len(graph.nodes))
         grounded = take(append_zeros(x, 1), position)
@@ -152,7 +153,7 @@ class LaplacianRoot(DerivedRoot):
         level = jnp.where(graph.is_island, 0, take(x, graph.ground[graph.component]))
         x, entries = take(x - level, graph.nodes), graph.below.tocoo()
         terms = entries.data.astype(self.dtype) * take(x, entries.row)
-        return self._root_pivots * (x + segment_sum(terms, entries.col, len(graph.nodes)))
+        return self._sqrt_pivots * (x + segment_sum(terms, entries.col, len(graph.nodes)))
 
     def squared_norm(self, x: Array) -> Array:
         graph = self.laplacian

@@ -9,15 +9,16 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import DENSE_LIMIT
+from .._types import SparseMatrix
 
 TIE = 0.999
 """Candidates for a pivot within this factor of the best count as tied; the last one wins."""
 
 
 class Reduction(NamedTuple):
-    rows: Any  # sparse J x K, with an identity in the pivots' columns
+    rows: SparseMatrix  # sparse J x K, with an identity in the pivots' columns
     pivots: np.ndarray
-    solver: Any  # sparse J x num_rows, which takes b to b'
+    solver: SparseMatrix  # sparse J x num_rows, which takes b to b'
     row_block: np.ndarray  # labels the rows of A that shared coefficients link
 
 
@@ -27,7 +28,7 @@ def was_float32(values: np.ndarray) -> bool:
         return bool((values.astype(np.float32) == values).all() and (values * 1024 % 1).any())
 
 
-def linked(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+def linked(matrix: SparseMatrix) -> tuple[np.ndarray, np.ndarray]:
     """Label rows and columns by the connected parts of a sparse matrix's pattern."""
     count, size = matrix.shape
     entries = matrix.tocoo()
@@ -59,7 +60,7 @@ def independent_columns(basis: np.ndarray, tie: float = TIE) -> np.ndarray:
     return np.sort(chosen)
 
 
-def reduce(matrix: Any, eps: float) -> Reduction:
+def reduce(matrix: SparseMatrix, eps: float) -> Reduction:
     """Reduce a CSR matrix without stored zeros, whose entries have relative error `eps`."""
     count, size = matrix.shape
     row_block, column_block = linked(matrix)
@@ -85,12 +86,12 @@ def reduce(matrix: Any, eps: float) -> Reduction:
     )
 
 
-def _widen(block: np.ndarray, columns: np.ndarray, width: int) -> Any:
+def _widen(block: np.ndarray, columns: np.ndarray, width: int) -> SparseMatrix:
     row, column = np.nonzero(block)
     return sp.csr_array((block[row, column], (row, columns[column])), (len(block), width))
 
 
-def _reduce_lone_rows(matrix: Any, alone: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+def _reduce_lone_rows(matrix: SparseMatrix, alone: np.ndarray) -> tuple[Any, np.ndarray, Any]:
     """Rows that overlap no other only need dividing by their largest entry."""
     rows = matrix[alone]
     starts, lengths = rows.indptr[:-1], np.diff(rows.indptr)

@@ -1,16 +1,16 @@
-"""The O(K) root for rows that share no coefficient: one reflection per row."""
+"""The O(K) square root for rows that share no coefficient: one reflection per row."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from .._arrays import append_zeros, segment_sum, take
-from .root import STATIC, Root
+from .._types import Numeric
+from .square_root import STATIC, SquareRoot
 
 
 @register_dataclass
@@ -21,8 +21,8 @@ class Rows:
     `weight` is None when all weights are 1, and `segment` is None for a single row.
     """
 
-    weight: Any
-    segment: Any
+    weight: Numeric
+    segment: Numeric
     count: int = field(metadata=STATIC)
 
     def weigh(self, x: Array) -> Array:
@@ -46,7 +46,7 @@ class Rows:
     def spread(self, per_row: Array) -> Array:
         return per_row if self.segment is None else take(per_row, self.segment)
 
-    def root(self, scale: Array) -> RowsRoot:
+    def sqrt_cov(self, scale: Array) -> RowsSqrt:
         size = jnp.abs(self.weigh(lax.stop_gradient(scale)))
         peak = self.largest(size)
         position = jnp.arange(scale.shape[-1], dtype=jnp.int32)
@@ -58,16 +58,16 @@ class Rows:
         rows = (
             self if self.weight is None else replace(self, weight=self.weight.astype(scale.dtype))
         )
-        return RowsRoot(rows, scale, relative, norm, peak, position == self.spread(last_peak))
+        return RowsSqrt(rows, scale, relative, norm, peak, position == self.spread(last_peak))
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class RowsRoot(Root):
+class RowsSqrt(SquareRoot):
     """In each row, the reflection that swaps the pivot's axis with -(a s)/|a s|.
 
-    a s is `peak * relative`, and `norm` is the length of `relative`. `heavy` marks each
-    row's widest coefficient, which cancellation hits and `settle` solves for.
+    a s is `peak * relative`, and `norm` is the length of `relative`. `widest` marks each
+    row's widest coefficient, which cancellation hits and `enforce` solves for.
     """
 
     rows: Rows
@@ -75,7 +75,7 @@ class RowsRoot(Root):
     relative: Array
     norm: Array
     peak: Array
-    heavy: Array
+    widest: Array
 
     @property
     def _dimension(self) -> int:
@@ -91,7 +91,7 @@ class RowsRoot(Root):
     def lift(self, z: Array) -> Array:
         z = append_zeros(z, self.rows.count)
         x = self.scale * (z - self._mirror(self.rows.total(self.relative * z)))
-        return self._solve_heavy(x, 0.0)
+        return self._solve_widest(x, 0.0)
 
     def whiten(self, x: Array) -> Array:
         y = x / self.scale
@@ -102,12 +102,12 @@ class RowsRoot(Root):
         gap = self.rows.total(self.rows.weigh(offset - loc))
         return loc + self.rows.unweigh(self.relative**2) * self.rows.spread(gap / self.norm**2)
 
-    def _solve_heavy(self, x: Array, target: Array | float) -> Array:
-        rest = self.rows.total(self.rows.weigh(jnp.where(self.heavy, 0, x)))
-        return jnp.where(self.heavy, self.rows.unweigh(self.rows.spread(target - rest)), x)
+    def _solve_widest(self, x: Array, target: Array | float) -> Array:
+        rest = self.rows.total(self.rows.weigh(jnp.where(self.widest, 0, x)))
+        return jnp.where(self.widest, self.rows.unweigh(self.rows.spread(target - rest)), x)
 
-    def settle(self, x: Array, offset: Array) -> Array:
-        return self._solve_heavy(x, self.rows.total(self.rows.weigh(offset)))
+    def enforce(self, x: Array, offset: Array) -> Array:
+        return self._solve_widest(x, self.rows.total(self.rows.weigh(offset)))
 
     def log_det(self) -> Array:
         weight = self.rows.weigh(jnp.ones(self.scale.shape[-1], self.scale.dtype))
@@ -116,8 +116,8 @@ class RowsRoot(Root):
 
     def variance(self) -> Array:
         share = self.relative**2 / self.rows.spread(self.norm**2)
-        light = jnp.where(self.heavy, 0, self.scale)
-        # For the heavy coefficient 1 - share cancels, so it is rebuilt from the others.
-        others = self.rows.spread(self.rows.total(self.rows.weigh(light) ** 2))
-        heavy = self.rows.unweigh(self.rows.unweigh(others)) * share
-        return jnp.where(self.heavy, heavy, light**2 * (1 - share))
+        narrower = jnp.where(self.widest, 0, self.scale)
+        # For the widest coefficient 1 - share cancels, so it is rebuilt from the others.
+        others = self.rows.spread(self.rows.total(self.rows.weigh(narrower) ** 2))
+        widest = self.rows.unweigh(self.rows.unweigh(others)) * share
+        return jnp.where(self.widest, widest, narrower**2 * (1 - share))

@@ -13,20 +13,22 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 from jax.tree_util import register_static
+from jax.typing import DTypeLike
 
 from .._arrays import is_concrete, matvec, segment_sum, take
 from .._checks import listing
-from .dense import dense_root
+from .._types import Numeric, SparseMatrix
+from .dense import dense_sqrt
 from .reduction import linked, members, reduce, was_float32
-from .root import BlockRoot, FreeRoot, Pick, Root
 from .rows import Rows
+from .square_root import BlockSqrt, FreeSqrt, Pick, SquareRoot
 from .system import System, slack, tolerance
 
-Part = tuple[Callable[[Array], Root], np.ndarray, int]
-"""A root's builder; its coefficients, pivots last; and the number of pivots in a block."""
+Part = tuple[Callable[[Array], SquareRoot], np.ndarray, int]
+"""A square root's builder; its coefficients, pivots last; and the number of pivots in a block."""
 
 
-def _times(matrix: Any, x: Array) -> Array:
+def _times(matrix: SparseMatrix, x: Array) -> Array:
     """A SciPy matrix times each vector of `x`, on the device."""
     if 4 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]:
         return matvec(matrix.toarray().astype(x.dtype), x)
@@ -42,7 +44,7 @@ class SparseSystem(System):
     Entries that came from float32 are `coarse`, which widens what counts as redundant.
     """
 
-    def __init__(self, matrix: Any, coarse: bool = False) -> None:
+    def __init__(self, matrix: SparseMatrix, coarse: bool = False) -> None:
         matrix = sp.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -86,7 +88,7 @@ class SparseSystem(System):
         return self._coarse
 
     @cached_property
-    def compensation(self) -> Any:
+    def compensation(self) -> Numeric:
         sizes = np.bincount(self._column_block)
         free = sizes - np.bincount(self._row_block, minlength=len(sizes))
         factor = np.sqrt(sizes / np.where(free > 0, free, sizes))
@@ -95,7 +97,7 @@ class SparseSystem(System):
             return factor[self._column_block]
         return float(distinct[0]) if len(distinct) else 1.0
 
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         return self._matrix
 
     def apply(self, x: Array) -> Array:
@@ -112,7 +114,7 @@ class SparseSystem(System):
         columns = np.unique(entries[self._overlaps].indices)
         return own + reach * take(size, columns).max(-1, keepdims=True)
 
-    def solve(self, b: Any, dtype: Any) -> Array:
+    def solve(self, b: Numeric, dtype: DTypeLike) -> Array:
         """A solution. Rows that contradict each other raise, or give NaN when b is traced."""
         reduction = self._reduction
         placement = (np.ones(self.rank), (reduction.pivots, np.arange(self.rank)))
@@ -145,19 +147,19 @@ class SparseSystem(System):
                 "other, or ask that 0 equal something else. Drop one of them, or correct `b`."
             )
 
-    def unequal_root(self, scale: Array) -> Root:
+    def unequal_sqrt(self, scale: Array) -> SquareRoot:
         builders, coefficients, *layout = self._layout
         parts = (build(pick(scale)) for build, pick in zip(builders, coefficients, strict=True))
-        return BlockRoot(tuple(parts), coefficients, *layout)
+        return BlockSqrt(tuple(parts), coefficients, *layout)
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
-        """The parts' builders and `BlockRoot`'s picks; z follows the free coefficients' order."""
+        """The parts' builders and `BlockSqrt`'s picks; z follows the free coefficients' order."""
         is_free = np.ones(self.size, bool)
         is_free[self._reduction.pivots] = False
         rows_in_block = np.bincount(self._row_block, minlength=self._column_block.max() + 1)
         untouched = np.flatnonzero(rows_in_block[self._column_block] == 0)
-        parts: list[Part] = [(FreeRoot, untouched, 0), self._lone_rows(rows_in_block, is_free)]
+        parts: list[Part] = [(FreeSqrt, untouched, 0), self._lone_rows(rows_in_block, is_free)]
         parts += self._dense_blocks(np.flatnonzero(rows_in_block > 1), is_free)
         parts = [part for part in parts if part[1].size]
         coordinate = np.cumsum(is_free) - 1
@@ -173,7 +175,7 @@ class SparseSystem(System):
         order = np.argsort(np.where(is_free[entries.col], entries.col, self.size + entries.row))
         weight = None if (entries.data == 1).all() else entries.data[order]
         segment = None if len(alone) == 1 else entries.row[order].astype(np.int32)
-        return Rows(weight, segment, len(alone)).root, entries.col[order], len(alone)
+        return Rows(weight, segment, len(alone)).sqrt_cov, entries.col[order], len(alone)
 
     def _dense_blocks(self, labels: np.ndarray, is_free: np.ndarray) -> list[Part]:
         """One part for each size of block, with the blocks of that size stacked."""
@@ -187,5 +189,5 @@ class SparseSystem(System):
         for (count, _), found in by_shape.items():
             block, index = found[0] if len(found) == 1 else map(np.stack, zip(*found, strict=True))
             log_volume = 0.5 * np.linalg.slogdet(block @ block.swapaxes(-1, -2))[1]
-            parts.append((partial(dense_root, block, log_volume, fixed_rows=True), index, count))
+            parts.append((partial(dense_sqrt, block, log_volume, fixed_rows=True), index, count))
         return parts

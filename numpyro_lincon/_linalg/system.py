@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from .._arrays import Shape, ahead_of_time, check_dense
+from .._arrays import ahead_of_time, check_dense
+from .._types import Numeric, Shape, SparseMatrix
 from .basis import helmert_basis, svd_basis
-from .root import Root, ScaledRoot
+from .square_root import ScaledSqrt, SquareRoot
 
 
-def slack(terms: Any) -> Any:
+def slack(terms: Numeric) -> Numeric:
     """How the rounding error of a sum shrinks, relative to the sum of its terms' sizes."""
     return np.maximum(np.maximum(terms, 1) ** -0.5, 0.1)
 
@@ -66,11 +67,11 @@ class System(ABC):
 
     @property
     @abstractmethod
-    def compensation(self) -> Any:
+    def compensation(self) -> Numeric:
         """The square root of K/(K - J) in each coefficient's block, or one such number."""
 
     @abstractmethod
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         """A itself: SciPy sparse, or a JAX array when traced."""
 
     @abstractmethod
@@ -82,12 +83,12 @@ class System(ABC):
         """The size that the rounding error of each entry of A x is proportional to."""
 
     @abstractmethod
-    def solve(self, b: Any, dtype: Any) -> Array:
+    def solve(self, b: Numeric, dtype: DTypeLike) -> Array:
         """Some solution of A x = b."""
 
     @abstractmethod
-    def unequal_root(self, scale: Array) -> Root:
-        """The root at one scale per coefficient."""
+    def unequal_sqrt(self, scale: Array) -> SquareRoot:
+        """The square root at one scale per coefficient."""
 
     @jax.jit
     def satisfies(self, x: Array, b: Array) -> Array:
@@ -96,17 +97,17 @@ class System(ABC):
         allowed = tolerance(self.is_coarse or x.dtype != jnp.float64) * self.rounding(x)
         return (miss <= allowed).all(-1) & jnp.isfinite(x).all(-1)
 
-    def unit_root(self, dtype: Any) -> Root:
+    def unit_sqrt(self, dtype: DTypeLike) -> SquareRoot:
         with ahead_of_time(self):
-            return _unequal_root(self, jnp.ones(self.size, dtype))
+            return _unequal_sqrt(self, jnp.ones(self.size, dtype))
 
-    def root(self, scale: Array) -> Root:
-        """The root at `scale`, whose last axis has length K, or 1 for equal scales."""
+    def sqrt_cov(self, scale: Array) -> SquareRoot:
+        """The square root at `scale`, whose last axis has length K, or 1 for equal scales."""
         if scale.shape[-1] == 1:
-            return ScaledRoot(self.unit_root(scale.dtype), scale, self.dimension)
-        return _unequal_root(self, scale)
+            return ScaledSqrt(self.unit_sqrt(scale.dtype), scale, self.dimension)
+        return _unequal_sqrt(self, scale)
 
-    def basis(self) -> Any:
+    def basis(self) -> Numeric:
         """The paper's M: orthonormal columns that span the null space."""
         check_dense(
             self.size,
@@ -115,13 +116,13 @@ class System(ABC):
         )
         return helmert_basis(self.size) if self.is_plain_sum else self._svd_basis()
 
-    def _svd_basis(self) -> Any:
+    def _svd_basis(self) -> Numeric:
         return _cached_svd_basis(self)
 
 
 @jax.jit
-def _unequal_root(system: System, scale: Array) -> Root:
-    return system.unequal_root(scale)
+def _unequal_sqrt(system: System, scale: Array) -> SquareRoot:
+    return system.unequal_sqrt(scale)
 
 
 @lru_cache(maxsize=4)

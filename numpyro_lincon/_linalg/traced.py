@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
+from jax.typing import DTypeLike
 
-from .._arrays import Shape, einsum, gram, join, matvec, vecmat
+from .._arrays import einsum, gram, join, matvec, vecmat
+from .._types import Numeric, Shape
 from .basis import helmert_basis
-from .dense import dense_root
+from .dense import dense_sqrt
 from .reduction import TIE
-from .root import Root
 from .sparse import SparseSystem
+from .square_root import SquareRoot
 from .system import System
 
 
@@ -115,16 +116,16 @@ class TracedSystem(System):
         entries, size = jnp.abs(self.entries.astype(x.dtype)), jnp.abs(x)
         return matvec(entries, size) + entries.max(-1) * size.max(-1, keepdims=True)
 
-    def solve(self, b: Any, dtype: Any) -> Array:
+    def solve(self, b: Numeric, dtype: DTypeLike) -> Array:
         _, order, solver = _reduce(self.entries.astype(dtype))
         x = join([jnp.zeros(self.dimension, dtype), matvec(solver, jnp.asarray(b, dtype))])
         return _permute(x, jnp.argsort(order))
 
-    def unequal_root(self, scale: Array) -> Root:
+    def unequal_sqrt(self, scale: Array) -> SquareRoot:
         rows, order, _ = _reduce(self.entries.astype(scale.dtype))
         log_volume = 0.5 * jnp.linalg.slogdet(gram(rows))[1]
-        inner = dense_root(rows, log_volume, _permute(scale, order), fixed_rows=False)
-        return PermutedRoot(inner, order, jnp.argsort(order))
+        inner = dense_sqrt(rows, log_volume, _permute(scale, order), fixed_rows=False)
+        return PermutedSqrt(inner, order, jnp.argsort(order))
 
     def _svd_basis(self) -> Array:
         """The host's basis, with the derivative of a QR basis, since the SVD has none."""
@@ -142,10 +143,10 @@ class TracedSystem(System):
 
 @register_dataclass
 @dataclass(frozen=True)
-class PermutedRoot(Root):
-    """A root that sees the coefficients in `order`; `restore` undoes that."""
+class PermutedSqrt(SquareRoot):
+    """A square root that sees the coefficients in `order`; `restore` undoes that."""
 
-    inner: Root
+    inner: SquareRoot
     order: Array
     restore: Array
 
@@ -159,8 +160,8 @@ class PermutedRoot(Root):
         inside = self.inner.project(_permute(loc, self.order), _permute(offset, self.order))
         return _permute(inside, self.restore)
 
-    def settle(self, x: Array, offset: Array) -> Array:
-        inside = self.inner.settle(_permute(x, self.order), _permute(offset, self.order))
+    def enforce(self, x: Array, offset: Array) -> Array:
+        inside = self.inner.enforce(_permute(x, self.order), _permute(offset, self.order))
         return _permute(inside, self.restore)
 
     def log_det(self) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from .._arrays import join
-from .root import STATIC, DerivedRoot
+from .square_root import STATIC, DerivedSqrt
 
 
 def trend(size: int, order: int) -> np.ndarray:
@@ -28,7 +28,7 @@ def _sine_transform(x: Array) -> Array:
 
 @register_dataclass
 @dataclass(frozen=True)
-class WalkRoot(DerivedRoot):
+class WalkSqrt(DerivedSqrt):
     """The differences are a sine transform of z.
 
     Each coordinate then moves about one frequency, so the posterior stays nearly diagonal
@@ -64,7 +64,7 @@ class WalkRoot(DerivedRoot):
         for _ in range(self.order):
             x = join([jnp.zeros(1, x.dtype), jnp.cumsum(x, -1)])
             x = x - x.mean(-1, keepdims=True)
-        # Projecting twice, rather than settling, leaves no kink at the pivots.
+        # Projecting twice, rather than calling `enforce`, leaves no kink at the pivots.
         zero = jnp.zeros(self.size, x.dtype)
         return self.project(self.project(x, zero), zero)
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._constraints.graph import Graph
-from .._distributions.intrinsic import Icar, RandomWalk, check_graph
-from .._handlers.reparam import sample_on_subspace
+from .._constraints import Graph
+from .._distributions import Icar, RandomWalk, check_graph
+from .._handlers import sample_on_subspace
 from .scales import check_prior
 
 
 def icar(
-    name: str, graph: Graph, *, scale: Any = 1.0, standardize: bool = True, centered: bool = False
+    name: str,
+    graph: Graph,
+    *,
+    scale: ArrayLike = 1.0,
+    standardize: bool = True,
+    centered: bool = False,
 ) -> Array:
     """The intrinsic conditional autoregression, with an exact zero sum in each component.
 
@@ -65,7 +69,7 @@ def random_walk(
     size: int,
     *,
     order: int = 1,
-    scale: Any = 1.0,
+    scale: ArrayLike = 1.0,
     standardize: bool = True,
     centered: bool = False,
 ) -> Array:

@@ -9,24 +9,26 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._arrays import is_concrete
 from .._checks import as_positive, common_batch_shape
-from .._constraints.constraint import LinearConstraint
-from .._distributions.transforms import check_parameters
+from .._constraints import LinearConstraint
+from .._distributions import check_parameters
+from .._types import Numeric
 
 
-def is_one(value: Any) -> bool:
+def is_one(value: Numeric) -> bool:
     return is_concrete(value) and np.ndim(value) == 0 and bool(value == 1)
 
 
-def half_student_t(df: Any, scale: Any = 1.0) -> dist.Distribution:
+def half_student_t(df: Numeric, scale: ArrayLike = 1.0) -> dist.Distribution:
     if is_one(df):
         return dist.HalfCauchy(scale)
     return dist.FoldedDistribution(dist.StudentT(df, 0.0, scale))
 
 
-def check_prior(name: str, prior: Any, lower: float = 0.0, upper: float = np.inf) -> Any:
+def check_prior(name: str, prior: object, lower: float = 0.0, upper: float = np.inf) -> Any:
     """A scalar distribution whose support lies between the bounds."""
     if not isinstance(prior, dist.Distribution) or prior.event_dim:
         raise TypeError(
@@ -46,11 +48,11 @@ def check_prior(name: str, prior: Any, lower: float = 0.0, upper: float = np.inf
 class Scales:
     """Samples `{name}_{suffix}` sites, and returns values that broadcast against coefficients."""
 
-    def __init__(self, name: str, constraint: LinearConstraint, loc: Any) -> None:
+    def __init__(self, name: str, constraint: LinearConstraint, loc: Numeric) -> None:
         self._name, self._constraint = name, constraint
         self._batch_shape = check_parameters(constraint, loc, 1.0)[2]
 
-    def per_batch(self, value: Any, label: str) -> Array:
+    def per_batch(self, value: Numeric, label: str) -> Array:
         """One value for all the coefficients of each batch element."""
         self._batch_shape = common_batch_shape(
             **{label: np.shape(value), "loc and b": self._batch_shape}
@@ -60,7 +62,7 @@ class Scales:
     def shared(self, suffix: str, prior: dist.Distribution) -> Array:
         return self.per_batch(numpyro.sample(f"{self._name}_{suffix}", prior), suffix)
 
-    def tau(self, given: Any, scale: Any, df: Any) -> Array:
+    def tau(self, given: Numeric, scale: Numeric, df: Numeric) -> Array:
         """The global scale: `given`, or else a half-t site."""
         if given is None:
             prior = half_student_t(as_positive("global_df", df), as_positive("global_scale", scale))

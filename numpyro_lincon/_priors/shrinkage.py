@@ -6,18 +6,17 @@ The scales keep the priors stated here, and the coefficients given the scales ar
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import as_positive, as_real, batch_shape_of, require
-from .._constraints.constraint import LinearConstraint
-from .._distributions.normal import ConstrainedNormal
-from .._distributions.transforms import check_parameters, flat
-from .._handlers.reparam import sample_on_subspace
+from .._constraints import LinearConstraint, compensated, unflatten
+from .._distributions import ConstrainedNormal, check_parameters, flat
+from .._handlers import sample_on_subspace
+from .._types import Numeric
 from .scales import Scales, check_prior, half_student_t, is_one
 
 
@@ -25,8 +24,8 @@ def ridge(
     name: str,
     constraint: LinearConstraint,
     *,
-    scale: Any = 1.0,
-    loc: Any = 0.0,
+    scale: ArrayLike = 1.0,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -48,7 +47,7 @@ def ridge(
         (4,)
     """
     loc, scale, _ = check_parameters(constraint, loc, scale)
-    scale = constraint._compensate(scale) if compensate else scale
+    scale = compensated(constraint, scale) if compensate else scale
     return sample_on_subspace(name, ConstrainedNormal(constraint, loc, scale), method)
 
 
@@ -57,7 +56,7 @@ def hierarchical_ridge(
     constraint: LinearConstraint,
     *,
     scale_prior: dist.Distribution | None = None,
-    loc: Any = 0.0,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -72,11 +71,11 @@ def horseshoe(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: Any = 1.0,
-    local_df: Any = 1,
-    global_df: Any = 1,
-    tau: Any = None,
-    loc: Any = 0.0,
+    global_scale: ArrayLike = 1.0,
+    local_df: ArrayLike = 1,
+    global_df: ArrayLike = 1,
+    tau: ArrayLike | None = None,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -101,16 +100,16 @@ def regularized_horseshoe(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: Any = 1.0,
-    local_df: Any = 1,
-    global_df: Any = 1,
-    slab_scale: Any = 2.0,
-    slab_df: Any = 4.0,
-    expected_nonzero: Any = None,
-    num_obs: Any = None,
-    noise_scale: Any = None,
-    tau: Any = None,
-    loc: Any = 0.0,
+    global_scale: ArrayLike = 1.0,
+    local_df: ArrayLike = 1,
+    global_df: ArrayLike = 1,
+    slab_scale: ArrayLike = 2.0,
+    slab_df: ArrayLike = 4.0,
+    expected_nonzero: ArrayLike | None = None,
+    num_obs: ArrayLike | None = None,
+    noise_scale: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -140,13 +139,15 @@ def regularized_horseshoe(
     return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)
 
 
-def _sparsity_scale(constraint: LinearConstraint, nonzero: Any, num_obs: Any, noise: Any) -> Any:
+def _sparsity_scale(
+    constraint: LinearConstraint, nonzero: Numeric, num_obs: Numeric, noise: Numeric
+) -> Numeric:
     if nonzero is None or num_obs is None:
         raise ValueError(
             f"The global scale needs both `expected_nonzero` and `num_obs`, but got {nonzero!r} "
             f"and {num_obs!r}. Pass both, or `global_scale` alone."
         )
-    size, nonzero = constraint._system.size, as_real("expected_nonzero", nonzero)
+    size, nonzero = constraint.size, as_real("expected_nonzero", nonzero)
     require(
         "expected_nonzero",
         nonzero,
@@ -162,10 +163,10 @@ def horseshoe_plus(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: Any = 1.0,
-    global_df: Any = 1,
-    tau: Any = None,
-    loc: Any = 0.0,
+    global_scale: ArrayLike = 1.0,
+    global_df: ArrayLike = 1,
+    tau: ArrayLike | None = None,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -184,10 +185,10 @@ def lasso(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: Any = 1.0,
-    global_df: Any = 1,
-    tau: Any = None,
-    loc: Any = 0.0,
+    global_scale: ArrayLike = 1.0,
+    global_df: ArrayLike = 1,
+    tau: ArrayLike | None = None,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -206,11 +207,11 @@ def student_t(
     name: str,
     constraint: LinearConstraint,
     *,
-    df: Any = 3.0,
-    global_scale: Any = 1.0,
-    global_df: Any = 1,
-    tau: Any = None,
-    loc: Any = 0.0,
+    df: ArrayLike = 3.0,
+    global_scale: ArrayLike = 1.0,
+    global_df: ArrayLike = 1,
+    tau: ArrayLike | None = None,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -222,8 +223,10 @@ def student_t(
     scales = Scales(name, constraint, loc)
     tau = scales.tau(tau, global_scale, global_df)
     half = as_positive("df", df) / 2
-    root = dist.transforms.PowerTransform(-0.5)
-    local = scales.local("lambda", dist.TransformedDistribution(dist.Gamma(half, half), root))
+    inverse_sqrt = dist.transforms.PowerTransform(-0.5)
+    local = scales.local(
+        "lambda", dist.TransformedDistribution(dist.Gamma(half, half), inverse_sqrt)
+    )
     return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
 
 
@@ -231,11 +234,11 @@ def r2d2(
     name: str,
     constraint: LinearConstraint,
     *,
-    mean_r2: Any = 0.5,
-    precision_r2: Any = 2.0,
-    concentration: Any = 0.5,
-    noise_scale: Any = 1.0,
-    loc: Any = 0.0,
+    mean_r2: ArrayLike = 0.5,
+    precision_r2: ArrayLike = 2.0,
+    concentration: ArrayLike = 0.5,
+    noise_scale: ArrayLike = 1.0,
+    loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
 ) -> Array:
@@ -253,5 +256,5 @@ def r2d2(
     batch_shape_of("concentration", concentration, constraint.shape)
     phi = numpyro.sample(f"{name}_phi", dist.Dirichlet(flat(constraint, concentration, None)))
     noise = scales.per_batch(as_positive("noise_scale", noise_scale), "noise_scale")
-    scale = noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * constraint._unflatten(jnp.sqrt(phi))
+    scale = noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * unflatten(constraint, jnp.sqrt(phi))
     return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)

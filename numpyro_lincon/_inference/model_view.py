@@ -14,19 +14,16 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import potential_energy
 
-from .._arrays import Shape
-from .._constraints.constraint import LinearConstraint
-from .._distributions.base import SubspaceDistribution
-from .._handlers import stack
-from .._handlers.site import HELPER, CoordinateHandler, Site, unwrap
-
-Values = dict[str, Array]
+from .._constraints import LinearConstraint, flatten, system_of
+from .._distributions import SubspaceDistribution
+from .._handlers import HELPER, CoordinateHandler, Site, unwrap
+from .._types import Arguments, Message, Model, Shape, Values
 
 
 class _Recorder(CoordinateHandler):
     """Draws each site in Householder coordinates, and records it or swaps in `replacements`."""
 
-    def __init__(self, fn: Callable[..., Any], replacements: Values) -> None:
+    def __init__(self, fn: Model, replacements: Values) -> None:
         super().__init__(fn)
         self.replacements = replacements
         self.values: Values = {}
@@ -44,21 +41,21 @@ class _Recorder(CoordinateHandler):
         self.values[site.key] = value
         return self.replacements.get(site.key, value)
 
-    def postprocess_message(self, msg: stack.Message) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if is_latent(msg) and is_unbounded(msg) and not self._drawing:
             self._seen.append(msg["name"])
 
 
-def is_latent(site: stack.Message) -> bool:
+def is_latent(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def is_unbounded(site: stack.Message) -> bool:
+def is_unbounded(site: Message) -> bool:
     support = site["fn"].support
     return getattr(support, "base_constraint", support) is constraints.real
 
 
-class Probe:
+class ModelView:
     """Traces a model once without computing, and then evaluates it at any point.
 
     Attributes:
@@ -72,9 +69,7 @@ class Probe:
         in_scan: the latents of such sites that `scan` hides from outer handlers.
     """
 
-    def __init__(
-        self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> None:
+    def __init__(self, model: Model, args: tuple[Any, ...], kwargs: Arguments) -> None:
         self._model = lambda: handlers.seed(model, 0)(*args, **kwargs)
         self.latents, self.sites = jax.eval_shape(self._survey)
 
@@ -88,7 +83,7 @@ class Probe:
         self.unbounded -= {f"{name}_base" for name in recorder.values}
         self.earlier = recorder.earlier
         self.flat_shapes = {
-            name: c._flatten(recorder.values[name]).shape
+            name: flatten(c, recorder.values[name]).shape
             for name, c in recorder.constraints.items()
         }
         on_subspace = [
@@ -116,16 +111,16 @@ class Probe:
 
         def projector(c: LinearConstraint) -> Callable[[Array], Array]:
             def project(x: Array) -> Array:
-                flat = c._flatten(x)
-                root = c._system.unit_root(x.dtype)
-                return root.project(flat, jnp.zeros_like(flat)).reshape(x.shape)
+                flat = flatten(c, x)
+                sqrt_cov = system_of(c).unit_sqrt(x.dtype)
+                return sqrt_cov.project(flat, jnp.zeros_like(flat)).reshape(x.shape)
 
             return project
 
         return {name: projector(c) for name, c in recorder.constraints.items()}
 
 
-def feasible_value(site: stack.Message, unconstrained: Callable[[Shape], Any] = jnp.zeros) -> Any:
+def feasible_value(site: Message, unconstrained: Callable[[Shape], Any] = jnp.zeros) -> Any:
     """A value for a continuous latent, even one that cannot be sampled."""
     if not is_latent(site) or site["fn"].support.is_discrete:
         return None

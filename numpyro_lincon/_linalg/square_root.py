@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +15,16 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from .._arrays import join, take
+from .._types import Numeric
 
 STATIC = {"static": True}
 
 
-class Root(ABC):
+class SquareRoot(ABC):
     """The map z -> diag(s) N z, where N is an orthonormal null basis of A diag(s).
 
     Vectors lie along the last axis and all leading axes broadcast. An `offset` is any
-    solution of Ax = b, which is all that a root needs to know of b.
+    solution of Ax = b, which is all that a square root needs to know of b.
     """
 
     @abstractmethod
@@ -37,10 +37,10 @@ class Root(ABC):
 
     @abstractmethod
     def project(self, loc: Array, offset: Array) -> Array:
-        """The conditional mean, before `settle`."""
+        """The conditional mean, before `enforce`."""
 
     @abstractmethod
-    def settle(self, x: Array, offset: Array) -> Array:
+    def enforce(self, x: Array, offset: Array) -> Array:
         """Remove rounding error from Ax - b, by solving again for J of the coefficients."""
 
     @abstractmethod
@@ -60,16 +60,16 @@ class Root(ABC):
 
 
 @dataclass(frozen=True)
-class DerivedRoot(Root):
-    """A root on the subspace of `source`, which answers whatever a subclass leaves to it."""
+class DerivedSqrt(SquareRoot):
+    """A square root on the subspace of `source`, which answers whatever a subclass leaves to it."""
 
-    source: Root
+    source: SquareRoot
 
     def project(self, loc: Array, offset: Array) -> Array:
         return self.source.project(loc, offset)
 
-    def settle(self, x: Array, offset: Array) -> Array:
-        return self.source.settle(x, offset)
+    def enforce(self, x: Array, offset: Array) -> Array:
+        return self.source.enforce(x, offset)
 
     def log_det(self) -> Array:
         return self.source.log_det()
@@ -78,12 +78,12 @@ class DerivedRoot(Root):
         return self.source.variance()
 
     def on_null_space(self, x: Array) -> Array:
-        return self.settle(x, jnp.zeros(x.shape[-1], x.dtype))
+        return self.enforce(x, jnp.zeros(x.shape[-1], x.dtype))
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class ScaledRoot(DerivedRoot):
+class ScaledSqrt(DerivedSqrt):
     """`source`, stretched by one scale of shape (..., 1)."""
 
     scale: Array
@@ -107,7 +107,7 @@ class ScaledRoot(DerivedRoot):
 
 @register_dataclass
 @dataclass(frozen=True)
-class FreeRoot(Root):
+class FreeSqrt(SquareRoot):
     """Coefficients that no row touches."""
 
     scale: Array
@@ -121,7 +121,7 @@ class FreeRoot(Root):
     def project(self, loc: Array, offset: Array) -> Array:
         return loc
 
-    def settle(self, x: Array, offset: Array) -> Array:
+    def enforce(self, x: Array, offset: Array) -> Array:
         return x
 
     def log_det(self) -> Array:
@@ -136,7 +136,7 @@ class FreeRoot(Root):
 class Pick:
     """Distinct entries of the last axis, arranged as `shape`; a run costs no gather."""
 
-    index: Any
+    index: Numeric
     start: int = field(metadata=STATIC)
     shape: tuple[int, ...] = field(metadata=STATIC)
 
@@ -160,19 +160,19 @@ class Pick:
 
 @register_dataclass
 @dataclass(frozen=True)
-class BlockRoot(Root):
-    """Roots of independent sets of coefficients, side by side.
+class BlockSqrt(SquareRoot):
+    """Square roots of independent sets of coefficients, side by side.
 
     A part's pick has two axes when it stacks several blocks of one size.
     """
 
-    parts: tuple[Root, ...]
+    parts: tuple[SquareRoot, ...]
     coefficients: tuple[Pick, ...]
     coordinates: tuple[Pick, ...]
     coefficient_order: Pick
     coordinate_order: Pick
 
-    def _assemble(self, piece: Callable[[Root, Pick, Pick], Array]) -> Array:
+    def _assemble(self, piece: Callable[[SquareRoot, Pick, Pick], Array]) -> Array:
         triples = zip(self.parts, self.coefficients, self.coordinates, strict=True)
         return self.coefficient_order(join([k.flatten(piece(p, k, n)) for p, k, n in triples]))
 
@@ -186,8 +186,8 @@ class BlockRoot(Root):
     def project(self, loc: Array, offset: Array) -> Array:
         return self._assemble(lambda part, k, _: part.project(k(loc), k(offset)))
 
-    def settle(self, x: Array, offset: Array) -> Array:
-        return self._assemble(lambda part, k, _: part.settle(k(x), k(offset)))
+    def enforce(self, x: Array, offset: Array) -> Array:
+        return self._assemble(lambda part, k, _: part.enforce(k(x), k(offset)))
 
     def log_det(self) -> Array:
         pairs = zip(self.parts, self.coefficients, strict=True)
@@ -201,43 +201,43 @@ class BlockRoot(Root):
 @register_dataclass
 @dataclass(frozen=True)
 class Gaussian:
-    """A root placed at its conditional mean. The mean is None when it is zero."""
+    """A square root placed at its conditional mean. The mean is None when it is zero."""
 
-    root: Root
+    sqrt_cov: SquareRoot
     mean: Array | None
     offset: Array | None
 
     @staticmethod
     @jax.jit
-    def conditioned(root: Root, loc: Array, offset: Array) -> Gaussian:
-        return Gaussian(root, root.settle(root.project(loc, offset), offset), offset)
+    def conditioned(sqrt_cov: SquareRoot, loc: Array, offset: Array) -> Gaussian:
+        return Gaussian(sqrt_cov, sqrt_cov.enforce(sqrt_cov.project(loc, offset), offset), offset)
 
     def shift(self, deviation: Array) -> Array:
         """The point at `deviation` from the mean."""
         if self.mean is None or self.offset is None:
             return deviation
-        return self.root.settle(self.mean + deviation, self.offset)
+        return self.sqrt_cov.enforce(self.mean + deviation, self.offset)
 
     def deviation(self, x: Array) -> Array:
         return x if self.mean is None else x - self.mean
 
     @jax.jit
     def forward(self, z: Array) -> Array:
-        return self.shift(self.root.lift(z))
+        return self.shift(self.sqrt_cov.lift(z))
 
     @jax.jit
     def inverse(self, x: Array) -> Array:
-        return self.root.whiten(self.deviation(x))
+        return self.sqrt_cov.whiten(self.deviation(x))
 
     @jax.jit
     def log_det(self) -> Array:
-        return self.root.log_det()
+        return self.sqrt_cov.log_det()
 
     @jax.jit
     def variance(self) -> Array:
-        return self.root.variance()
+        return self.sqrt_cov.variance()
 
     @partial(jax.jit, static_argnames="dimension")
     def log_prob(self, x: Array, dimension: int) -> Array:
         constant = 0.5 * dimension * math.log(2 * math.pi)
-        return -0.5 * self.root.squared_norm(self.deviation(x)) - self.log_det() - constant
+        return -0.5 * self.sqrt_cov.squared_norm(self.deviation(x)) - self.log_det() - constant
