@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 
-from numpyro_lincon._batch.convergence import r_hat_and_ess
+from numpyro_lincon._inference.convergence import convergence
 
 
 class Run(NamedTuple):
@@ -21,7 +21,7 @@ class Run(NamedTuple):
     def convergence(self, *sites):
         """The largest R-hat and the least bulk ESS. A stuck chain makes R-hat large or NaN."""
         draws = [self.samples[site].reshape(*self.samples[site].shape[:2], -1) for site in sites]
-        r_hat, ess = r_hat_and_ess(np.concatenate(draws, -1))
+        r_hat, ess, _ = convergence(np.concatenate(draws, -1).transpose(2, 0, 1))
         return float(r_hat.max()), float(ess.min())
 
 

@@ -65,6 +65,15 @@ def take(x: Array, index: Numeric, unique: bool = False) -> Array:
     return entries.get(mode="promise_in_bounds", unique_indices=unique, wrap_negative_indices=False)
 
 
+def choose(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def array_module(x: Numeric) -> Any:
+    """`jax.numpy` for a JAX array, and otherwise NumPy."""
+    return jnp if isinstance(x, jax.Array) else np
+
+
 def is_concrete(*trees: PyTree) -> bool:
     """Whether the values are known now, and not only when a compiled function runs."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

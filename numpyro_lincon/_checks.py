@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax import Array
 
-from ._arrays import is_concrete
+from ._arrays import check_dense, is_concrete
+from ._labelled import by_label
 from ._types import Numeric, Shape
 
 
@@ -27,12 +30,14 @@ def as_real(name: str, value: Numeric) -> Numeric:
 
     Python numbers stay weakly typed, so that they never decide a result's dtype.
     """
+    if isinstance(value, Iterator | ValuesView):
+        value = list(value)
     if not is_concrete(value):
         value = jnp.asarray(value)
     elif isinstance(value, int | float) and not isinstance(value, np.generic):
         value = float(value)
     elif not isinstance(value, jax.Array):
-        value = _from_host(name, value)
+        value = _from_host(name, by_label(name, value, None))
     kind = np.dtype(getattr(value, "dtype", float)).kind
     if kind == "c":
         raise TypeError(f"`{name}` must be real, but has dtype {value.dtype}. Pass real numbers.")
@@ -43,6 +48,10 @@ def as_real(name: str, value: Numeric) -> Numeric:
 
 
 def _from_host(name: str, value: Numeric) -> np.ndarray:
+    if isinstance(value, set | frozenset):
+        raise TypeError(f"`{name}` is a set, which has no order. Pass a list or an array.")
+    if sp.issparse(value):
+        check_dense(math.isqrt(math.prod(value.shape)), f"`{name}`", "Pass a smaller array.")
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if value is None or array.dtype.kind in "USMm":
@@ -55,7 +64,9 @@ def _from_host(name: str, value: Numeric) -> np.ndarray:
         ) from error
 
 
-def require(name: str, value: Numeric, holds: Any, quality: str, remedy: str) -> None:
+def require(
+    name: str, value: Numeric, holds: Callable[[np.ndarray], Numeric], quality: str, remedy: str
+) -> None:
     """Raise unless `holds` is true of every entry. A traced value passes unseen."""
     if not is_concrete(value):
         return
@@ -115,3 +126,28 @@ def check_trailing(name: str, found: Shape, shape: Shape) -> None:
         raise ValueError(
             f"{name} has shape {found}, but must end in {shape}. Put any batch axes first."
         )
+
+
+def as_key(rng_key: Numeric) -> Array:
+    """One typed JAX key, from a key of either style or from an integer seed."""
+    try:
+        if jnp.issubdtype(getattr(rng_key, "dtype", int), jax.dtypes.prng_key):
+            key = rng_key
+        elif np.ndim(rng_key):
+            key = jax.random.wrap_key_data(rng_key)
+        else:
+            key = None if isinstance(rng_key, bool) else jax.random.key(rng_key)
+    except (TypeError, ValueError, OverflowError):
+        key = None
+    if key is None or key.shape:
+        raise TypeError(
+            f"`rng_key` must be one JAX key or an integer seed, but got {rng_key!r:.80}. "
+            "Pass jax.random.key(0)."
+        )
+    return key
+
+
+def as_probability(name: str, value: Numeric, remedy: str) -> Numeric:
+    value = as_real(name, value)
+    require(name, value, lambda p: (p > 0) & (p < 1), "between 0 and 1", remedy)
+    return value

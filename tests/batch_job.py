@@ -35,7 +35,12 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-        run(checkpoint=folder)  # so that the run below resumes, from process 0's folder alone
+        run(checkpoint=folder)  # The last run resumes this one, from process 0's folder alone.
+        # A failure that only process 1 meets must end the call in both.
+        try:
+            run(y=Y if process == "0" else "text")
+        except Exception as error:
+            print(error, flush=True)
     if output == "wait":
         # Stand still after the second chunk, so that the kill lands in the middle of the run.
         from numpyro_lincon._batch import checkpoint

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,10 @@ if jax.__version_info__ < (0, 11):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Tracing makes millions of short-lived objects, and looking for cycles among them takes long.
+gc.set_threshold(200_000, 50, 1000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture

@@ -4,16 +4,22 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import batch_job
 import numpy as np
+import numpyro
 import optax
 import pytest
+import scipy.sparse as sp
 from batch_job import Y, model, run
 from helpers import KEY
+from numpyro import handlers
 
 import numpyro_lincon as lc
+from numpyro_lincon._batch import checkpoint, identity
 
 STORED = Path(__file__).parent / "checkpoint_v1"
 
@@ -78,6 +84,7 @@ def test_damaged_chunks_are_redone(folder):
         ({"shared": {"noise": 2.0}}, "'shared'"),
         ({"model": lambda y: model(y, 1.001)}, r"model\['y'\]"),
         ({"summarize": lambda draws: draws["a/beta"].mean()}, "'outputs'"),
+        ({"tag": "second try"}, "'tag'"),
     ],
 )
 def test_another_run_is_refused(folder, change, message):
@@ -103,19 +110,65 @@ def test_a_strange_folder_is_left_alone(folder, manifest, message):
     assert contents(folder) == before
 
 
-def test_another_optimizer_or_summary_is_refused(tmp_path):
-    def fit(rate=0.1, reduce=np.mean):
-        return lc.batch_svi(
-            KEY,
-            model,
-            {"y": Y},
-            num_steps=5,
-            num_samples=3,
-            optimizer=optax.adam(rate),
-            summarize=lambda draws: reduce(draws["a/beta"]),
-            checkpoint=tmp_path,
-        )
+def summarized(folder, model=model, rate=0.1, cut=0.05, reduce=np.mean, **options):
+    return lc.batch_svi(
+        KEY,
+        model,
+        {"y": Y},
+        num_steps=5,
+        num_samples=3,
+        guide=numpyro.infer.autoguide.AutoDelta,
+        optimizer=optax.adam(rate),
+        summarize=lambda draws: reduce(abs(draws["a/beta"]) > cut),
+        checkpoint=folder,
+        **options,
+    ).summary
 
-    np.testing.assert_array_equal(fit().summary, fit().summary)
-    with pytest.raises(ValueError, match="differs in 'optimizer', 'summarize'"):
-        fit(0.2, np.std)
+
+@pytest.fixture(scope="module")
+def svi_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("svi")
+    first = summarized(folder)
+    (folder / ".left-by-a-crash.partial").write_bytes(b"")
+    np.testing.assert_array_equal(summarized(folder, lambda y: model(y)), first)
+    assert not list(folder.glob(".*"))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rate": 0.2, "cut": 0.4}, "'optimizer', 'summarize'"),
+        ({"cut": 0.0501}, "a number in summarize"),
+        ({"model": handlers.scale(model, 0.5)}, "model"),
+        ({"model": handlers.mask(model, False)}, "model"),
+    ],
+)
+def test_changed_code_is_refused(svi_folder, change, message):
+    with pytest.raises(ValueError, match=f"differs in .*{message}"):
+        summarized(svi_folder, **change)
+
+
+def test_sparse_data_is_read_as_it_is_stored():
+    small = sp.random_array((4, 6), density=0.4, random_state=0)
+    assert identity.describe({"X": small}, 1) == identity.describe({"X": small.toarray()}, 1)
+    huge = sp.eye_array(10**6, format="coo")
+    assert identity.describe(huge, 2) == identity.describe(huge.tocsc(), 2)
+    assert identity.describe(huge, 2) != identity.describe(2 * huge, 2)
+
+
+def test_writers_that_start_together_share_one_run(tmp_path):
+    def write(first):
+        def identify(_):
+            barrier.wait(10)  # All have now seen that there is no manifest.
+            return identity.Identity({}, {}, {})
+
+        for i in range(first, 40, 4):
+            store = checkpoint.Checkpoint(tmp_path, identify if i == first else describe)
+            store.save(i, i + 1, {"x": np.array([i])})
+
+    barrier, describe = threading.Barrier(4), lambda _: identity.Identity({}, {}, {})
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, range(4)))
+    chunks = checkpoint.Checkpoint(tmp_path, describe).load()
+    assert [arrays["x"][0] for _, _, arrays in chunks] == list(range(40))

@@ -42,6 +42,21 @@ def test_a_dropped_normalizing_term_is_caught():
     assert result.p_values["tau"] < 1e-4
 
 
+def forgetful(y=None):
+    numpyro.sample("x", dist.Normal())
+    numpyro.sample("y", dist.Normal())
+
+
+def test_a_check_with_nothing_to_go_on_does_not_pass():
+    fixed = numpyro.handlers.substitute(forgetful, {"x": 1.0})
+    options = {"num_replicates": 5, "num_warmup": 10, "num_samples": 10, "progress_bar": False}
+    with pytest.warns(UserWarning, match="cannot pass") as caught:
+        result = lc.sbc(KEY, forgetful, simulator=fixed, **options)
+    assert (result.passed, result.p_value, len(caught)) == (False, 1.0, 1)
+    reasons = ["mix too slowly", "constant", "never reach", "depends on no parameter", "fewer than"]
+    assert all(reason in found for reason, found in zip(reasons, result.problems, strict=True))
+
+
 def test_the_uniformity_test_holds_its_level_and_has_power():
     uniform = np.random.default_rng(0).random((200, 4000))
     assert (uniformity(uniform) < 0.05).mean() < 0.05

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from .._checks import check_choice
+from .._checks import check_choice, listing
 from .result import BatchResult
 
 GRID = np.arange(1, 20) / 20
 """Where the ranks' empirical distribution function is compared with the uniform one."""
+
+LEAST_DRAWS = 10
+"""A rank among fewer draws is largely the random fraction that spreads it, which is uniform."""
+
+LEAST_REPLICATES = 10
+"""With fewer, even ranks that all fall in the same half pass the test."""
+
+MOST_FAILURES = 0.1
+"""Failures depend on the truth, so leaving out more than this share distorts the ranks."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +31,8 @@ class Calibration:
     """What `sbc` found. Replicates whose fit failed are left out of the test.
 
     Attributes:
-        passed: whether `p_value` is at least `alpha`.
+        passed: whether `p_value` is at least `alpha`, and there are no `problems`.
+        problems: the reasons why the test had too little to go on, in words.
         p_value: the least of `p_values`, times the number of parameters (Bonferroni).
         p_values: by site, for each parameter on its own; NaN for one that is constant.
         ranks: by site, of shape (R, ...): from 0 to that replicate's `diagnostics["num_draws"]`.
@@ -36,6 +48,7 @@ class Calibration:
     quantiles: dict[str, np.ndarray]
     ok: np.ndarray
     diagnostics: dict[str, np.ndarray]
+    problems: tuple[str, ...] = ()
 
     def plot(self, sites: list[str] | None = None) -> Any:
         """A matplotlib figure of each parameter's ECDF less the uniform, in the test's band."""
@@ -89,7 +102,28 @@ def uniformity(quantiles: np.ndarray) -> np.ndarray:
     return np.minimum(2 * len(GRID) * tails.min(-1), 1)
 
 
-def assess(fits: BatchResult, alpha: float) -> Calibration:
+def _problems(
+    fits: BatchResult, p_values: dict[str, np.ndarray], ignored: list[str]
+) -> Iterator[str]:
+    count, draws = fits.ok.sum(), np.median(fits.diagnostics["num_draws"][fits.ok])
+    if draws < LEAST_DRAWS:
+        yield (
+            f"the chains mix too slowly, so a typical rank is among {draws:.0f} effective draws "
+            f"where {LEAST_DRAWS} are needed (raise `num_warmup` and `num_samples`)"
+        )
+    if all(np.isnan(p).all() for p in p_values.values()):
+        yield "every parameter is constant, so nothing was tested (check `sites` and `simulator`)"
+    if ignored:
+        yield f"the data in {listing(ignored)} never reach the likelihood (pass them with obs=)"
+    if not fits.diagnostics["informative"][fits.ok].any():
+        yield "the likelihood of the data depends on no parameter (check the model and `observed`)"
+    if count < LEAST_REPLICATES:
+        yield f"{count} fits are fewer than {LEAST_REPLICATES} (raise `num_replicates`)"
+    if count < (1 - MOST_FAILURES) * len(fits.ok):
+        yield f"only {count} of {len(fits.ok)} fits succeeded (use priors with lighter tails)"
+
+
+def assess(fits: BatchResult, alpha: float, ignored: list[str]) -> Calibration:
     if not fits.ok.any():
         raise RuntimeError("Every fit failed. Check that the model's prior draws are finite.")
     ranks, quantiles, p_values = {}, {}, {}
@@ -101,6 +135,10 @@ def assess(fits: BatchResult, alpha: float) -> Calibration:
         p_values[name] = np.where(constant, np.nan, uniformity(quantiles[name][fits.ok]))
     least = min(np.nan_to_num(p, nan=1).min(initial=1) for p in p_values.values())
     p_value = min(1.0, float(least) * _num_tested(p_values))
+    problems = tuple(_problems(fits, p_values, ignored))
+    if problems:
+        warnings.warn(f"The calibration cannot pass: {'; '.join(problems)}.", stacklevel=4)
+    passed = p_value >= alpha and not problems
     return Calibration(
-        p_value >= alpha, p_value, alpha, p_values, ranks, quantiles, fits.ok, fits.diagnostics
+        passed, p_value, alpha, p_values, ranks, quantiles, fits.ok, fits.diagnostics, problems
     )

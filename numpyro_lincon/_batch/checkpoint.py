@@ -2,66 +2,106 @@
 
 from __future__ import annotations
 
-import hashlib
+import io
 import json
 import os
 import re
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from .._checks import listing
+from .._types import Numeric
+from .identity import Identity, digest, software
 
 FORMAT = "numpyro_lincon.batch"
-VERSION = 1
+VERSION = 2
 MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"fits-(\d+)-(\d+)\.npz")
 
 Arrays = dict[str, np.ndarray]
 
 
-def digest(arrays: Arrays) -> str:
-    """SHA-256 of the names, dtypes, shapes and bytes."""
-    content = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        content.update(json.dumps([name, array.dtype.str, array.shape]).encode())
-        content.update(np.ascontiguousarray(array).data)
-    return content.hexdigest()
+def _write_atomically(
+    path: Path, write: Callable[[IO[bytes]], object], replace: bool = True
+) -> None:
+    """Readers see all of the file or none. Without `replace`, an existing file stays."""
+    while True:
+        temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            with temporary.open("wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            # Another writer that opens the folder clears temporary files, even one in use.
+            with suppress(FileNotFoundError):
+                temporary.replace(path) if replace else _publish_once(temporary, path)
+                break
+        finally:
+            temporary.unlink(missing_ok=True)
+    _sync(path.parent)
 
 
-def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+def _publish_once(temporary: Path, path: Path) -> None:
     try:
-        with temporary.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+        os.link(temporary, path)
+    except FileExistsError:
+        pass
+    except OSError:  # Some file systems have no hard links.
+        if not path.exists():
+            temporary.replace(path)
+
+
+def _sync(folder: Path) -> None:
+    """Make a rename survive a power cut. Windows and some network drives cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Checkpoint:
-    """Opens `folder` for the run that `identity` describes, or refuses and changes nothing."""
+    """Opens `folder` for a run, or refuses and changes nothing.
 
-    def __init__(self, folder: Any, identity: dict[str, Any], probes: dict[str, Any]) -> None:
-        self._folder = Path(folder)
-        manifest = {"format": FORMAT, "version": VERSION, "run": identity, "probes": probes}
-        if (self._folder / MANIFEST).exists():
-            self._id = self._check(json.loads(json.dumps(manifest)))
-            return
-        if self._folder.exists() and (
-            not self._folder.is_dir() or any(p.name[0] != "." for p in self._folder.iterdir())
-        ):
+    `identify` describes the run as a given version of the format does.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], identify: Callable[[int], Identity]) -> None:
+        self._folder, self._identify = Path(folder), cache(identify)
+        if not (self._folder / MANIFEST).exists():
+            self._create()
+        self._id = self._check()
+        for leftover in self._folder.glob(".*.partial"):
+            with suppress(OSError):
+                leftover.unlink()
+
+    def _create(self) -> None:
+        names = {path.name for path in self._folder.glob("[!.]*")}
+        if self._folder.is_file() or (names and not (self._folder / MANIFEST).exists()):
             raise self._refusal(f"is not empty and has no {MANIFEST}")
+        identity = self._identify(VERSION)
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "id": uuid.uuid4().hex,
+            "run": identity.settings,
+            "probes": identity.fingerprints,
+            "software": software(),
+            "constants": identity.constants,
+        }
+        text = json.dumps(manifest, indent=1).encode()
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._id = uuid.uuid4().hex
-        text = json.dumps({**manifest, "id": self._id}, indent=1).encode()
-        _write_atomically(self._folder / MANIFEST, lambda file: file.write(text))
+        # If two writers start together, the first manifest stands and the second is checked by it.
+        _write_atomically(self._folder / MANIFEST, lambda file: file.write(text), replace=False)
+        _sync(self._folder.parent)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -69,28 +109,27 @@ class Checkpoint:
             "Pass a new folder, or resume with the original arguments."
         )
 
-    def _check(self, current: dict[str, Any]) -> str:
-        """The stored run's id, if it is this run."""
+    @contextmanager
+    def _reading_manifest(self) -> Iterator[None]:
         try:
+            yield
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
+            raise self._refusal(f"has a damaged {MANIFEST}") from error
+
+    def _check(self) -> str:
+        """The stored run's id, if it is this run."""
+        with self._reading_manifest():
             stored = json.loads((self._folder / MANIFEST).read_bytes())
             if stored["format"] != FORMAT:
                 raise self._refusal("belongs to another program")
-            if stored["version"] != VERSION:
+            if stored["version"] not in range(1, VERSION + 1):
                 raise self._refusal(
-                    f"has format version {stored['version']}, and this release reads {VERSION}; "
-                    "upgrade numpyro_lincon to open it"
+                    f"has format version {stored['version']}, and this release reads up to "
+                    f"{VERSION}; upgrade numpyro_lincon to open it"
                 )
-            run_id = stored["id"]
-            changed = [
-                key for key, value in stored["run"].items() if current["run"].get(key) != value
-            ]
-            changed += [
-                key
-                for key in sorted({*stored["probes"], *current["probes"]} - set(changed))
-                if not _close(stored["probes"].get(key), current["probes"].get(key))
-            ]
-        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
-            raise self._refusal(f"has a damaged {MANIFEST}") from error
+        current = self._identify(stored["version"])
+        with self._reading_manifest():
+            changed, run_id = _differences(stored, current), stored["id"]
         if changed:
             raise self._refusal(f"holds a run that differs in {listing(changed)}")
         return run_id
@@ -112,7 +151,9 @@ class Checkpoint:
             if found and arrays is not None:
                 yield int(found[1]), int(found[2]), arrays
             elif found:
-                aside = path.replace(path.with_suffix(".damaged"))
+                aside = path.with_suffix(".damaged")
+                with suppress(FileNotFoundError):
+                    path.replace(aside)
                 warnings.warn(
                     f"The checkpoint chunk {path.name} is damaged, so its fits are being redone. "
                     f"It is kept as {aside.name}.",
@@ -120,18 +161,38 @@ class Checkpoint:
                 )
 
     def _read(self, path: Path) -> Arrays | None:
-        with path.open("rb") as file:
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    arrays = dict(archive)
-            except Exception:  # damage surfaces as almost any error of zipfile, zlib or NumPy
-                return None
+        try:
+            content = io.BytesIO(path.read_bytes())
+        except FileNotFoundError:  # Another writer has just set it aside.
+            return None
+        try:
+            with np.load(content, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except Exception:  # Damage surfaces as almost any error of zipfile, zlib or NumPy.
+            return None
         seal = str(arrays.pop("seal", ""))
         return arrays if seal == self._seal(path.name, arrays) else None
 
 
-def _close(stored: Any, current: Any) -> bool:
+def _differences(stored: dict[str, Any], current: Identity) -> list[str]:
+    settings = json.loads(json.dumps(current.settings))
+    # Settings that a later release adds are not compared, except that a new tag is another run.
+    changed = [
+        key for key, value in {"tag": None, **stored["run"]}.items() if settings.get(key) != value
+    ]
+    for key in sorted({*stored["probes"], *current.fingerprints} - set(changed)):
+        if not _close(stored["probes"].get(key), current.fingerprints.get(key), 1e-4, 1e-4):
+            changed.append(key)
+    if not changed and stored.get("software") == software():
+        for key, numbers in stored["constants"].items():
+            if not _close(numbers, current.constants.get(key), 1e-6, 0):
+                changed.append(f"a number in {key}")
+    return changed
+
+
+def _close(stored: Numeric, current: Numeric, relative: float, absolute: float) -> bool:
     """Equal up to the rounding of another machine or another version of JAX."""
     if stored is None or current is None or len(stored) != len(current):
         return False
-    return bool(np.allclose(np.array(stored, float), np.array(current, float), 1e-4, 1e-4, True))
+    first, second = np.array(stored, float), np.array(current, float)
+    return bool(np.allclose(first, second, relative, absolute, equal_nan=True))

@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._types import Numeric, PyTree
+from .._types import PyTree
 from .fusion import compiler_options
+from .processes import gather
 
 ROWS = PartitionSpec("fits")
 
@@ -34,7 +34,7 @@ class ChunkRunner:
         outputs: the shapes and dtypes of what a call returns.
     """
 
-    def __init__(self, fit: Callable[..., Any], vectorize: bool, *rows: Numeric) -> None:
+    def __init__(self, fit: Callable[..., Any], vectorize: bool, *rows: PyTree) -> None:
         mesh = Mesh(np.array(jax.devices()), ("fits",))
         self._sharding = NamedSharding(mesh, ROWS)
         mapped = over_rows(fit, vectorize)
@@ -50,15 +50,5 @@ class ChunkRunner:
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         return jax.make_array_from_callback(array.shape, self._sharding, array.__getitem__)
 
-    def __call__(self, *rows: Numeric) -> Any:
-        outputs = self._run(*jax.tree.map(self._place, rows))
-        if jax.process_count() > 1:
-            return multihost_utils.process_allgather(outputs, tiled=True)
-        return jax.device_get(outputs)
-
-
-def from_first_process(tree: PyTree) -> Any:
-    """Process 0's arrays, in every process."""
-    if jax.process_count() == 1:
-        return tree
-    return jax.tree.map(np.array, multihost_utils.broadcast_one_to_all(tree))
+    def __call__(self, *rows: PyTree) -> PyTree:
+        return gather(self._run(*jax.tree.map(self._place, rows)))

@@ -8,16 +8,16 @@ we mark the call ourselves. JAX 0.12 needs no help, and no version but 0.10 is t
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from .._arrays import is_concrete
+from .._programs import Jaxpr, all_steps
 
 T = TypeVar("T")
 
@@ -26,10 +26,12 @@ LARGEST_ARRAY = 2**14
 
 _MARK = "xla_cpu_small_call"
 
-# What needs XLA's runtime, after its small_while_loop_hoisting_pass.cc. LAPACK is a custom call.
+# These operations need XLA's runtime, by its small_while_loop_hoisting_pass.cc, and so cannot be
+# part of one kernel. LAPACK is a custom call.
 _NEEDS_RUNTIME = re.compile(r"custom_call|\.sort|\.fft|top_k|convolution|ragged_dot|bf16|f8E")
 
-# These keep the compiler from bringing in more of the same; the first turns a scatter into a loop.
+# These options keep the compiler from adding such operations of its own. The first one makes it
+# write a scatter as a loop.
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -52,10 +54,10 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     packed, unpack = _pack(traced.consts)
 
     def run(packed: Array) -> Any:
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, unpack(packed)))(), ~packed
+        return jax.core.eval_jaxpr(traced.jaxpr, unpack(packed)), ~packed
 
     if traced.effects or not _loops_are_small(traced.jaxpr) or _needs_runtime(run, packed):
-        outputs = jaxpr_as_fun(traced)()
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
     else:
         marked = xla_metadata_call(run, inlineable="false", **{_MARK: "true"})
         outputs, _ = jax.lax.optimization_barrier(marked(packed))
@@ -64,20 +66,15 @@ def as_one_kernel(function: Callable[[], T]) -> T:
 
 def compiler_options(program: Jaxpr) -> dict[str, Any] | None:
     """What a program must be compiled with if `as_one_kernel` marked a part of it."""
-    return _OPTIONS if any(_MARK in step.params for step in _steps(program)) else None
-
-
-def _steps(program: Jaxpr) -> Iterator[JaxprEqn]:
-    for step in program.eqns:
-        yield step
-        for inner in jaxprs_in_params(step.params):
-            yield from _steps(inner)
+    return _OPTIONS if any(_MARK in step.params for step in all_steps(program)) else None
 
 
 def _loops_are_small(program: Jaxpr) -> bool:
     """NUTS takes its gradients in `while` loops, and keeps its draws outside them."""
-    bodies = (s.params["body_jaxpr"].jaxpr for s in _steps(program) if s.primitive.name == "while")
-    values = (x for body in bodies for s in _steps(body) for x in (*s.invars, *s.outvars))
+    bodies = (
+        s.params["body_jaxpr"].jaxpr for s in all_steps(program) if s.primitive.name == "while"
+    )
+    values = (x for body in bodies for s in all_steps(body) for x in (*s.invars, *s.outvars))
     return all(getattr(x.aval, "size", 0) <= LARGEST_ARRAY for x in values)
 
 

@@ -13,10 +13,11 @@ from numpyro import handlers
 from .._arrays import is_concrete
 from .._checks import listing
 from .._inference import feasible_value, is_latent
+from .._labelled import check_same_rows, row_index
 from .._types import Arguments, Model, PyTree
 
 
-def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[Any, dict[str, Any]]:
+def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Arguments]:
     """`batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
     shared = {} if shared is None else shared
     for name, given in (("batched", batched), ("shared", shared)):
@@ -31,6 +32,7 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[Any, dict[
     if both:
         raise ValueError(f"{listing(both)} is in both `batched` and `shared`. Keep it in one.")
     _check_signature(model, [*batched, *shared])
+    check_same_rows({f"`batched[{name!r}]`": row_index(x) for name, x in batched.items()})
     arrays = {name: _as_arrays(name, value) for name, value in batched.items()}
     lengths = {
         name + jax.tree_util.keystr(path): leaf.shape[0] if leaf.ndim else None
@@ -47,7 +49,7 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[Any, dict[
     return arrays, dict(shared)
 
 
-def _as_arrays(name: str, value: Any) -> Any:
+def _as_arrays(name: str, value: PyTree) -> PyTree:
     remedy = "Pass numeric arrays of one shape; pad and mask data sets that differ in size."
     try:
         tree = jax.tree.map(np.asarray, value, is_leaf=lambda x: x is None or isinstance(x, list))
@@ -74,10 +76,10 @@ def _check_signature(model: Model, names: list[str]) -> None:
         ) from None
 
 
-def site_shapes(model: Model, row: Any, shared: Arguments) -> dict[str, Any]:
+def site_shapes(model: Model, row: PyTree, shared: Arguments) -> dict[str, Any]:
     """The shape and dtype of each site that is not observed, found without computing."""
 
-    def values(row: Any) -> dict[str, Any]:
+    def values(row: PyTree) -> dict[str, Any]:
         started = handlers.substitute(model, substitute_fn=feasible_value)
         trace = handlers.trace(handlers.seed(started, 0)).get_trace(**shared, **row)
         return {
@@ -87,7 +89,7 @@ def site_shapes(model: Model, row: Any, shared: Arguments) -> dict[str, Any]:
     return jax.eval_shape(values, row)
 
 
-def bytes_per_draw(model: Model, row: Any, shared: Arguments) -> int:
+def bytes_per_draw(model: Model, row: PyTree, shared: Arguments) -> int:
     size = sum(x.size * x.dtype.itemsize for x in site_shapes(model, row, shared).values())
     if not size:
         raise ValueError("The model has no latent site, so there is nothing to fit.")

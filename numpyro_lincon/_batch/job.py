@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from .._types import Arguments, Model, PyTree, Values
-from .identity import Fingerprints, describe, pattern, probe_model, sketch
+from .identity import (
+    Fingerprints,
+    Identity,
+    describe,
+    evaluate_model,
+    evaluate_summary,
+    fingerprints,
+    small_constants,
+)
 from .inputs import bytes_per_draw, check_inputs
 from .result import BatchResult, collect
 from .runner import Plan, run_batch
@@ -20,11 +28,11 @@ def run_job(
     rng_key: Array,
     model: Model,
     batched: PyTree,
-    shared: Any,
+    shared: Mapping[str, Any] | None,
     *,
-    fit: Callable[[Array, dict[str, Any]], tuple[Values, Values]],
+    fit: Callable[[Array, Arguments], tuple[Values, Values]],
     plan: Plan,
-    summarize: Callable[[Values], Any] | None,
+    summarize: Callable[[Values], PyTree] | None,
     draws: tuple[int, int],
     settings: Callable[[], tuple[dict[str, Any], Fingerprints]],
 ) -> BatchResult:
@@ -32,27 +40,28 @@ def run_job(
     if summarize is not None and not callable(summarize):
         raise TypeError(f"`summarize` is {summarize!r:.80}. Pass a function of a fit's draws.")
     batched, shared = check_inputs(model, batched, shared)
-    stand_ins: dict[str, np.ndarray] = {}
+    shapes: dict[str, jax.ShapeDtypeStruct] = {}
 
     def fit_and_reduce(key: Array, row: Arguments) -> dict[str, Any]:
         samples, diagnostics = fit(key, {**shared, **row})
         if summarize is None:
             return {"samples": samples, "diagnostics": diagnostics}
-        if plan.checkpoint is not None:
-            stand_ins.update(
-                {n: (1.5 + pattern(n, x.shape)).astype(x.dtype) for n, x in samples.items()}
-            )
+        shapes.update({n: jax.ShapeDtypeStruct(x.shape, x.dtype) for n, x in samples.items()})
         return {"summary": summarize(samples), "diagnostics": diagnostics}
 
-    def identify() -> tuple[dict[str, Any], Fingerprints]:
-        identity, probes = settings()
+    def identify(version: int) -> Identity:
+        given, found = settings()
         ends = jax.tree.map(lambda x: x[[0, -1]], batched)
-        probes |= sketch(
-            "model", jax.jit(jax.vmap(lambda row: probe_model(model, {**shared, **row})))(ends)
-        )
+        each_end = jax.vmap(lambda row: evaluate_model(model, {**shared, **row}, version))
+        programs = {"model": (each_end, (ends,))}
         if summarize is not None:
-            probes |= sketch("summarize", jax.jit(summarize)(stand_ins))
-        return {**identity, "shared": describe(shared)}, probes
+            programs["summarize"] = partial(evaluate_summary, summarize, shapes, version), ()
+        numbers = {}
+        for label, (function, arguments) in programs.items():
+            traced = jax.jit(function).trace(*arguments)
+            found |= fingerprints(label, traced.lower().compile()(*arguments))
+            numbers[label] = small_constants(traced.jaxpr)
+        return Identity({**given, "shared": describe(shared, version)}, found, numbers)
 
     first = jax.tree.map(lambda x: x[0], batched)
     size = draws[0] * draws[1] * bytes_per_draw(model, first, shared)

@@ -15,13 +15,13 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 from numpyro.infer.util import initialize_model
 
-from .._checks import as_count, as_real, check_choice, require
-from .._inference import adapt_traced
+from .._checks import as_count, as_probability, check_choice
+from .._inference import adapt_traced, convergence
 from .._types import Arguments, Model, Values
-from .convergence import r_hat_and_ess
 from .devices import over_rows
 from .fusion import as_one_kernel
 from .job import run_job
+from .processes import failing_together
 from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
 from .runner import Plan
 
@@ -42,8 +42,7 @@ class Sampler:
         warmup: Any, samples: Any, chains: Any, adapt: Any, accept: Any, depth: Any
     ) -> Sampler:
         check_choice("adapt", adapt, (True, False, "dense"))
-        accept = as_real("target_accept_prob", accept)
-        require("target_accept_prob", accept, lambda p: (p > 0) & (p < 1), "in (0, 1)", "Try 0.9.")
+        accept = as_probability("target_accept_prob", accept, "Try 0.9.")
         return Sampler(
             as_count("num_warmup", warmup, least=0),
             as_count("num_samples", samples),
@@ -62,13 +61,14 @@ class Sampler:
             run() if vectorize else as_one_kernel(run)
         )
         columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
-        r_hat, ess = r_hat_and_ess(jnp.concatenate(columns, -1))
+        r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
         failures = [~started.all(), has_nan(samples), ~moved.all()]
         return samples, {
             "status": jnp.select(failures, [BAD_START, NOT_FINITE, STUCK], OK).astype(jnp.int32),
             "divergences": divergences.sum(),
             "r_hat": jnp.nanmax(r_hat),
             "ess": jnp.nanmin(ess),
+            "tail_ess": jnp.nanmin(tail_ess),
             "num_steps": steps.sum(),
             "adapted": adapted,
         }
@@ -117,6 +117,7 @@ class Sampler:
         return samples, jnp.isfinite(start.potential_energy), moved, diverging.sum(), steps.sum()
 
 
+@failing_together
 def batch_mcmc(
     rng_key: Array,
     model: Model,
@@ -134,6 +135,7 @@ def batch_mcmc(
     target_accept_prob: float = 0.8,
     max_tree_depth: int = 10,
     vectorize: bool | None = None,
+    tag: str | None = None,
 ) -> BatchResult:
     """Fit any NumPyro model to R data sets by NUTS, compiled once, on all devices.
 
@@ -148,6 +150,7 @@ def batch_mcmc(
             Its results come back as `summary`, and the draws are dropped.
         checkpoint: a folder that keeps finished chunks, so that the same call resumes.
         vectorize: whether a device vmaps its fits or loops over them. By default a CPU loops.
+        tag: a name for this version of the code. A checkpoint with another tag is refused.
 
     Example:
         >>> def model(y):
@@ -163,7 +166,7 @@ def batch_mcmc(
     sampler = Sampler.checked(
         num_warmup, num_samples, num_chains, adapt, target_accept_prob, max_tree_depth
     )
-    plan = Plan(chunk_size, checkpoint, progress_bar, vectorize)
+    plan = Plan(chunk_size, checkpoint, progress_bar, vectorize, tag)
     return run_job(
         rng_key,
         model,

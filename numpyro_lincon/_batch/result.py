@@ -58,6 +58,6 @@ def collect(outputs: dict[str, Any]) -> BatchResult:
             f"{(~ok).sum()} of {len(ok)} fits failed ({kinds}): data sets "
             f"{listing(np.flatnonzero(~ok))}. Check them for NaN or impossible values, and select "
             "the rest with `result.ok`.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return BatchResult(outputs.get("samples", {}), outputs.get("summary"), ok, diagnostics)

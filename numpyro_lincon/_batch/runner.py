@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 import os
 from collections.abc import Callable
@@ -15,18 +17,21 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from .._checks import as_count
+from .._checks import as_count, as_key
 from .._types import PyTree
-from .checkpoint import Checkpoint
-from .devices import ChunkRunner, from_first_process
-from .identity import Fingerprints, describe
-
-Fit = Callable[[Array, Any], Any]
+from .checkpoint import VERSION, Checkpoint
+from .devices import ChunkRunner
+from .identity import Identity, describe
+from .processes import check_in, from_first_process
 
 CHUNK_BYTES = 2**28
 """The default chunk keeps a device's draws below about this size."""
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 16, 1024
+"""A CPU loops, so small chunks cost nothing and save often. An accelerator needs many lanes."""
+
+ADDED_IN_VERSION_2 = {"diagnostics/tail_ess"}
+"""The outputs that a version 1 chunk lacks. They are NaN for its fits."""
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,13 @@ class Plan:
     checkpoint: str | os.PathLike[str] | None
     progress_bar: bool
     vectorize: bool | None
+    tag: str | None = None
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
             as_count("chunk_size", self.chunk_size)
+        if not isinstance(self.tag, str | None):
+            raise TypeError(f"`tag` is {self.tag!r:.80}. Pass a string, such as a version's name.")
 
     @property
     def is_vectorized(self) -> bool:
@@ -57,35 +65,25 @@ class Plan:
         return devices * math.ceil(total / math.ceil(total / most) / devices)
 
 
-def key_data(rng_key: Any) -> tuple[np.ndarray, Any]:
-    """A key of either style as plain numbers, and its generator."""
-    try:
-        key = jax.random.fold_in(rng_key, 0)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`rng_key` must be one JAX key, but got {rng_key!r:.80}. Pass jax.random.key(0)."
-        ) from error
-    return np.asarray(jax.random.key_data(rng_key)), jax.random.key_impl(key)
-
-
 def run_batch(
     rng_key: Array,
-    fit: Fit,
+    fit: Callable[[Array, PyTree], PyTree],
     batched: PyTree,
     plan: Plan,
     bytes_per_fit: int,
-    identify: Callable[[], tuple[dict[str, Any], Fingerprints]] | None = None,
-) -> Any:
+    identify: Callable[[int], Identity] | None = None,
+) -> PyTree:
     """`fit(fold_in(rng_key, i), row i of batched)` for every i, stacked as NumPy arrays."""
-    numbers, generator = key_data(rng_key)
+    rng_key = as_key(rng_key)
+    numbers, generator = np.asarray(jax.random.key_data(rng_key)), jax.random.key_impl(rng_key)
     total = len(jax.tree.leaves(batched)[0])
     size = plan.rows(total, bytes_per_fit)
 
-    def fit_row(index: Array, row: Any) -> Any:
+    def fit_row(index: Array, row: PyTree) -> PyTree:
         key = jax.random.wrap_key_data(jnp.asarray(numbers), impl=generator)
         return fit(jax.random.fold_in(key, index), row)
 
-    def chunk(start: int, stop: int) -> tuple[np.ndarray, Any]:
+    def chunk(start: int, stop: int) -> tuple[np.ndarray, PyTree]:
         index = np.minimum(np.arange(start, start + size, dtype=np.int32), stop - 1)
         return index, jax.tree.map(lambda x: x[index], batched)
 
@@ -93,10 +91,32 @@ def run_batch(
     leaves, structure = jax.tree.flatten_with_path(runner.outputs)
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None
-    if plan.checkpoint is not None and identify is not None:
-        identity, probes = identify()
-        identity |= {"key": [str(generator), *numbers.tolist()], "batched": describe(batched)}
-        store, done, outputs = _resume(plan.checkpoint, identity, probes, outputs)
+
+    def describe_run(version: int) -> dict[str, Any]:
+        names = [n for n in outputs if version > 1 or n not in ADDED_IN_VERSION_2]
+        return {
+            "key": [str(generator), *numbers.tolist()],
+            "batched": describe(batched, version),
+            "outputs": {name: [outputs[name].dtype.name, *outputs[name].shape] for name in names},
+            "tag": plan.tag,
+        }
+
+    def identify_run(version: int) -> Identity:
+        identity = identify(version) if identify else Identity({}, {}, {})
+        return identity._replace(settings={**identity.settings, **describe_run(version)})
+
+    def run_digest() -> str:
+        described = [identify_run(VERSION).settings, size, plan.checkpoint is None]
+        return hashlib.sha256(json.dumps(described).encode()).hexdigest()
+
+    check_in(run_digest)
+    if plan.checkpoint is not None:
+        # Only process 0 touches the folder, so the others need no shared disk.
+        if jax.process_index() == 0:
+            store = Checkpoint(plan.checkpoint, identify_run)
+            _load(store, outputs, done)
+        done, stored = from_first_process((done, list(outputs.values())))
+        outputs = dict(zip(outputs, stored, strict=True))
     hidden = not plan.progress_bar or jax.process_index() > 0
     with tqdm(total=total, initial=int(done.sum()), unit="fit", disable=hidden) as bar:
         for start, stop in _missing(done, size):
@@ -121,24 +141,9 @@ def _missing(done: np.ndarray, size: int) -> list[tuple[int, int]]:
     return [(i, min(i + size, stop)) for start, stop in runs for i in range(start, stop, size)]
 
 
-def _resume(
-    folder: Any, identity: dict[str, Any], probes: Fingerprints, outputs: dict[str, np.ndarray]
-) -> tuple[Checkpoint | None, np.ndarray, dict[str, np.ndarray]]:
-    """Only process 0 touches the folder, so the others need no shared disk."""
-    layout = {name: [x.dtype.name, *x.shape] for name, x in outputs.items()}
-    done, store, failure = np.zeros(len(next(iter(outputs.values()))), bool), None, None
-    if jax.process_index() == 0:
-        try:
-            store = Checkpoint(folder, {**identity, "outputs": layout}, probes)
-            for start, stop, arrays in store.load():
-                for name, array in outputs.items():
-                    array[start:stop] = arrays[name]
-                done[start:stop] = True
-        except (ValueError, OSError) as error:
-            failure = error
-    if from_first_process(np.array(failure is not None)):
-        raise failure or ValueError(
-            f"Process 0 could not use `checkpoint` {folder}; see its error."
-        )
-    done, values = from_first_process((done, list(outputs.values())))
-    return store, done, dict(zip(outputs, values, strict=True))
+def _load(store: Checkpoint, outputs: dict[str, np.ndarray], done: np.ndarray) -> None:
+    for start, stop, arrays in store.load():
+        for name, array in outputs.items():
+            is_absent = name in ADDED_IN_VERSION_2 and name not in arrays
+            array[start:stop] = np.nan if is_absent else arrays[name]
+        done[start:stop] = True

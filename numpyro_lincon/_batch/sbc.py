@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from .._checks import as_count, as_real, listing, require
-from .._types import Arguments, Model
+from .._checks import as_count, as_probability, listing
+from .._inference import is_latent
+from .._types import Arguments, Model, Values
 from .calibration import Calibration, assess
 from .inputs import bytes_per_draw, site_shapes
 from .mcmc import Sampler
+from .processes import failing_together
 from .result import collect
 from .runner import Plan, run_batch
 
@@ -24,6 +26,7 @@ MOST_DRAWS = 99
 """How many thinned draws a true value is ranked among, if the chain mixed well enough."""
 
 
+@failing_together
 def sbc(
     rng_key: Array,
     model: Model,
@@ -61,8 +64,7 @@ def sbc(
         num_warmup, num_samples, num_chains, adapt, target_accept_prob, max_tree_depth
     )
     as_count("num_samples", num_samples, least=10)
-    alpha = as_real("alpha", alpha)
-    require("alpha", alpha, lambda p: (p > 0) & (p < 1), "in (0, 1)", "Try 0.01.")
+    alpha = as_probability("alpha", alpha, "Try 0.01.")
     kwargs, simulator = dict(shared or {}), simulator or model
     both = sorted(site_shapes(model, {}, kwargs).keys() & site_shapes(simulator, {}, kwargs).keys())
     data = _names(
@@ -71,6 +73,7 @@ def sbc(
     others = [name for name in both if name not in data]
     checked = _names("sites", others if sites is None else sites, others)
     plan = Plan(chunk_size, None, progress_bar, vectorize)
+    ignored: set[str] = set()
 
     def replicate(key: Array, _: Any) -> dict[str, Any]:
         truth_key, fit_key, tie_key = jax.random.split(key, 3)
@@ -79,6 +82,10 @@ def sbc(
         samples, diagnostics = sampler.fit(fit_key, given, kwargs, plan.is_vectorized)
         count = jnp.clip(jnp.nan_to_num(diagnostics["ess"]) / 2, 1, min(MOST_DRAWS, num_samples))
         diagnostics["num_draws"] = count.astype(jnp.int32)
+        diagnostics["informative"] = _is_informative(
+            jax.random.fold_in(truth_key, 1), given, kwargs, data
+        )
+        ignored.update(_ignored_arguments(model, kwargs, {n: trace[n]["value"] for n in data}))
         truth = {name: jnp.asarray(trace[name]["value"]) for name in checked}
         ranks = {
             name: _rank(jax.random.fold_in(tie_key, i), x, samples[name], diagnostics["num_draws"])
@@ -88,7 +95,30 @@ def sbc(
 
     rows = np.zeros(as_count("num_replicates", num_replicates), np.int32)
     size = num_chains * num_samples * bytes_per_draw(model, {}, kwargs)
-    return assess(collect(run_batch(rng_key, replicate, rows, plan, size)), float(alpha))
+    fits = collect(run_batch(rng_key, replicate, rows, plan, size))
+    return assess(fits, float(alpha), sorted(ignored))
+
+
+def _is_informative(key: Array, model: Model, kwargs: Arguments, data: list[str]) -> Array:
+    """Whether the data sites' densities differ between a few draws from the prior."""
+
+    def log_likelihood(key: Array) -> Array:
+        sites = handlers.trace(handlers.seed(model, key)).get_trace(**kwargs).values()
+        observed = (s for s in sites if s["type"] == "sample" and s["name"] in data)
+        return jnp.array([s["fn"].log_prob(s["value"]).sum() for s in observed])
+
+    values = jax.vmap(log_likelihood)(jax.random.split(key, 4))
+    return (values != values[0]).any()
+
+
+def _ignored_arguments(model: Model, kwargs: Arguments, data: Values) -> list[str]:
+    """The data sites that stay unobserved when the argument of their name is given."""
+    passed = {name: data[name] for name in _empty_arguments(model, kwargs, list(data))}
+    try:
+        sites = handlers.trace(handlers.seed(model, 0)).get_trace(**{**kwargs, **passed})
+    except jax.errors.JAXTypeError:  # The model reads the data with NumPy, so it does use them.
+        return []
+    return [name for name in passed if name in sites and is_latent(sites[name])]
 
 
 def _rank(key: Array, truth: Array, draws: Array, count: Array) -> Array:
@@ -98,6 +128,7 @@ def _rank(key: Array, truth: Array, draws: Array, count: Array) -> Array:
     thinned = draws[jnp.minimum(slot * len(draws) // count, len(draws) - 1)]
     used = (slot < count).reshape(-1, *(1,) * truth.ndim)
     below, tied = ((compare(thinned, truth) & used).sum(0) for compare in (jnp.less, jnp.equal))
+    # The fraction stays short of 1, so that rounding cannot carry it into the next rank.
     return below + (tied + 1) * jax.random.uniform(key, truth.shape, maxval=0.9999)
 
 

@@ -16,14 +16,17 @@ from numpyro.infer.autoguide import AutoGuide
 from .._checks import as_count
 from .._inference import AutoShrinkage
 from .._types import Arguments, Model, Values
-from .identity import Fingerprints, pattern, sketch
+from .identity import Fingerprints, fingerprints, pattern
 from .job import run_job
+from .processes import failing_together
 from .result import NOT_FINITE, OK, BatchResult, has_nan
 from .runner import Plan
 
 LOSS_WINDOW = 50
+"""One step's loss is noisy, so the last this many are averaged."""
 
 
+@failing_together
 def batch_svi(
     rng_key: Array,
     model: Model,
@@ -40,6 +43,7 @@ def batch_svi(
     checkpoint: str | os.PathLike[str] | None = None,
     progress_bar: bool = True,
     vectorize: bool | None = True,
+    tag: str | None = None,
 ) -> BatchResult:
     """Fit any NumPyro model to R data sets by SVI, and draw from each fitted guide.
 
@@ -70,7 +74,9 @@ def batch_svi(
             length=num_steps,
         )
         params = svi.get_params(state)
-        samples = svi.guide.sample_posterior(draw_key, params, sample_shape=(1, num_samples))
+        samples = svi.guide.sample_posterior(
+            draw_key, params, sample_shape=(1, num_samples), **kwargs
+        )
         last = losses[-LOSS_WINDOW:]
         failed = (jnp.isfinite(last).mean() < 0.5) | has_nan(samples)
         status = jnp.where(failed, NOT_FINITE, OK).astype(jnp.int32)
@@ -80,7 +86,7 @@ def batch_svi(
         svi = SVI(model, guide(model), optimizer, elbo)
         found = {"algorithm": "svi", "num_steps": num_steps, "num_samples": num_samples}
         found |= {"num_particles": int(num_particles), **_describe_guide(svi.guide)}
-        return found, sketch("optimizer", _exercise(svi.optim, num_steps))
+        return found, fingerprints("optimizer", _exercise(svi.optim, num_steps))
 
     return run_job(
         rng_key,
@@ -88,7 +94,7 @@ def batch_svi(
         batched,
         shared,
         fit=fit,
-        plan=Plan(chunk_size, checkpoint, progress_bar, vectorize),
+        plan=Plan(chunk_size, checkpoint, progress_bar, vectorize, tag),
         summarize=summarize,
         draws=(1, num_samples),
         settings=settings,

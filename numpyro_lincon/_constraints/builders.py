@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax import Array
 
 from .._arrays import DENSE_LIMIT, is_concrete, is_zero
 from .._checks import as_count, as_real, listing
+from .._labelled import Axis, by_label, is_unlabelled, pandas_axes
 from .._linalg import AxisSystem, SparseSystem, System, TracedSystem, sums_matrix
 from .._types import Labels, Numeric, Shape, SparseMatrix
-from .constraint import LinearConstraint
+from .constraint import LinearConstraint, labelled
 from .labels import encode_labels
 
 
-def linear(A: Any, b: Numeric = 0.0) -> LinearConstraint:
+def linear(A: Numeric, b: Numeric = 0.0) -> LinearConstraint:
     """The constraint A x = b.
 
     Args:
@@ -31,7 +34,10 @@ def linear(A: Any, b: Numeric = 0.0) -> LinearConstraint:
         >>> lc.linear([[1, 1, 1], [2, 2, 2], [0, 0, -1]], [0, 0, 1])
         LinearConstraint(shape=(3,), rank=2)
     """
-    A = _as_matrix(A)
+    axes = pandas_axes(A)
+    columns = _column_labels(axes[-1]) if axes else None
+    rows = axes[0] if len(axes) == 2 and not is_unlabelled(axes[0]) else None
+    A, b = _as_matrix(np.asarray(A) if axes else A), by_label("b", b, rows)
     system = SparseSystem(A) if sp.issparse(A) else TracedSystem.of(A)
     b = as_real("b", b)
     if np.shape(b)[-1:] not in ((), (1,), (system.num_rows,)):
@@ -39,9 +45,22 @@ def linear(A: Any, b: Numeric = 0.0) -> LinearConstraint:
             f"`b` has shape {np.shape(b)}, but `A` has {system.num_rows} row(s). Give a scalar or "
             "one value per row; a batch of them has shape (batch, rows)."
         )
-    return LinearConstraint(
-        system, (system.size,), _broadcast(b, (*np.shape(b)[:-1], system.num_rows))
-    )
+    b = _broadcast(b, (*np.shape(b)[:-1], system.num_rows))
+    return labelled(LinearConstraint(system, (system.size,), b), columns)
+
+
+def _column_labels(columns: Any) -> list[Axis] | None:
+    """The columns of a pandas A name the coefficients, in their own order."""
+    if is_unlabelled(columns):
+        return None
+    if not columns.is_monotonic_increasing:
+        warnings.warn(
+            f"`A` has labels that are out of order ({listing(list(columns))}). The coefficients "
+            "follow that order, whereas lc.Factor sorts its levels. Sort the labels with "
+            ".sort_index, or pass .to_numpy() if the order is meant.",
+            stacklevel=3,
+        )
+    return [Axis(str(columns.name or ""), tuple(columns))]
 
 
 def sum_to_zero(
@@ -86,17 +105,22 @@ def sum_to(
         >>> lc.sum_to([1, 2], 4, groups=[0, 0, 1, 1]).residual(jnp.ones(4)).tolist()
         [1.0, 0.0]
     """
-    return _sums(as_real("total", total), shape, axis, weights, groups)
+    if total is None:
+        raise TypeError("`total` is None. Pass a number, or use lc.sum_to_zero.")
+    return _sums(total, shape, axis, weights, groups)
 
 
 def _sums(
     total: Numeric, shape: Any, axis: Any, weights: Numeric, groups: Labels
 ) -> LinearConstraint:
-    shape = tuple(as_count("shape", n) for n in (shape if np.ndim(shape) else [shape]))
+    shape = tuple(as_count("shape", n) for n in _as_list(shape))
     if not shape:
         raise ValueError("`shape` is (), which has no axis to sum along. Pass K or a tuple.")
     axes = _as_axes(axis, shape)
-    codes = None if groups is None else _as_groups(groups, shape)
+    codes, levels = (None, None) if groups is None else _as_groups(groups, shape)
+    weights = by_label("weights", weights, *[None] * len(shape))
+    if total is not None:
+        total = as_real("total", by_label("total", total, levels if axis is None else None))
     summed = (math.prod(shape),) if codes is not None and axis is None else shape
     axes = axes if summed == shape else (0,)
     if len(axes) > 1 and not np.ndim(total) and is_zero(total):
@@ -122,7 +146,7 @@ def _broadcast(value: Numeric, shape: Shape) -> Numeric:
     return (np if is_concrete(value) else jnp).broadcast_to(value, shape)
 
 
-def _as_matrix(A: Any) -> Any:
+def _as_matrix(A: Numeric) -> SparseMatrix | Array:
     """A known matrix as SciPy sparse, and a traced one as it is."""
     if sp.issparse(A):
         A = sp.coo_array(A)
@@ -140,10 +164,15 @@ def _as_matrix(A: Any) -> Any:
     return sp.csr_array(np.asarray(A, float))
 
 
+def _as_list(one_or_many: Any) -> list[Any]:
+    is_many = isinstance(one_or_many, Iterable) and getattr(one_or_many, "ndim", 1)
+    return list(one_or_many) if is_many else [one_or_many]
+
+
 def _as_axes(axis: Any, shape: Shape) -> Shape:
     if axis is None:
         return tuple(range(len(shape)))
-    given = list(axis) if np.ndim(axis) else [axis]
+    given = _as_list(axis)
     whole = all(isinstance(a, int | np.integer) and not isinstance(a, bool) for a in given)
     axes = {int(a) % len(shape) for a in given if whole and -len(shape) <= a < len(shape)}
     if not axes or len(axes) < len(given):
@@ -154,21 +183,23 @@ def _as_axes(axis: Any, shape: Shape) -> Shape:
     return tuple(sorted(axes))
 
 
-def _as_groups(groups: Labels, shape: Shape) -> np.ndarray:
+def _as_groups(groups: Labels, shape: Shape) -> tuple[np.ndarray, list[Hashable]]:
     if not is_concrete(groups):
         raise TypeError(
             "`groups` is traced, but it decides the rank, which must be known before tracing. "
             "Pass a list or a NumPy array, or build the constraint outside the model."
         )
+    by_label("groups", groups, *[None] * len(shape))  # This raises if they are out of order.
+    groups = list(groups) if isinstance(groups, Iterator) else groups
     table = np.asarray(groups, object) if len(shape) > 1 else None
-    codes = encode_labels("groups", groups if table is None else table.ravel())[0]
+    codes, levels = encode_labels("groups", groups if table is None else table.ravel())
     found = codes.shape if table is None else table.shape
     if found != shape:
         raise ValueError(
             f"`groups` has shape {found}, but the coefficients have shape {shape}. "
             "Give one label per coefficient, not one per observation."
         )
-    return codes.astype(np.int64)
+    return codes.astype(np.int64), levels
 
 
 def _weighted(pattern: SparseMatrix, weights: Numeric, shape: Shape, num_axes: int) -> System:

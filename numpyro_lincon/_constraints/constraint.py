@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+import math
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from numpyro.distributions import constraints
 
-from .._arrays import ahead_of_time, float_dtype, is_concrete, is_zero, join, with_ndim
-from .._checks import check_trailing, common_batch_shape
+from .._arrays import ahead_of_time, check_dense, float_dtype, is_concrete, is_zero, join, with_ndim
+from .._checks import check_trailing, common_batch_shape, listing
+from .._labelled import Axis, by_label, positions
 from .._linalg import SparseSystem, System, TracedSystem
-from .._types import Numeric, Shape
+from .._numpyro_private import ChangingSupport
+from .._types import Numeric, PyTree, Shape
 
 
-class LinearConstraint(constraints.greater_than):
+class LinearConstraint(ChangingSupport):
     """The arrays x that satisfy A x = b, where A acts on x flattened in C order.
 
     Build one with `linear`, `sum_to_zero`, `sum_to` or `&`. Its pytree leaves are b and a
@@ -36,20 +38,13 @@ class LinearConstraint(constraints.greater_than):
         ((3,), 2, True)
     """
 
+    _axes: tuple[Axis, ...] | None = None
+
     def __init__(self, system: System, shape: Shape, b: Numeric = None) -> None:
         self._system, self._b, self.shape = system, b, shape
         if b is not None and is_concrete(system, b):
-            particular_solution(self, np.float32)  # raises if the rows contradict each other
-
-    @property
-    def lower_bound(self) -> Numeric:
-        """Minus infinity.
-
-        MCMC maps all draws through the support of its first trace, unless that support is a
-        `greater_than` or an `interval` with an array for a bound. That is the one reason for
-        this base class: it makes MCMC follow a b or an A that changes.
-        """
-        return np.array(-np.inf) if jax.tree.leaves(self) else -np.inf
+            # Solving once now raises if the rows contradict each other.
+            particular_solution(self, np.float32)
 
     @property
     def rank(self) -> int:
@@ -101,7 +96,8 @@ class LinearConstraint(constraints.greater_than):
                 f"{other.shape}. Build both for one shape."
             )
         common_batch_shape(left=constraint_batch_shape(self), right=constraint_batch_shape(other))
-        return LinearConstraint(_stack(self._system, other._system), shape, _sides(self, other))
+        both = LinearConstraint(_stack(self._system, other._system), shape, _sides(self, other))
+        return labelled(both, _common_axes(self, other, shape))
 
     def eq(self, other: object, static: bool = False) -> Numeric:
         """Whether both have the same rows, as written, and the same b."""
@@ -123,8 +119,11 @@ class LinearConstraint(constraints.greater_than):
             return False
         return traced[0] or mine == theirs or (mine.matrix() != theirs.matrix()).nnz == 0
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], dict[str, Any]]]:
-        return (self._system, self._b), (("_system", "_b"), {"shape": self.shape})
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
+        return (self._system, self._b), (
+            ("_system", "_b"),
+            {"shape": self.shape, "_axes": self._axes},
+        )
 
     def __repr__(self) -> str:
         return f"LinearConstraint(shape={self.shape}, rank={self.rank})"
@@ -133,6 +132,29 @@ class LinearConstraint(constraints.greater_than):
 def system_of(constraint: LinearConstraint) -> System:
     """The matrix A, with all that was worked out about it."""
     return constraint._system
+
+
+def labelled(constraint: LinearConstraint, axes: Iterable[Axis] | None) -> LinearConstraint:
+    """A copy that knows the levels along each of its axes."""
+    constraint = copy.copy(constraint)
+    constraint._axes = None if axes is None else tuple(axes)
+    return constraint
+
+
+def axes_of(constraint: LinearConstraint) -> tuple[Axis, ...] | None:
+    return constraint._axes
+
+
+def in_level_order(constraint: LinearConstraint, name: str, value: Numeric) -> Numeric:
+    """A pandas object with one entry per coefficient, as an array in the coefficients' order."""
+    levels = [axis.levels for axis in constraint._axes or ()] or [None] * constraint.event_dim
+    return by_label(name, value, *levels)
+
+
+def is_near(constraint: LinearConstraint, x: ArrayLike, relative: float) -> Array:
+    """`constraint(x)`, at a tolerance that does not depend on the dtype."""
+    flat = flatten(constraint, x)
+    return constraint._system.satisfies(flat, jnp.asarray(constraint._side, flat.dtype), relative)
 
 
 def is_homogeneous(constraint: LinearConstraint) -> bool:
@@ -145,7 +167,7 @@ def constraint_batch_shape(constraint: LinearConstraint) -> Shape:
 
 
 def with_batch_ndim(constraint: LinearConstraint, ndim: int) -> LinearConstraint:
-    """A copy whose b and traced A have `ndim` batch axes, so that `vmap` and `scan` can add more."""
+    """A copy whose b and traced A have `ndim` batch axes, to which `vmap` can add more."""
     aligned = copy.copy(constraint)
     aligned._b = jax.tree.map(lambda b: with_ndim(b, ndim + 1), constraint._b)
     aligned._system = jax.tree.map(lambda matrix: with_ndim(matrix, ndim + 2), constraint._system)
@@ -199,10 +221,25 @@ def equal_arrays(first: Numeric, second: Numeric, static: bool) -> Numeric:
     return False if static else jnp.array_equal(first, second)
 
 
+def _common_axes(
+    first: LinearConstraint, second: LinearConstraint, shape: Shape
+) -> tuple[Axis, ...] | None:
+    known = [c._axes for c in (first, second) if c._axes and c.shape == shape]
+    for left, right in zip(*known, strict=True) if len(known) == 2 else ():
+        if left.levels != right.levels and positions(left.levels, right.levels) is not None:
+            raise ValueError(
+                f"`&` got the same labels in two orders: {listing(left.levels)} and "
+                f"{listing(right.levels)}. Put the columns of A in the order of the levels."
+            )
+    return known[0] if known else None
+
+
 def _stack(first: System, second: System) -> System:
     blocks = [first.matrix(), second.matrix()]
     if all(map(sp.issparse, blocks)):
         return SparseSystem(sp.vstack(blocks), first.is_coarse or second.is_coarse)
+    entries = (first.num_rows + second.num_rows) * first.size
+    check_dense(math.isqrt(entries), "`&` with a traced A", "Build both from NumPy arrays.")
     dtype = float_dtype(*(block for block in blocks if not sp.issparse(block)))
     dense = [jnp.asarray(b.toarray() if sp.issparse(b) else b, dtype) for b in blocks]
     return TracedSystem.of(join([block.mT for block in dense]).mT)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._labelled import Axis, check_same_rows, row_index
 from .._linalg import SparseSystem, sums_matrix
 from .._types import Labels
 from .builders import sum_to_zero
-from .constraint import LinearConstraint
-from .labels import encode_labels, look_up, read_labels
+from .constraint import LinearConstraint, labelled
+from .labels import encode_labels, look_up, name_dimensions, read_labels
 
 
 def _as_array(levels: list[Any]) -> np.ndarray:
@@ -46,6 +47,7 @@ class Factor:
         self.levels = _as_array(self._levels)
         self.counts = np.bincount(self.codes, minlength=len(self.levels))
         self._name = str(getattr(labels, "name", None) or "")
+        self._rows = row_index(labels)
 
     def encode(self, new: Labels) -> np.ndarray:
         """The codes of other labels, for prediction. An unseen label is an error."""
@@ -53,7 +55,8 @@ class Factor:
 
     def constraint(self, weighted: bool = False) -> LinearConstraint:
         """Sum to zero over the levels, or with `weighted` over the observations."""
-        return sum_to_zero(len(self.levels), weights=self.counts if weighted else None)
+        weights = self.counts if weighted else None
+        return labelled(sum_to_zero(len(self.levels), weights=weights), self._axes())
 
     def cross(self, *others: Factor) -> CrossedFactors:
         """The interaction with `others`: one coefficient per cell, empty cells included."""
@@ -63,8 +66,8 @@ class Factor:
         """This factor nested in `outer`: one coefficient per pair of labels that occurs."""
         return NestedFactor(outer, self)
 
-    def _coordinates(self) -> list[tuple[str, list[Any]]]:
-        return [(self._name, self._levels)]
+    def _axes(self) -> list[Axis]:
+        return [Axis(self._name, tuple(self._levels))]
 
     def __repr__(self) -> str:
         return f"Factor({len(self.levels)} levels, {len(self.codes)} observations)"
@@ -74,6 +77,7 @@ def _check_aligned(factors: tuple[Factor, ...]) -> None:
     if len(factors) < 2 or not all(isinstance(factor, Factor) for factor in factors):
         raise TypeError(f"Expected Factors, but got {factors[1:]!r:.80}. Wrap each in lc.Factor.")
     _check_lengths([factor.codes for factor in factors])
+    check_same_rows({f"factor {i}": factor._rows for i, factor in enumerate(factors, 1)})
 
 
 def _check_lengths(codes: Sequence[Sized]) -> None:
@@ -106,6 +110,7 @@ class CrossedFactors:
         """The index of other observations, from one column of labels per factor."""
         if len(new) != len(self._factors):
             raise TypeError(f"Got {len(new)} columns. Pass {len(self._factors)}, one per factor.")
+        check_same_rows({f"column {i}": row_index(column) for i, column in enumerate(new, 1)})
         codes = [factor.encode(column) for factor, column in zip(self._factors, new, strict=True)]
         _check_lengths(codes)
         return tuple(codes)
@@ -113,14 +118,14 @@ class CrossedFactors:
     def constraint(self, weighted: bool = False) -> LinearConstraint:
         """Sum to zero along every factor. With `weighted`, empty cells enter no sum."""
         if not weighted:
-            return sum_to_zero(self.counts.shape)
-        # Not through `weights=`, which refuses a line of cells that are all empty.
+            return labelled(sum_to_zero(self.counts.shape), self._axes())
+        # The matrix is built here because `weights=` would refuse a line of empty cells.
         shape = self.counts.shape
         rows = sums_matrix(self.counts.astype(float), tuple(range(len(shape))))
-        return LinearConstraint(SparseSystem(rows), shape)
+        return labelled(LinearConstraint(SparseSystem(rows), shape), self._axes())
 
-    def _coordinates(self) -> list[tuple[str, list[Any]]]:
-        return [pair for factor in self._factors for pair in factor._coordinates()]
+    def _axes(self) -> list[Axis]:
+        return [axis for factor in self._factors for axis in factor._axes()]
 
     def __repr__(self) -> str:
         return f"CrossedFactors(shape={self.counts.shape}, {len(self.codes[0])} observations)"
@@ -146,6 +151,7 @@ class NestedFactor:
 
     def encode(self, outer: Labels, inner: Labels) -> np.ndarray:
         """The codes of other observations. An unseen pair is an error."""
+        check_same_rows({"`outer`": row_index(outer), "`inner`": row_index(inner)})
         columns = read_labels("outer", outer), read_labels("inner", inner)
         _check_lengths(columns)
         return look_up("(outer, inner)", list(zip(*columns, strict=True)), self.levels.tolist())
@@ -153,10 +159,11 @@ class NestedFactor:
     def constraint(self, weighted: bool = False) -> LinearConstraint:
         """Sum to zero within each outer level."""
         weights = self.counts if weighted else None
-        return sum_to_zero(len(self.levels), groups=self._groups, weights=weights)
+        sums = sum_to_zero(len(self.levels), groups=self._groups, weights=weights)
+        return labelled(sums, self._axes())
 
-    def _coordinates(self) -> list[tuple[str, list[Any]]]:
-        return [(self._name, [f"{outer}/{inner}" for outer, inner in self.levels])]
+    def _axes(self) -> list[Axis]:
+        return [Axis(self._name, tuple(self.levels))]
 
     def __repr__(self) -> str:
         return f"NestedFactor({len(self.levels)} levels, {len(self.codes)} observations)"
@@ -169,17 +176,9 @@ def arviz_labels(**sites: Factor | CrossedFactors | NestedFactor) -> dict[str, d
         >>> lc.arviz_labels(beta=lc.Factor(["b", "a"]))["coords"]
         {'beta_level': ['a', 'b']}
     """
-    coords: dict[str, Any] = {}
-    dims: dict[str, Any] = {}
     for site, factor in sites.items():
         if not isinstance(factor, Factor | CrossedFactors | NestedFactor):
             raise TypeError(f"`{site}` must be a Factor, but got {factor!r:.80}. Use lc.Factor.")
-        names: list[str] = []
-        for column, levels in factor._coordinates():
-            name = f"{column or site}_level"
-            while name in names or coords.get(name, levels) != levels:
-                name += "_"
-            coords[name] = levels
-            names.append(name)
-        dims[site], dims[f"{site}_lambda"] = names, list(names)
-    return {"coords": coords, "dims": dims}
+    coords, dims = name_dimensions({site: factor._axes() for site, factor in sites.items()})
+    local_scales = {f"{site}_lambda": list(names) for site, names in dims.items()}
+    return {"coords": coords, "dims": {**local_scales, **dims}}

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import datetime
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import listing
+from .._labelled import Axis, Levels
 from .._types import Labels
 
 
-def read_labels(name: str, column: Labels) -> list[Any]:
+def read_labels(name: str, column: Labels) -> list[Hashable]:
     """The labels as Python objects. Missing ones are an error."""
     if (
-        isinstance(column, str | bytes | set | Mapping)
+        isinstance(column, str | bytes | set | frozenset | Mapping)
         or not isinstance(column, Iterable)
         or len(getattr(column, "shape", (0,))) != 1
     ):
@@ -40,14 +42,14 @@ def read_labels(name: str, column: Labels) -> list[Any]:
     return labels
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     try:
         return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
+    except TypeError:  # Comparing pandas.NA gives no truth value.
         return True
 
 
-def _categories(column: Labels) -> list[Any] | None:
+def _categories(column: Labels) -> list[Hashable] | None:
     """The declared order of a pandas categorical or a polars Enum."""
     declared: Any = getattr(getattr(column, "dtype", None), "categories", None)
     return declared.to_list() if hasattr(declared, "to_list") else None
@@ -55,7 +57,7 @@ def _categories(column: Labels) -> list[Any] | None:
 
 def encode_labels(
     name: str, column: Labels, keep_unused: bool = False
-) -> tuple[np.ndarray, list[Any]]:
+) -> tuple[np.ndarray, list[Hashable]]:
     """Each label's position among the levels, and the levels."""
     labels = read_labels(name, column)
     if not labels:
@@ -65,7 +67,7 @@ def encode_labels(
         levels = [level for level in declared if keep_unused or level in used]
     else:
         try:
-            levels = sorted(used)
+            levels = sorted(used)  # type: ignore[type-var]
         except TypeError:
             kinds = sorted({type(label).__name__ for label in used})
             raise TypeError(
@@ -75,7 +77,7 @@ def encode_labels(
     return look_up(name, labels, levels), levels
 
 
-def look_up(name: str, labels: list[Any], levels: list[Any]) -> np.ndarray:
+def look_up(name: str, labels: list[Hashable], levels: Sequence[Hashable]) -> np.ndarray:
     position = {level: code for code, level in enumerate(levels)}
     unseen = [label for label in dict.fromkeys(labels) if label not in position]
     if unseen:
@@ -86,7 +88,7 @@ def look_up(name: str, labels: list[Any], levels: list[Any]) -> np.ndarray:
     return np.array([position[label] for label in labels], np.int32)
 
 
-def _warn_of_lookalikes(name: str, levels: list[Any]) -> None:
+def _warn_of_lookalikes(name: str, levels: list[Hashable]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
@@ -98,3 +100,38 @@ def _warn_of_lookalikes(name: str, levels: list[Any]) -> None:
             "kept as separate levels; clean them first if they mean the same.",
             stacklevel=4,
         )
+
+
+def level_name(level: Hashable) -> str:
+    """A level as text. A nested one reads outer/inner."""
+    return "/".join(map(level_name, level)) if isinstance(level, tuple) else str(level)
+
+
+def _storable(levels: Levels) -> list[Hashable]:
+    """The levels if netCDF can hold them, and otherwise their names."""
+    first = levels[0]
+    is_time = isinstance(first, np.datetime64) or (
+        isinstance(first, datetime.datetime) and first.tzinfo is None
+    )
+    is_plain = isinstance(first, str | int | float | np.number) or is_time
+    if is_plain and len(set(map(type, levels))) == 1 and not isinstance(first, bool):
+        return list(levels)
+    return list(map(level_name, levels))
+
+
+def name_dimensions(
+    sites: Mapping[str, Sequence[Axis]],
+) -> tuple[dict[str, list[Hashable]], dict[str, list[str]]]:
+    """ArviZ's `coords` and `dims`. Sites share a dimension if its column and levels are equal."""
+    coords: dict[str, list[Hashable]] = {}
+    dims: dict[str, list[str]] = {}
+    for site, axes in sites.items():
+        dims[site] = []
+        for axis in axes:
+            # A netCDF name cannot hold a slash.
+            name, levels = f"{axis.name or site}_level".replace("/", "_"), _storable(axis.levels)
+            while name in dims[site] or coords.get(name, levels) != levels:
+                name += "_"
+            coords[name] = levels
+            dims[site].append(name)
+    return coords, dims

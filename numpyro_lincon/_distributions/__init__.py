@@ -1,19 +1,35 @@
 """Transforms onto a constraint, and distributions on one."""
 
-from .base import SubspaceDistribution
+from .base import SubspaceDistribution, base_of, transform_of
+from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, RandomWalk, check_graph
 from .multivariate import ConstrainedMultivariateNormal
-from .normal import ConstrainedNormal
-from .transforms import SubspaceTransform, check_parameters, flat
+from .normal import ConstrainedNormal, conditioned_normal
+from .transforms import (
+    SubspaceTransform,
+    check_parameters,
+    coordinates_of,
+    flat,
+    warn_of_accidental_batch,
+    whiten,
+)
 
 __all__ = [
     "ConstrainedMultivariateNormal",
     "ConstrainedNormal",
+    "FittedPrior",
+    "FittedTransform",
     "Icar",
     "RandomWalk",
     "SubspaceDistribution",
     "SubspaceTransform",
+    "base_of",
     "check_graph",
     "check_parameters",
+    "conditioned_normal",
+    "coordinates_of",
     "flat",
+    "transform_of",
+    "warn_of_accidental_batch",
+    "whiten",
 ]

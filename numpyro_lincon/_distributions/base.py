@@ -25,10 +25,11 @@ from .._constraints import (
 )
 from .._linalg import Gaussian, sqrt_matrix
 from .._types import Numeric, Shape
+from .events import KeepsChangingSupport
 from .transforms import SubspaceTransform
 
 
-class SubspaceDistribution(Distribution):
+class SubspaceDistribution(KeepsChangingSupport):
     """A normal distribution on a constraint. Subclasses say which, through `_gaussian`.
 
     Every leaf has all the batch axes, and `batch_shape` is read from the leaves, so it stays
@@ -43,6 +44,11 @@ class SubspaceDistribution(Distribution):
         self.constraint = constraint
         self._align(len(batch_shape))
         super().__init__(batch_shape, constraint.shape, validate_args=validate_args)
+
+    def validate_args(self, strict: bool = True) -> None:
+        """NumPyro's constructor asks without `strict`, for parameters that were just checked."""
+        if strict:
+            super().validate_args(strict)
 
     def _event_ndims(self) -> dict[str, int]:
         """The names of the parameters, each with its number of event axes."""
@@ -59,7 +65,7 @@ class SubspaceDistribution(Distribution):
 
     def _transform(self, method: str) -> SubspaceTransform:
         """The map from `_base` to this distribution."""
-        return _OwnTransform(self)
+        return OwnTransform(self)
 
     def _align(self, batch_ndim: int) -> None:
         for name, ndim in self._event_ndims().items():
@@ -98,7 +104,7 @@ class SubspaceDistribution(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape, system_of(self.constraint).dimension)
-        return _OwnTransform(self)(jax.random.normal(key, shape, self._dtype()))
+        return OwnTransform(self)(jax.random.normal(key, shape, self._dtype()))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -139,7 +145,26 @@ class SubspaceDistribution(Distribution):
         return jnp.broadcast_to(self._gaussian().log_det() + constant, self.batch_shape)
 
 
-class _OwnTransform(SubspaceTransform):
+def gaussian_of(fn: SubspaceDistribution) -> Gaussian:
+    """The mean and the square root of the covariance, on flat coefficients."""
+    return fn._gaussian()
+
+
+def base_of(fn: SubspaceDistribution) -> Distribution:
+    """The distribution of the vector that non-centring samples instead."""
+    return fn._base()
+
+
+def transform_of(fn: SubspaceDistribution, method: str) -> SubspaceTransform:
+    """The map from `base_of(fn)` to `fn`."""
+    return fn._transform(method)
+
+
+def dtype_of(fn: SubspaceDistribution) -> np.dtype:
+    return fn._dtype()
+
+
+class OwnTransform(SubspaceTransform):
     """The map that a distribution draws with."""
 
     _fields = ("constraint", "distribution")

@@ -13,7 +13,8 @@ from .._checks import as_count, as_positive, check_choice
 from .._constraints import Graph, LinearConstraint, laplacian_of, sum_to_zero, system_of
 from .._linalg import Gaussian, LaplacianSqrt, ScaledSqrt, SparseSystem, SquareRoot, WalkSqrt, trend
 from .._types import Numeric, Shape
-from .base import SubspaceDistribution
+from .base import OwnTransform, SubspaceDistribution
+from .normal import conditioned_normal
 from .transforms import SubspaceHouseholderTransform, SubspaceTransform
 
 
@@ -79,7 +80,7 @@ class Icar(_Field):
         return _InOrthonormalBasis(Icar(self.graph, np.ones((), self._dtype()), self.standardize))
 
     def _transform(self, method: str) -> SubspaceTransform:
-        return SubspaceHouseholderTransform(self.constraint, scale=self.scale[..., None])
+        return OwnTransform(conditioned_normal(self.constraint, 0.0, self.scale[..., None]))
 
 
 def check_graph(graph: object) -> Graph:

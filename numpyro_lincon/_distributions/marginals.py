@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,16 @@ from jax.typing import DTypeLike
 
 from .._arrays import ahead_of_time, float_dtype, is_concrete
 from .._checks import as_real, batch_shape_of, require
-from .._constraints import LinearConstraint, check_constraint, system_of, unflatten
+from .._constraints import LinearConstraint, check_constraint, in_level_order, system_of, unflatten
 from .._linalg import System
 from .._types import Numeric
 from .transforms import flat
 
 MAX_STEPS = 60
+"""A Newton step changes a log scale by at most 1, so this many span any ratio of scales in use."""
+
+LARGEST_LOG_SCALE = 10
+"""A scale that passes e^10 times the largest sd is running off, so the request is impossible."""
 
 
 def match_marginals(constraint: LinearConstraint, sd: Numeric) -> Array:
@@ -38,7 +41,7 @@ def match_marginals(constraint: LinearConstraint, sd: Numeric) -> Array:
         [1.0, 1.0, 4.0, 4.0]
     """
     check_constraint(constraint)
-    sd, system = as_real("sd", sd), system_of(constraint)
+    sd, system = as_real("sd", in_level_order(constraint, "sd", sd)), system_of(constraint)
     batch_shape_of("sd", sd, constraint.shape)
     dtype = float_dtype(sd)
     with ahead_of_time(system, sd):
@@ -106,14 +109,16 @@ def _solve_one(system: System, varies: Array, target: Array) -> tuple[Array, Arr
             symmetric=True,
         )
 
-    def step(state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def step(state: tuple[Numeric, Array]) -> tuple[Numeric, Array]:
         count, log_scale = state
         value, jacobian = jax.linearize(log_sd, log_scale)
         miss = start - value
         change = solve_linear(log_scale, jacobian, miss)
         moves = (jnp.abs(miss).max() > _tolerance(goal.dtype)) & jnp.isfinite(change).all()
         change = jnp.where(moves, change / jnp.maximum(jnp.abs(change).max(), 1), 0)
-        return jnp.where(moves & (log_scale.max() < 10), count + 1, MAX_STEPS), log_scale + change
+        return jnp.where(
+            moves & (log_scale.max() < LARGEST_LOG_SCALE), count + 1, MAX_STEPS
+        ), log_scale + change
 
     solution = lax.stop_gradient(lax.while_loop(lambda s: s[0] < MAX_STEPS, step, (0, start))[1])
     log_scale = lax.custom_root(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,8 @@ from numpyro.distributions import constraints
 
 from .._arrays import ahead_of_time, check_dense, float_dtype, is_concrete, is_zero, matvec
 from .._checks import as_real, check_trailing, common_batch_shape, listing
-from .._constraints import LinearConstraint, particular_solution, system_of
+from .._constraints import LinearConstraint, axes_of, particular_solution, system_of
+from .._labelled import by_label
 from .._linalg import CorrelatedSqrt, Gaussian, from_precision, from_scale_tril, solve_lower
 from .._types import Numeric
 from .base import SubspaceDistribution
@@ -87,12 +88,13 @@ class ConstrainedMultivariateNormal(SubspaceDistribution):
         return Gaussian(sqrt_cov, sqrt_cov.enforce(self._mean.astype(dtype), offset), offset)
 
 
-def _the_matrix(constraint: LinearConstraint, **options: Any) -> tuple[str, Any]:
+def _the_matrix(constraint: LinearConstraint, **options: Numeric) -> tuple[str, Numeric]:
     given = [name for name, value in options.items() if value is not None]
     if len(given) != 1:
         raise ValueError(f"Pass exactly one of {listing(list(options))}, but got {given}.")
     (name,) = given
-    matrix = as_real(name, options[name])
+    levels = (axes_of(constraint) or [None])[0] if constraint.event_dim == 1 else None
+    matrix = as_real(name, by_label(name, options[name], *[levels and levels.levels] * 2))
     check_trailing(f"`{name}`", np.shape(matrix), (constraint.size,) * 2)
     if is_concrete(matrix):
         _check_values(name, np.asarray(matrix), constraint)

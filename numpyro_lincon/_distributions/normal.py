@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from .._constraints import LinearConstraint
-from .._linalg import Gaussian
+from .._checks import common_batch_shape
+from .._constraints import LinearConstraint, constraint_batch_shape, system_of
+from .._linalg import Gaussian, check_cholesky
 from .._types import Numeric
-from .base import SubspaceDistribution
-from .transforms import SubspaceCholeskyTransform, SubspaceTransform, check_parameters, conditioned
+from .base import OwnTransform, SubspaceDistribution
+from .transforms import SubspaceTransform, check_parameters, conditioned
 
 
 class ConstrainedNormal(SubspaceDistribution):
@@ -49,5 +51,27 @@ class ConstrainedNormal(SubspaceDistribution):
 
     def _transform(self, method: str) -> SubspaceTransform:
         if method == "cholesky":
-            return SubspaceCholeskyTransform(self.constraint, self.loc, self.scale)
+            check_cholesky(system_of(self.constraint))
+            return _PapersTransform(self)
         return super()._transform(method)
+
+
+def conditioned_normal(
+    constraint: LinearConstraint, loc: Numeric, scale: Numeric
+) -> ConstrainedNormal:
+    """A `ConstrainedNormal` from parameters that have been checked already."""
+    fn = ConstrainedNormal.__new__(ConstrainedNormal)
+    fn.loc, fn.scale = loc, scale
+    batch_shape = common_batch_shape(
+        loc=np.shape(loc)[: -constraint.event_dim],
+        scale=np.shape(scale)[: -constraint.event_dim],
+        b=constraint_batch_shape(constraint),
+    )
+    SubspaceDistribution.__init__(fn, constraint, batch_shape, None)
+    return fn
+
+
+class _PapersTransform(OwnTransform):
+    def _gaussian(self, *values: Numeric) -> Gaussian:
+        fn = self.distribution
+        return conditioned(fn.constraint, fn.loc, fn.scale, fn._dtype(*values), cholesky=True)

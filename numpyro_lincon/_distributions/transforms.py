@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -19,29 +21,48 @@ from .._constraints import (
     constraint_batch_shape,
     equal_arrays,
     flatten,
+    in_level_order,
     is_homogeneous,
     particular_solution,
     system_of,
     unflatten,
 )
 from .._linalg import Gaussian, check_cholesky, cholesky_sqrt
-from .._types import Numeric, Shape
+from .._numpyro_private import first_enumerated_dim, handler_stack, is_plate, plate_shape
+from .._types import Numeric, PyTree, Shape
 
 
 def check_parameters(
     constraint: LinearConstraint, loc: Numeric, scale: Numeric
 ) -> tuple[Numeric, Numeric, Shape]:
-    """`loc` and `scale` as arrays, and the batch shape."""
+    """`loc` and `scale` as arrays in the order of the levels, and the batch shape."""
     check_constraint(constraint)
-    loc = as_real("loc", loc)
+    loc = as_real("loc", in_level_order(constraint, "loc", loc))
     remedy = "It is a standard deviation; to fix a coefficient, add a row to the constraint."
-    scale = as_positive("scale", scale, remedy)
-    batch_shape = common_batch_shape(
-        loc=batch_shape_of("loc", loc, constraint.shape),
-        scale=batch_shape_of("scale", scale, constraint.shape),
-        b=constraint_batch_shape(constraint),
-    )
-    return loc, scale, batch_shape
+    scale = as_positive("scale", in_level_order(constraint, "scale", scale), remedy)
+    shapes = {}
+    for name, value in (("loc", loc), ("scale", scale)):
+        shapes[name] = batch_shape_of(name, value, constraint.shape)
+        warn_of_accidental_batch(name, np.shape(value), shapes[name], constraint)
+    return loc, scale, common_batch_shape(**shapes, b=constraint_batch_shape(constraint))
+
+
+def warn_of_accidental_batch(
+    name: str, shape: Shape, batch_shape: Shape, constraint: LinearConstraint
+) -> None:
+    """Warn if batch axes look like one value, or one per coefficient, and nothing explains them."""
+    per_coefficient = [n for n in shape if n != 1] == [n for n in constraint.shape if n != 1]
+    if not per_coefficient and math.prod(batch_shape) != 1:
+        return
+    plates = plate_shape(filter(is_plate, handler_stack()))
+    expected = max(len(plates), len(constraint_batch_shape(constraint)))
+    if len(batch_shape) > expected and first_enumerated_dim() is None:
+        warnings.warn(
+            f"`{name}` has shape {shape}, which makes a batch: the coefficients get the shape "
+            f"{batch_shape + constraint.shape}, not {constraint.shape}. Remove the extra axes, or "
+            "put a batch that is meant in a numpyro.plate.",
+            stacklevel=4,
+        )
 
 
 def flat(
@@ -136,11 +157,21 @@ class SubspaceTransform(Transform):
         batch_shape = self._with_batch(shape[: -self.constraint.event_dim])
         return (*batch_shape, system_of(self.constraint).dimension)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], dict[str, Any]]]:
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return tuple(getattr(self, name) for name in self._fields), (self._fields, {})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.constraint!r})"
+
+
+def coordinates_of(transform: SubspaceTransform, y: ArrayLike) -> Array:
+    """The inverse of a transform, without its check that `y` is feasible."""
+    return transform._coordinates(y)
+
+
+def whiten(transform: SubspaceTransform, deviation: Array) -> Array:
+    """The coordinates of a flat deviation from the mean, which keeps digits that a sum loses."""
+    return transform._gaussian(deviation).sqrt_cov.whiten(deviation)
 
 
 class _DiagonalTransform(SubspaceTransform):

@@ -1,7 +1,21 @@
 """Effect handlers that put a site into coordinates on its subspace."""
 
 from . import stack
-from .reparam import sample_on_subspace
-from .site import HELPER, CoordinateHandler, Site, unwrap
+from .given import given_value, sample_helper
+from .reparam import METHODS, sample_on_subspace
+from .site import HELPER, CoordinateHandler, Site
+from .wrappers import own_masks, total_weight, unwrap
 
-__all__ = ["HELPER", "CoordinateHandler", "Site", "sample_on_subspace", "stack", "unwrap"]
+__all__ = [
+    "HELPER",
+    "METHODS",
+    "CoordinateHandler",
+    "Site",
+    "given_value",
+    "own_masks",
+    "sample_helper",
+    "sample_on_subspace",
+    "stack",
+    "total_weight",
+    "unwrap",
+]

@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, MultivariateNormal, Normal
-from numpyro.primitives import Messenger, plate
+from numpyro.primitives import Messenger
 
 from .._arrays import ahead_of_time, float_dtype
 from .._checks import check_choice, listing
 from .._constraints import LinearConstraint, check_constraint, compensated
-from .._distributions import ConstrainedMultivariateNormal, ConstrainedNormal, SubspaceDistribution
-from .._types import Message, Model, Numeric, Shape
+from .._distributions import ConstrainedMultivariateNormal, SubspaceDistribution, conditioned_normal
+from .._numpyro_private import was_scanned
+from .._types import Message, Model
 from . import stack
+from .layout import Layout
 from .reparam import METHODS, sample_on_subspace
-from .site import masks, unwrap
+from .wrappers import unwrap
 
 
 class constrain(Messenger):
@@ -72,7 +74,7 @@ class constrain(Messenger):
         self._seen: list[str] = []
         super().__enter__()
 
-    def __exit__(self, exc_type: Any, exc_value: Any, traceback: Any) -> None:
+    def __exit__(self, exc_type: object, exc_value: object, traceback: object) -> None:
         super().__exit__(exc_type, exc_value, traceback)
         seen = self.__dict__.pop("_seen")
         missing = [name for name in self.constraints if name not in seen]
@@ -89,7 +91,7 @@ class constrain(Messenger):
         self._seen.append(name)
         if name not in self.constraints:
             return
-        if msg.get("_control_flow_done"):
+        if was_scanned(msg):
             raise ValueError(
                 f"Site {name!r} is inside scan, which has already sampled it. "
                 "Apply lc.constrain to the step function instead."
@@ -107,27 +109,19 @@ class constrain(Messenger):
     def _reissue(self, msg: Message, constraint: LinearConstraint) -> Array:
         """Sample the site again, with the constraint's axes as its event."""
         fn, name = msg["fn"], stack.local_name(msg["name"], self)
-        batch = np.broadcast_shapes(
-            stack.plate_shape(), msg["kwargs"]["sample_shape"] + fn.batch_shape
-        )
-        shape = batch + fn.event_shape
-        if shape[-constraint.event_dim :] != constraint.shape:
-            raise ValueError(
-                f"Site {msg['name']!r} has shape {shape}, which must end in its constraint's shape "
-                f"{constraint.shape}. Size the constraint to the site, with the levels last."
-            )
-        layout = _Layout(msg["name"], fn, shape, constraint.event_dim)
+        layout = Layout(msg, name, constraint)
         with ExitStack() as context:
-            context.enter_context(stack.suspended([self, *layout.dropped]))
+            context.enter_context(stack.suspended([self, *layout.replaced]))
             if msg["is_observed"]:
                 context.enter_context(handlers.condition(data={name: layout.arrange(msg["value"])}))
-            context.enter_context(layout)
+            for handler in (layout, *layout.replacements):
+                context.enter_context(handler)
             if self.prior is None:
-                conditioned = self._condition(msg["name"], unwrap(fn)[0], constraint, layout)
+                conditioned = self._condition(msg["name"], unwrap(fn), constraint, layout)
                 value = sample_on_subspace(name, conditioned, self.method)
             else:
                 value = self.prior(name, constraint, **self._prior_options())
-        return jnp.reshape(value, shape) if layout.padding else value
+        return jnp.reshape(value, layout.shape) if layout.padding else value
 
     def _prior_options(self) -> dict[str, Any]:
         """Only what differs from the defaults, so that a `partial` keeps its own choices."""
@@ -135,12 +129,12 @@ class constrain(Messenger):
         return {key: value for key, value in given.items() if value not in (True, METHODS[0])}
 
     def _condition(
-        self, name: str, fn: Distribution, constraint: LinearConstraint, layout: _Layout
+        self, name: str, fn: Distribution, constraint: LinearConstraint, layout: Layout
     ) -> SubspaceDistribution:
         if isinstance(fn, Normal):
             scale = layout.arrange(fn.scale)
             scale = compensated(constraint, scale) if self.compensate else scale
-            return ConstrainedNormal(constraint, layout.arrange(fn.loc), scale)
+            return conditioned_normal(constraint, layout.arrange(fn.loc), scale)
         if isinstance(fn, MultivariateNormal) and constraint.event_dim == 1:
             one = np.ones((), float_dtype(fn.scale_tril))
             factor = compensated(constraint, one) if self.compensate else one
@@ -152,47 +146,3 @@ class constrain(Messenger):
             "under a 1-D constraint, can be conditioned. Write it as a Normal with latent scales, "
             "or replace it with prior=lc.horseshoe or another prior."
         )
-
-
-class _Layout(stack.Batching):
-    """Gives the new sites the batch axes of the old one that the constraint does not take.
-
-    Plates count their axes from the right, so they no longer fit once the constraint has taken
-    some. They are dropped, unless one subsamples: then `padding` axes of length 1 hold the
-    places of those taken.
-    """
-
-    def __init__(self, name: str, fn: Distribution, shape: Shape, event_dim: int) -> None:
-        super().__init__()
-        taken = max(event_dim - fn.event_dim, 0)
-        plates = stack.active(plate)
-        over_levels = [p for p in plates if -p.dim <= taken]
-        if any(p.size != p.subsample_size for p in over_levels):
-            raise ValueError(
-                f"Site {name!r} is in a plate that subsamples its levels, but a constraint needs "
-                "all of them. Sample the site outside that plate, and index it inside."
-            )
-        self._masks = masks(fn)
-        if any(np.ndim(mask) for mask in self._masks) and taken:
-            raise ValueError(
-                f"Site {name!r} is masked level by level, but a constraint ties the levels "
-                "together. Mask the likelihood instead."
-            )
-        subsampled = any(p.size != p.subsample_size for p in plates)
-        self.padding = taken if subsampled else 0
-        self.dropped = over_levels if subsampled or not taken else plates
-        self._event_dim, self.event_ndim = event_dim, max(fn.event_dim - event_dim, 0)
-        self.batch_shape = shape[:-event_dim] + (1,) * self.padding
-
-    def arrange(self, value: Numeric) -> Numeric:
-        """A parameter or value of the old site, with the padding put in."""
-        if not self.padding or np.ndim(value) <= self._event_dim:
-            return value
-        return jnp.expand_dims(value, range(-self._event_dim - self.padding, -self._event_dim))
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "sample":
-            fn = msg["fn"].expand(self.batch_shape).to_event(self.event_ndim)
-            for mask in self._masks:
-                fn = fn.mask(mask)
-            msg["fn"] = fn

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
+from numpyro.primitives import Messenger
 
 from .._checks import check_choice
 from .._distributions import SubspaceDistribution
+from .._types import Numeric
 from . import stack
-from .site import Site, unwrap
+from .site import Site
+from .wrappers import unwrap
 
 METHODS = ("householder", "cholesky", "centered")
 
@@ -38,20 +39,25 @@ class SubspaceReparam(Reparam):
         check_choice("method", method, METHODS)
         self.method = method
 
-    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Distribution | None, Any]:
-        core = unwrap(fn)[0]
+    def __call__(
+        self, name: str, fn: Distribution, obs: Numeric
+    ) -> tuple[Distribution | None, Numeric]:
+        core = unwrap(fn)
         if not isinstance(core, SubspaceDistribution):
             raise TypeError(
                 f"SubspaceReparam needs a ConstrainedNormal or ConstrainedMultivariateNormal, but "
                 f"site {name!r} is a {type(core).__name__}. For a Normal site use lc.constrain."
             )
         site = Site(stack.local_name(name, self._caller(name)), fn, self.method)
-        if obs is not None or self.method == "centered" or stack.is_fixed(site.name, fn):
+        if stack.is_fixed(site.name, fn):
+            return fn, None
+        if obs is not None or self.method == "centered":
+            site.check_draws()
             return fn, None
         value = site.offer()
         return None, site.draw_plainly() if value is None else value
 
-    def _caller(self, name: str) -> Any:
+    def _caller(self, name: str) -> Messenger | None:
         """The `reparam` handler that is applying this object to `name`."""
         candidates = stack.active(handlers.reparam)
         by_name = [h for h in candidates if not callable(h.config) and h.config.get(name) is self]

@@ -15,30 +15,32 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.infer import init_to_value
-from numpyro.primitives import _PYRO_STACK, Messenger, plate
+from numpyro.primitives import Messenger
 
-from .._types import Message, Shape
+from .._numpyro_private import handler_stack, is_plate, is_scan_step, substitution_source
+from .._types import Message, Numeric, Shape
 
 
 def active(kind: Any) -> list[Any]:
     """The handlers of a kind, innermost first."""
-    return [handler for handler in reversed(_PYRO_STACK) if isinstance(handler, kind)]
+    return [handler for handler in reversed(handler_stack()) if isinstance(handler, kind)]
 
 
 def inside(handler: Messenger) -> list[Messenger]:
     """The handlers that a message meets before `handler`, outermost first."""
-    return _PYRO_STACK[_PYRO_STACK.index(handler) + 1 :]
+    return handler_stack()[handler_stack().index(handler) + 1 :]
 
 
 @contextmanager
 def suspended(removed: Iterable[Messenger]) -> Iterator[None]:
     """Take handlers off the stack for a while."""
-    saved, hidden = list(_PYRO_STACK), set(map(id, removed))
-    _PYRO_STACK[:] = [handler for handler in saved if id(handler) not in hidden]
+    live = handler_stack()
+    saved, hidden = list(live), set(map(id, removed))
+    live[:] = [handler for handler in saved if id(handler) not in hidden]
     try:
         yield
     finally:
-        _PYRO_STACK[:] = saved
+        live[:] = saved
 
 
 class Batching(Messenger):
@@ -46,22 +48,6 @@ class Batching(Messenger):
 
     batch_shape: Shape
     event_ndim: int
-
-
-def plate_shape() -> Shape:
-    """The batch shape that the active plates give a site."""
-    shapes = ((p.subsample_size,) + (1,) * (-1 - p.dim) for p in active(plate))
-    return np.broadcast_shapes(*shapes)
-
-
-def expanded_shape(fn: Distribution) -> Shape:
-    """The shape of a draw from `fn` at this place in the model."""
-    batch_shape, event_shape = fn.batch_shape, fn.event_shape
-    for handler in active(Batching):
-        batch_shape = np.broadcast_shapes(handler.batch_shape, batch_shape)
-        split = len(batch_shape) - handler.event_ndim
-        batch_shape, event_shape = batch_shape[:split], batch_shape[split:] + event_shape
-    return np.broadcast_shapes(plate_shape(), batch_shape) + event_shape
 
 
 def _prefix(handler: Messenger) -> str:
@@ -76,7 +62,7 @@ def local_name(name: str, handler: Messenger | None) -> str:
 
 def outward(name: str, fn: Distribution) -> Iterator[tuple[Messenger, Message]]:
     """Each handler that a sample site would reach, with the message as it would see it."""
-    for handler in _PYRO_STACK[::-1]:
+    for handler in handler_stack()[::-1]:
         name = _prefix(handler) + name
         message = {
             "type": "sample",
@@ -94,6 +80,30 @@ def outward(name: str, fn: Distribution) -> Iterator[tuple[Messenger, Message]]:
         yield handler, message
 
 
+def reached(name: str, fn: Distribution) -> list[Messenger]:
+    """The handlers that a sample site would reach, innermost first."""
+    return [handler for handler, _ in outward(name, fn)]
+
+
+def expanded_shape(name: str, fn: Distribution, whole_plates: bool = False) -> Shape:
+    """The shape of a draw from `fn` here. With `whole_plates`, as if none subsampled."""
+    batch_shape, event_shape = tuple(fn.batch_shape), tuple(fn.event_shape)
+    for handler in reached(name, fn):
+        if is_plate(handler):
+            along = (handler.subsample_size,) + (1,) * (-1 - handler.dim)
+            batch_shape = np.broadcast_shapes(along, batch_shape)
+        elif isinstance(handler, handlers.mask):
+            batch_shape = np.broadcast_shapes(np.shape(handler.mask), batch_shape)
+        elif isinstance(handler, Batching):
+            batch_shape = np.broadcast_shapes(handler.batch_shape, batch_shape)
+            split = len(batch_shape) - handler.event_ndim
+            batch_shape, event_shape = batch_shape[:split], batch_shape[split:] + event_shape
+    sizes = list(batch_shape)
+    for plate in filter(is_plate, reached(name, fn) if whole_plates else ()):
+        sizes[plate.dim] = plate.size
+    return (*sizes, *event_shape)
+
+
 def is_fixed(name: str, fn: Distribution) -> bool:
     """Whether `condition` or `do` names the site."""
     for handler, message in outward(name, fn):
@@ -102,31 +112,27 @@ def is_fixed(name: str, fn: Distribution) -> bool:
             value = lookup(message) if lookup else (handler.data or {}).get(message["name"])
             if value is not None:
                 return True
+    _refuse_do_around_scan(name)
     return False
 
 
-def _source(handler: Messenger) -> Any:
-    """The function behind a `substitute`, from under the wrapper that `scan` adds."""
-    lookup = handler.substitute_fn if isinstance(handler, handlers.substitute) else None
-    in_scan = (
-        isinstance(lookup, partial) and getattr(lookup.func, "__name__", "") == "_subs_wrapper"
-    )
-    return lookup.args[0] if in_scan and lookup else lookup
+def _refuse_do_around_scan(name: str) -> None:
+    """`scan` passes `condition` and `substitute` on to its steps, but not `do`."""
+    in_scan = False
+    for handler in handler_stack()[::-1]:
+        name, in_scan = _prefix(handler) + name, in_scan or is_scan_step(handler)
+        if in_scan and isinstance(handler, handlers.do) and name in (handler.data or {}):
+            raise ValueError(
+                f"`do` names {name!r}, which is inside scan, where `do` does not reach. "
+                "Apply `do` in the step function, or use `condition`."
+            )
 
 
-def initial_value(name: str, fn: Distribution) -> tuple[Any, list[Messenger]]:
+def initial_value(name: str, fn: Distribution) -> tuple[Numeric | None, list[Messenger]]:
     """The value that `init_to_value` holds for the site, and the handler that holds it."""
     for handler, message in outward(name, fn):
-        source = _source(handler)
+        source = substitution_source(handler)
         is_init = isinstance(source, partial) and source.func is init_to_value
         if is_init and message["name"] in source.keywords.get("values", {}):
             return handler.substitute_fn(message), [handler]
     return None, []
-
-
-def posterior_value(name: str, fn: Distribution) -> Any:
-    """The draw that `Predictive` was given for the site, if any."""
-    for handler, message in outward(name, fn):
-        if getattr(_source(handler), "__name__", "") == "_samples_wo_deterministic":
-            return handler.substitute_fn(message)
-    return None

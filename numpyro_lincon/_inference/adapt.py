@@ -10,17 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._arrays import is_concrete
-from .._checks import as_count, as_real, check_choice, listing, require
-from .._types import Arguments, Model
+from .._checks import as_count, as_key, as_real, check_choice, listing, require
+from .._labelled import by_label
+from .._types import Arguments, Model, Numeric
 from .adapted import AdaptedModel
-from .coordinates import Information
+from .coordinates import Information, InformationBySite
 from .curvature import EXACT_LIMIT, Measurement, measure
 from .model_view import ModelView
 from .pilot import find_centre
 
 PILOT_STEPS = 4000
+"""About a tenth of the gradients in one chain of NUTS."""
 
 AUTO_DENSE_LIMIT = 150
 """Dense coordinates cost O(K^3) a gradient, so past this K they must be asked for."""
@@ -30,7 +33,7 @@ def adapt(
     rng_key: Array,
     model: Model,
     *args: Any,
-    information: Mapping[str, tuple[Any, Any]] | None = None,
+    information: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     curvature: str = "auto",
     pilot_steps: int = PILOT_STEPS,
     **kwargs: Any,
@@ -61,6 +64,7 @@ def adapt(
         >>> adapted.information["beta"].precision.round().tolist()
         [4.0, 4.0, 4.0]
     """
+    rng_key = as_key(rng_key)
     check_choice("curvature", curvature, ("auto", "diagonal", "dense"))
     pilot_steps = as_count("pilot_steps", pilot_steps, least=100)
     if not callable(model):
@@ -79,9 +83,6 @@ def adapt(
             f"{listing(view.in_scan)} are inside scan, and stay in plain coordinates.",
             stacklevel=2,
         )
-    if names and view.discrete:
-        _warn_of_fallback(f"it cannot handle the discrete latents {listing(view.discrete)}")
-        return AdaptedModel(model, given, False)
     if curvature == "auto" and not is_concrete(rng_key, args, kwargs):
         curvature = "diagonal"
     found, started, measured = _estimate(rng_key, view, names, curvature, pilot_steps)
@@ -100,7 +101,7 @@ def adapt_traced(
     """`adapt` for one fit of a batch, or None if there is nothing that it can adapt."""
     model = model.model if isinstance(model, AdaptedModel) else model
     view = ModelView(model, (), kwargs)
-    if not view.sites or view.discrete:
+    if not view.sites:
         return None
     curvature = "dense" if dense else "diagonal"
     found, _, measured = _estimate(rng_key, view, list(view.sites), curvature, PILOT_STEPS)
@@ -117,7 +118,7 @@ def _warn_of_fallback(reason: str) -> None:
 
 def _estimate(
     rng_key: Array, view: ModelView, names: list[str], curvature: str, steps: int
-) -> tuple[dict[str, Information], Any, Any]:
+) -> tuple[InformationBySite, Numeric, Numeric]:
     """The information, zero if it failed; whether the pilot started; whether all went well."""
     if not names:
         return {}, True, True
@@ -131,14 +132,11 @@ def _estimate(
     @jax.jit
     def run(key: Array) -> tuple[dict[str, Measurement], Array, Array]:
         pilot_key, curvature_key = jax.random.split(key)
-        centre = find_centre(pilot_key, view, steps)
+        centre, started = find_centre(pilot_key, view, steps)
         dense = [name for name in names if _can_be_dense(view, name, limit)]
         found = measure(curvature_key, view, centre, names, dense)
-        ok = (
-            centre.is_finite
-            & jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
-        )
-        return jax.tree.map(lambda x: jnp.where(ok, x, 0), found), centre.is_finite, ok
+        ok = started & jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
+        return jax.tree.map(lambda x: jnp.where(ok, x, 0), found), started, ok
 
     found, started, ok = run(rng_key)
     return {name: _select(m, curvature) for name, m in found.items()}, started, ok
@@ -161,7 +159,7 @@ def _select(found: Measurement, curvature: str) -> Information:
     return found.dense if curvature == "dense" or is_collinear else found.diagonal
 
 
-def _check_information(information: Mapping[str, Any], view: ModelView) -> dict[str, Information]:
+def _check_information(information: Mapping[str, Any], view: ModelView) -> InformationBySite:
     checked = {}
     for name, pair in information.items():
         label = f"information[{name!r}]"
@@ -169,7 +167,7 @@ def _check_information(information: Mapping[str, Any], view: ModelView) -> dict[
             raise ValueError(f"`{label}` names no site. Use one of {listing(list(view.sites))}.")
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"`{label}` is {pair!r:.80}. Pass a tuple (h, r); r = h * estimate.")
-        h, r = as_real(label, pair[0]), as_real(label, pair[1])
+        h, r = (as_real(label, by_label(label, x, *view.levels(name))) for x in pair)
         require(label, h, lambda x: x >= 0, "at least 0 in h", "It is a precision.")
         site = view.sites[name]
         try:

@@ -10,29 +10,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import einsum, matvec
+from .._arrays import einsum, is_concrete, matvec
+from .._constraints import LinearConstraint, flatten, system_of
+from .._handlers import Site
 from .._types import Shape, Values
 from .coordinates import Information
 from .model_view import ModelView
-from .pilot import Centre
 
 EXACT_LIMIT = 256
 """A site with more coefficients than this gets random probes instead of its whole Hessian."""
 
 NUM_PROBES = 64
+"""An error of a factor of ten in h does no harm, and this many probes stay far within that."""
 
 UPSTREAM_LIMIT = 64
 """How many earlier values a site's dense coordinates may follow; small sites go first."""
 
 RIDGE = 1e-3
-"""The share of its diagonal added to a dense H. It keeps the chart's factor well conditioned,
+"""The share of its diagonal added to a dense H. It keeps its Cholesky factor well conditioned,
 and like any other choice of H it leaves the model's density exact."""
 
 
+NEARLY_PINNED = 1e-3
+"""A coefficient that keeps less of its length under projection is treated as keeping this much."""
+
+
+class Centre(NamedTuple):
+    """A typical point. The mean of a constrained site is not its value at the latents' mean."""
+
+    latents: Values  # These are unconstrained.
+    sites: Values
+
+
 class Measurement(NamedTuple):
+    """`collinearity` is the largest eigenvalue of H, once that is scaled to a unit diagonal."""
+
     diagonal: Information
     dense: Information | None = None
-    collinearity: Array | None = None  # the largest eigenvalue of H scaled to a unit diagonal
+    collinearity: Array | None = None
 
 
 def measure(
@@ -41,21 +56,45 @@ def measure(
     """Each site's diagonal information and, if it is in `dense`, its dense one too."""
     point = {**centre.latents, **centre.sites}
 
+    sites: dict[str, Site] = {}
+
     def potential(values: Values) -> Array:
         latents = {name: values[name] for name in centre.latents}
-        return view.potential(latents, {name: values[name] for name in centre.sites})[0]
+        energy, seen = view.potential_given(latents, {n: values[n] for n in centre.sites})
+        sites.update(seen)
+        return energy
 
     slopes, hessian = jax.linearize(jax.grad(potential), point)
-    projectors = view.projectors(centre.latents)
+    if not is_concrete([site.fn.constraint for site in sites.values()]):
+        # A latent A must not be read from inside the differentiation.
+        potential(point)
     found = {}
     for name, key in zip(names, jax.random.split(rng_key, len(names)), strict=True):
-        site = _Block(name, point, hessian, projectors[name], slopes[name], view.flat_shapes[name])
+        site = _Block(
+            name,
+            point,
+            hessian,
+            _projector(sites[name].fn.constraint),
+            slopes[name],
+            view.flat_shapes[name],
+        )
         if point[name].size > EXACT_LIMIT:
             found[name] = Measurement(site.information(site.probed_diagonal(key)))
         else:
             upstream = _smallest(view.earlier[name], point) if name in dense else None
             found[name] = site.exact(upstream)
     return found
+
+
+def _projector(constraint: LinearConstraint) -> Callable[[Array], Array]:
+    """The orthogonal projection of a value onto the null space of A."""
+
+    def project(x: Array) -> Array:
+        vector = flatten(constraint, x)
+        unit = system_of(constraint).unit_sqrt(x.dtype)
+        return unit.project(vector, jnp.zeros_like(vector)).reshape(x.shape)
+
+    return project
 
 
 def _smallest(names: list[str], point: Values) -> list[str]:
@@ -97,7 +136,7 @@ class _Block:
         projected = einsum("ij,jk,kl->il", projector, products[self.name], projector)
         # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal.
         # Projecting removes it, but lends the weak coefficients some of the strong ones'.
-        within = jnp.diagonal(projected) / jnp.maximum(jnp.diagonal(projector), 1e-3)
+        within = jnp.diagonal(projected) / jnp.maximum(jnp.diagonal(projector), NEARLY_PINNED)
         precision = jnp.maximum(jnp.minimum(jnp.diagonal(products[self.name]), within), 0)
         if upstream is None:
             return Measurement(self.information(precision))
@@ -133,5 +172,6 @@ class _Block:
         totals = jnp.zeros((2, 3, self.slope.size), self.slope.dtype)
         mean, square = jax.lax.scan(add, totals, jax.random.split(rng_key, NUM_PROBES))[0]
         spread = square - mean**2
+        # The divisor estimates the projector's diagonal, with an error of about 0.1.
         projected = mean[1] / jnp.maximum(mean[2], 0.1)
         return jnp.maximum(jnp.where(spread[0] <= spread[1], mean[0], projected), 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,16 +15,16 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median
-from numpyro.infer.autoguide import AutoGuide
 
-from .._checks import as_count, as_positive, as_real, require
+from .._checks import as_count, as_key, as_positive, as_real, require
+from .._distributions import FittedTransform, coordinates_of, transform_of, whiten
 from .._handlers import CoordinateHandler, Site, unwrap
-from .._types import Message, Model, Numeric, Shape, Values
-from .coordinates import Chart, ChartTransform, make_chart
-from .model_view import is_latent
+from .._numpyro_private import GuideBase
+from .._types import Arguments, Message, Model, Numeric, Shape, Values
+from .model_view import feasible_value, is_latent
 
 
-class AutoShrinkage(AutoGuide):
+class AutoShrinkage(GuideBase):
     """A mean-field guide, except that each constrained site stays conditional on its scales.
 
     Given its scales, a site has the posterior that a Gaussian likelihood would give it. That
@@ -57,12 +58,11 @@ class AutoShrinkage(AutoGuide):
         self._init_scale = as_positive("init_scale", init_scale)
         super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn, create_plates=create_plates)
 
-    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        super()._setup_prototype(*args, **kwargs)
+    def prepare(self, start: Values, /, *args: Any, **kwargs: Any) -> None:
         self._arguments = args, kwargs
         latent = {name: site for name, site in self.prototype_trace.items() if is_latent(site)}
-        sizes = self._prototype_frame_full_sizes
-        values = {name: site["value"] for name, site in self.prototype_trace.items()}
+        sizes = {n: s["args"][0] for n, s in self.prototype_trace.items() if s["type"] == "plate"}
+        values = {name: site["value"] for name, site in latent.items()}
         survey = _Survey(self.model)
         handlers.block(handlers.seed(handlers.substitute(survey, values), 0))(*args, **kwargs)
 
@@ -77,9 +77,7 @@ class AutoShrinkage(AutoGuide):
         self._mean_field: dict[str, tuple[Array, int]] = {}
         self._conditional: dict[str, tuple[Shape, int]] = {}
         for name, site in latent.items():
-            if site["fn"].support.is_discrete:
-                continue
-            loc = self._init_locs[name]
+            loc = start[name]
             event_dim = site["fn"].event_dim + jnp.ndim(loc) - jnp.ndim(site["value"])
             if name in survey.sites:
                 key, size = survey.sites[name]
@@ -97,8 +95,8 @@ class AutoShrinkage(AutoGuide):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Values:
         if self.prototype_trace is None:
-            self._setup_prototype(*args, **kwargs)
-        plates = self._create_plates(*args, **kwargs)
+            _refuse_discrete_latents(self.model, args, kwargs)
+        plates = self.plates(*args, **kwargs)
         values = {name: self._sample_mean_field(name, plates) for name in self._mean_field}
         likelihoods = {
             name: (
@@ -111,7 +109,10 @@ class AutoShrinkage(AutoGuide):
         if not likelihoods:
             return values
         # The scales are whatever the model makes of the other latents, so the model is run.
-        known = {**values, **{name: plate._indices for name, plate in plates.items()}}
+        known = dict(values)
+        for name, plate in plates.items():
+            with plate as indices:
+                known[name] = indices
         conditioner = _Conditioner(handlers.substitute(self.model, known), likelihoods)
         conditioner(*args, **kwargs)
         return {**values, **conditioner.values}
@@ -162,7 +163,7 @@ class AutoShrinkage(AutoGuide):
                 n: model[n]["value"] for n in wanted if model[n]["type"] not in ("plate", "param")
             }
 
-        keys = jax.random.split(rng_key, math.prod(sample_shape))
+        keys = jax.random.split(as_key(rng_key), math.prod(sample_shape))
         draws = jax.jit(lambda keys: jax.lax.map(draw, keys))(keys)
         return {name: x.reshape(tuple(sample_shape) + x.shape[1:]) for name, x in draws.items()}
 
@@ -180,6 +181,20 @@ class AutoShrinkage(AutoGuide):
     def median(self, params: Values, *, num_samples: int = 2000) -> Values:
         """Each site's marginal medians. They need not satisfy the constraint; the means do."""
         return self.quantiles(params, 0.5, num_samples=num_samples)
+
+
+def _refuse_discrete_latents(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> None:
+    def find() -> None:
+        started = handlers.substitute(handlers.seed(model, 0), substitute_fn=feasible_value)
+        for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
+            if is_latent(site) and site["fn"].support.is_discrete:
+                raise ValueError(
+                    f"AutoShrinkage has no guide for the discrete latent {name!r}. Sum it out in "
+                    "the model, as with dist.MixtureSameFamily, or use NUTS, which enumerates it."
+                )
+
+    with handlers.block():
+        jax.eval_shape(find)
 
 
 def _latent_name(site: Site) -> str:
@@ -216,30 +231,30 @@ class _Conditioner(CoordinateHandler):
         self._likelihoods = likelihoods
         self.values: Values = {}
 
-    def _guide_for(self, site: Site) -> _Conditional:
-        log_precision, z_score, event_dim = self._likelihoods[site.key]
-        log_precision, z_score = (numpyro.subsample(x, event_dim) for x in (log_precision, z_score))
-        weight = jnp.exp(0.5 * log_precision)
-        return _Conditional(site, make_chart(site.fn, weight**2, weight * z_score))
-
     def draw(self, site: Site) -> Array | None:
         if site.key not in self._likelihoods:
             return None
-        base = site.sample("base", self._guide_for(site))
-        return site.fn._transform(site.method)(base)
+        log_precision, z_score, event_dim = self._likelihoods[site.key]
+        log_precision, z_score = (numpyro.subsample(x, event_dim) for x in (log_precision, z_score))
+        root = jnp.exp(0.5 * log_precision)
+        fitted = FittedTransform(site.fn, root**2, root * z_score, weight=site.total_weight(self))
+        # The model's own scales and masks belong to its density, and not to the guide's.
+        draw = partial(site.sample, fn=_Conditional(site, fitted), without=site.weights(self))
+        if site.method == "centered":
+            return draw("")
+        return transform_of(site.fn, site.method)(draw("base"))
 
     def process_message(self, msg: Message) -> None:
-        site = self.centered_site(msg)
-        if site is not None and site.key in self._likelihoods:
-            msg["fn"] = unwrap(msg["fn"])[1](self._guide_for(site))
-        elif msg["type"] in ("sample", "deterministic", "plate", "control_flow"):
-            if msg["type"] == "sample" and isinstance(unwrap(msg["fn"])[0], _Conditional):
-                return
+        if msg["type"] == "sample" and isinstance(unwrap(msg["fn"]), _Conditional):
+            return
+        super().process_message(msg)
+        if msg["type"] in ("sample", "deterministic", "plate", "control_flow"):
             msg["stop"] = True
             if msg["type"] == "plate" and msg["value"] is not None:
                 msg["args"] = msg["args"][0], len(msg["value"])
             if msg["type"] != "deterministic" and msg["value"] is None:
-                msg["kwargs"]["rng_key"] = jax.random.key(0)  # a draw that nothing will use
+                # Nothing will use this draw, but without a key it would raise.
+                msg["kwargs"]["rng_key"] = jax.random.key(0)
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "sample" and not msg.get("stop"):
@@ -247,26 +262,27 @@ class _Conditioner(CoordinateHandler):
 
 
 class _Conditional(Distribution):
-    """Standard normal coordinates in a chart, as the value of the model's own latent site."""
+    """Standard normal fitted coordinates, as the value of the model's own latent site."""
 
-    pytree_data_fields = ("chart", "onto_site", "onto_latent")
+    pytree_data_fields = ("onto_site", "onto_latent")
 
-    def __init__(self, site: Site, chart: Chart) -> None:
-        self.chart, self.onto_site = chart, ChartTransform(site.fn, chart)
-        self.onto_latent = None if site.method == "centered" else site.fn._transform(site.method)
-        event_shape = chart.centre.shape[-1:] if self.onto_latent else site.fn.event_shape
-        super().__init__(chart.centre.shape[:-1], event_shape)
+    def __init__(self, site: Site, fitted: FittedTransform) -> None:
+        self.onto_site, centre = fitted, fitted.map.centre
+        self.onto_latent = None if site.method == "centered" else transform_of(site.fn, site.method)
+        super().__init__(
+            centre.shape[:-1], centre.shape[-1:] if self.onto_latent else site.fn.event_shape
+        )
 
     @property
     def support(self) -> constraints.Constraint:
         return constraints.real_vector if self.onto_latent else self.onto_site.constraint
 
     def sample_with_intermediates(self, key: Array, sample_shape: Shape = ()) -> tuple[Array, Any]:
-        centre = self.chart.centre
-        u = jax.random.normal(key, sample_shape + centre.shape, centre.dtype)
+        fitted = self.onto_site.map
+        u = jax.random.normal(key, sample_shape + fitted.centre.shape, fitted.centre.dtype)
         if self.onto_latent is None:
             return self.onto_site(u), [u]
-        return self.onto_latent._gaussian(u).sqrt_cov.whiten(self.chart.deviation(u)), [u]
+        return whiten(self.onto_latent, fitted.deviation(u)), [u]
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.sample_with_intermediates(key, sample_shape)[0]
@@ -275,7 +291,9 @@ class _Conditional(Distribution):
         if intermediates:
             (u,) = intermediates
         else:
-            u = self.onto_site._coordinates(self.onto_latent(value) if self.onto_latent else value)
-        log_det = self.chart.log_det_ratio()
-        log_det += 0 if self.onto_latent else self.chart.prior.log_det()
+            u = coordinates_of(
+                self.onto_site, self.onto_latent(value) if self.onto_latent else value
+            )
+        fitted = self.onto_site.map
+        log_det = fitted.log_det() - (fitted.prior.log_det() if self.onto_latent else 0)
         return Normal().log_prob(u).sum(-1) - log_det

@@ -3,6 +3,7 @@
 from .axes import AxisSystem, sums_matrix
 from .cholesky import check_cholesky, cholesky_sqrt, sqrt_matrix
 from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_lower
+from .fitted import FittedMap, fit_map
 from .laplacian import Laplacian, LaplacianSqrt
 from .sparse import SparseSystem
 from .square_root import STATIC, Gaussian, ScaledSqrt, SquareRoot
@@ -14,6 +15,7 @@ __all__ = [
     "STATIC",
     "AxisSystem",
     "CorrelatedSqrt",
+    "FittedMap",
     "Gaussian",
     "Laplacian",
     "LaplacianSqrt",
@@ -25,6 +27,7 @@ __all__ = [
     "WalkSqrt",
     "check_cholesky",
     "cholesky_sqrt",
+    "fit_map",
     "from_precision",
     "from_scale_tril",
     "solve_lower",

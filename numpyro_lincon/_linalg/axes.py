@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +63,7 @@ class AxisSystem(System):
 
     @property
     def prefers_equal_scales(self) -> bool:
+        # Below this K J, the dense blocks take no longer than the rest of a gradient.
         return len(self.axes) > 1 and self.size * self.rank > 10_000
 
     @property
@@ -120,7 +121,9 @@ class AxisSqrt(SquareRoot):
     def _free_shape(self) -> Shape:
         return tuple(n - (i in self.axes) for i, n in enumerate(self.shape))
 
-    def _along_axes(self, step: Any, x: Array, before: Shape, after: Shape) -> Array:
+    def _along_axes(
+        self, step: Callable[[Array, int, int], Array], x: Array, before: Shape, after: Shape
+    ) -> Array:
         batch = x.shape[:-1]
         x = x.reshape(batch + before)
         for axis in self.axes:

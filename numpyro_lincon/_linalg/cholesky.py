@@ -89,15 +89,21 @@ class HelmertSqrt(DerivedSqrt):
     Let u_i be the precision-weighted mean of the first i coefficients. The gaps
     e_i = u_i - x_(i+1) are independent before the constraint, which is linear in them,
     so each can be drawn given the earlier ones. Scales are relative to `unit`.
+
+    Attributes:
+        precision, pooled: the precision of each coefficient, and of each u_i.
+        loading: the weight of each gap in the sum of the coefficients.
+        remaining: the variance of that sum, given the gaps before each one.
+        step: the sd of each gap, given the earlier ones and the sum.
     """
 
     unit: Array
-    precision: Array  # of each coefficient
-    pooled: Array  # of each u_i
+    precision: Array
+    pooled: Array
     gap_variance: Array
-    loading: Array  # of each gap in the sum
-    remaining: Array  # variance of the sum, given the gaps before each one
-    step: Array  # sd of each gap, given the earlier ones and the sum
+    loading: Array
+    remaining: Array
+    step: Array
 
     def lift(self, z: Array) -> Array:
         zero = jnp.zeros(1, z.dtype)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,17 @@ from .square_root import SquareRoot
 class Factors(NamedTuple):
     """What a block's square root needs of C diag(s), where C = [B, I] is J x K."""
 
-    basis: Array  # Q^T of the thin QR of diag(s) C^T, with a positive diagonal in R
-    log_det: Array  # of R
-    solved: Array  # C, solved for the J widest independent coefficients
-    widest: Array  # those coefficients, one-hot, J x K
+    basis: Array  # This is Q^T in the thin QR of diag(s) C^T, where R has a positive diagonal.
+    log_det: Array  # This is the log determinant of R.
+    solved: Array  # This is C, solved for the J widest independent coefficients.
+    widest: Array  # Each of the J rows marks one of those coefficients with a 1.
 
 
 def _flush(value: Array, terms: Array) -> Array:
-    """Zero what is left of an exact cancellation, lest it meet a huge scale and win a pivot."""
+    """Set to zero what is only the rounding error of an exact cancellation.
+
+    Multiplied by a huge scale, that error could otherwise be chosen as a pivot.
+    """
     cancelled = jnp.abs(value) <= 8 * jnp.finfo(value.dtype).eps * terms
     return value - lax.stop_gradient(jnp.where(cancelled, value, 0))
 
@@ -44,7 +47,7 @@ def _eliminate(rows: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
         terms = jnp.where(taken, jnp.inf, vecmat(jnp.abs(operations), magnitudes))
         return _flush(vecmat(operations, rows), terms)
 
-    def step(state: tuple[Array, Array], j: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(state: tuple[Array, Array], j: Array) -> tuple[PyTree, tuple[Array, ...]]:
         operations, taken = state
         row = combine(operations[j], taken)
         column = jnp.argmax(jnp.abs(row) * scale)
@@ -66,7 +69,7 @@ def _eliminate(rows: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
 def _forward_eliminate(matrix: Array) -> tuple[Array, Array]:
     """The inverse of L, and the diagonal of U, in the unpivoted L U of a small matrix.
 
-    A loop rather than LAPACK, whose threads fight XLA's for the cores at these sizes.
+    It is a loop and not a call to LAPACK, whose threads fight XLA's for the cores at these sizes.
     """
     count = matrix.shape[0]
 
@@ -95,7 +98,8 @@ def _invert_lower_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 def _factor(rows: Array, scale: Array) -> Factors:
     """QR in two stages: elimination takes out the scales' range, and Cholesky QR does the rest.
 
-    The first of its two passes only preconditions the second, so its shift biases nothing.
+    Cholesky QR runs twice. The first pass adds a little to the diagonal so that it cannot fail, and
+    the second, which adds nothing, removes the error that this makes.
     """
     solved, triangle, widest, pivots = _eliminate(rows, scale)
     widest_scale = matvec(widest, lax.stop_gradient(scale))

@@ -11,15 +11,19 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from .._arrays import append_zeros, segment_sum, take
 from .._types import SparseMatrix
+from .fill import SYMMETRIC, check_fill
 from .square_root import STATIC, DerivedSqrt
 
 CHUNK = 16
 """How many entries of the triangular factor one step of a draw handles."""
+
+SOLVE_TOLERANCE = 1e-4
+"""The relative error of the factorization beyond which a graph is refused."""
 
 
 class Laplacian:
@@ -29,10 +33,11 @@ class Laplacian:
     sums to zero. An island is not grounded, and has precision 1.
     """
 
-    def __init__(self, edges: np.ndarray, weights: np.ndarray, size: int) -> None:
+    def __init__(self, edges: np.ndarray, weights: np.ndarray, component: np.ndarray) -> None:
+        size = len(component)
         self.edges, self.weights, self.size = edges, weights, size
         upper = sp.csr_array((weights, tuple(edges.T)), (size, size))
-        self.component = connected_components(upper, directed=False)[1]
+        self.component = component
         self.sizes = np.bincount(self.component)
         self.is_island = self.sizes[self.component] == 1
         self.ground = np.zeros(len(self.sizes), int)
@@ -40,13 +45,10 @@ class Laplacian:
         kept = np.flatnonzero(self.is_island | (self.ground[self.component] != np.arange(size)))
         adjacency = upper + upper.T
         precision = (sp.diags_array(adjacency.sum(1) + self.is_island) - adjacency).tocsr()
-        factors = splu(
-            precision[kept][:, kept].tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-        self.nodes = kept[np.argsort(factors.perm_c)]  # in the order of elimination
+        precision = precision[kept][:, kept].tocsc()
+        factors = _factorize(precision, self.is_island[kept] + _to_ground(adjacency, kept))
+        # The nodes stand in the order in which they were eliminated.
+        self.nodes = kept[np.argsort(factors.perm_c)]
         self.pivots = factors.U.diagonal()
         self.below = sp.csc_array(sp.tril(factors.L, -1))
         self.below.eliminate_zeros()
@@ -86,6 +88,35 @@ class Laplacian:
         return targets, sources.reshape(-1, CHUNK), values.reshape(-1, CHUNK)
 
 
+def _to_ground(adjacency: SparseMatrix, kept: np.ndarray) -> np.ndarray:
+    """The weight of the edge from each kept node to its component's grounded one."""
+    is_ground = np.ones(adjacency.shape[0])
+    is_ground[kept] = 0
+    return (adjacency @ is_ground)[kept]
+
+
+def _factorize(precision: SparseMatrix, row_sums: np.ndarray) -> Any:
+    """SuperLU's factors, checked to be an accurate L D L^T."""
+    check_fill(precision)
+    try:
+        factors = splu(precision, **SYMMETRIC)
+        # The row sums are known without a subtraction, so solving for them must give all ones.
+        accurate = np.allclose(factors.solve(row_sums), 1, rtol=0, atol=SOLVE_TOLERANCE)
+    except RuntimeError:
+        accurate = False
+    if not accurate:
+        raise ValueError(
+            "The `weights` within one component of `graph` differ too much for float64: the "
+            "weakest edges vanish beside the strongest. Drop those edges, or raise their weights."
+        )
+    if not np.array_equal(factors.perm_r, factors.perm_c) or (factors.U.diagonal() <= 0).any():
+        raise RuntimeError(
+            "SuperLU pivoted off the diagonal of the graph's Laplacian, so its factors are not "
+            "L D L^T. Use weights of more similar sizes, or another version of SciPy."
+        )
+    return factors
+
+
 def _inverse_diagonal(below: SparseMatrix, pivots: np.ndarray) -> np.ndarray:
     """Takahashi's recursion, which needs the inverse only on the factor's own pattern.
 
@@ -96,7 +127,15 @@ def _inverse_diagonal(below: SparseMatrix, pivots: np.ndarray) -> np.ndarray:
     children = np.bincount(below.indices[starts[starts < stops]], minlength=len(pivots))
     blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     result = 1 / pivots
-    for j in reversed(range(len(pivots))):
+    # The last columns are full, and inverting them as one dense block is far faster.
+    is_full = stops - starts == np.arange(len(pivots))[::-1]
+    core = int(np.flatnonzero(~is_full).max(initial=-1)) + 1
+    identity = np.eye(len(pivots) - core)
+    half = solve_triangular(below[core:, core:].toarray(), identity, lower=True, unit_diagonal=True)
+    core_inverse = half.T @ (half / pivots[core:, None])
+    result[core:] = core_inverse.diagonal()
+    blocks |= dict.fromkeys(range(core, len(pivots)), (np.arange(core, len(pivots)), core_inverse))
+    for j in reversed(range(core)):
         pattern, column = below.indices[starts[j] : stops[j]], below.data[starts[j] : stops[j]]
         block = np.empty((len(pattern) + 1,) * 2)
         if len(pattern):
@@ -137,7 +176,7 @@ class LaplacianSqrt(DerivedSqrt):
         graph = self.laplacian
         targets, sources, values = graph.steps
 
-        def substitute(x: Array, step: Any) -> tuple[Array, None]:
+        def substitute(x: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
             target, source, value = step
             return x.at[..., target].add(-(value * take(x, source)).sum(-1)), None
 

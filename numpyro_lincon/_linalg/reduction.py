@@ -14,16 +14,30 @@ from .._types import SparseMatrix
 TIE = 0.999
 """Candidates for a pivot within this factor of the best count as tied; the last one wins."""
 
+WORK_LIMIT = 10**10
+"""The most multiplications, about J^2 K, that the SVDs of all the blocks may take."""
+
 
 class Reduction(NamedTuple):
-    rows: SparseMatrix  # sparse J x K, with an identity in the pivots' columns
+    """The reduced form of A.
+
+    Attributes:
+        rows: J x K, with an identity in the columns `pivots`.
+        solver: J x num_rows, which takes b to b'.
+        row_block: one label for all the rows of A that shared coefficients link.
+    """
+
+    rows: SparseMatrix
     pivots: np.ndarray
-    solver: SparseMatrix  # sparse J x num_rows, which takes b to b'
-    row_block: np.ndarray  # labels the rows of A that shared coefficients link
+    solver: SparseMatrix
+    row_block: np.ndarray
 
 
 def was_float32(values: np.ndarray) -> bool:
-    """Whether float64 values carry float32 rounding, as opposed to being short exact numbers."""
+    """Whether float64 values carry float32 rounding, as opposed to being short exact numbers.
+
+    Multiples of 1/1024, such as counts and halves, are taken to be exact.
+    """
     with np.errstate(over="ignore"):
         return bool((values.astype(np.float32) == values).all() and (values * 1024 % 1).any())
 
@@ -68,14 +82,9 @@ def reduce(matrix: SparseMatrix, eps: float) -> Reduction:
     alone = np.flatnonzero((sizes[row_block] == 1) & (np.diff(matrix.indptr) > 0))
     pieces = [_reduce_lone_rows(matrix, alone)]
     shared = np.flatnonzero(sizes > 1)
-    blocks = zip(members(row_block, shared), members(column_block, shared), strict=True)
+    blocks = list(zip(members(row_block, shared), members(column_block, shared), strict=True))
+    _check_size([(len(rows), len(columns)) for rows, columns in blocks])
     for rows, columns in blocks:
-        if len(rows) * len(columns) > DENSE_LIMIT**2:
-            raise ValueError(
-                f"{len(rows):,} overlapping rows link {len(columns):,} coefficients, which needs "
-                f"a dense array past the limit of {DENSE_LIMIT**2:,} entries. Drop redundant rows "
-                "that link disjoint ones, or use one scale for all of a multi-axis sum_to_zero."
-            )
         reduced, pivots, solver = _reduce_block(matrix[rows][:, columns].toarray(), eps)
         pieces.append(
             (_widen(reduced, columns, size), columns[pivots], _widen(solver, rows, count))
@@ -84,6 +93,20 @@ def reduce(matrix: SparseMatrix, eps: float) -> Reduction:
     return Reduction(
         sp.vstack(all_rows, "csr"), np.concatenate(all_pivots), sp.vstack(solvers, "csr"), row_block
     )
+
+
+def _check_size(shapes: list[tuple[int, int]]) -> None:
+    """Overlapping rows are reduced as dense blocks, which must fit in memory and in seconds."""
+    entries = sum(count * size for count, size in shapes)
+    work = sum(count * size * min(count, size) for count, size in shapes)
+    if entries > DENSE_LIMIT**2 or work > WORK_LIMIT:
+        count, size = map(sum, zip(*shapes, strict=True))
+        raise ValueError(
+            f"{count:,} overlapping rows link {size:,} coefficients, which needs a dense array "
+            f"past the limit of {DENSE_LIMIT**2:,} entries, or of {WORK_LIMIT:.0e} for rows x rows "
+            "x coefficients. Drop redundant rows that link disjoint ones, use one scale for all of "
+            "a multi-axis sum_to_zero, or give coefficients that must be equal one shared level."
+        )
 
 
 def _widen(block: np.ndarray, columns: np.ndarray, width: int) -> SparseMatrix:
@@ -108,6 +131,7 @@ def _reduce_block(block: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray
     sizes = np.abs(block).max(1)
     sizes *= np.linalg.norm(block / sizes[:, None], axis=1)
     block = block / sizes[:, None]
+    # An entry's error is that of the input, or else the few dozen roundings of the SVD.
     noise = max(4 * eps, 64 * float(np.finfo(float).eps))
     _, values, right = np.linalg.svd(block, full_matrices=False)
     floor = max(noise * len(block) ** 0.5, np.finfo(float).eps * max(block.shape) * values[0])

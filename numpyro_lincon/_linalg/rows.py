@@ -52,7 +52,8 @@ class Rows:
         position = jnp.arange(scale.shape[-1], dtype=jnp.int32)
         last_peak = self.largest(jnp.where(size == self.spread(peak), position, 0))
         # Dividing by the peak first keeps the sum of squares finite at any scale.
-        # The maximum is the peak. It stops XLA from making a reciprocal, which fuses slowly on CPU.
+        # Taking the maximum with `size` changes no value. It only keeps XLA from turning the
+        # division into a product with a reciprocal, which it compiles to slower code on a CPU.
         relative = self.weigh(scale) / jnp.maximum(self.spread(peak), size)
         norm = jnp.sqrt(self.total(relative * relative))
         rows = (

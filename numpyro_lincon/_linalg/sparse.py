@@ -6,7 +6,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,12 +24,18 @@ from .rows import Rows
 from .square_root import BlockSqrt, FreeSqrt, Pick, SquareRoot
 from .system import System, slack, tolerance
 
-Part = tuple[Callable[[Array], SquareRoot], np.ndarray, int]
-"""A square root's builder; its coefficients, pivots last; and the number of pivots in a block."""
+
+class _Part(NamedTuple):
+    """Blocks of one kind and size."""
+
+    build: Callable[[Array], SquareRoot]
+    coefficients: np.ndarray  # The pivots come last.
+    num_pivots: int
 
 
 def _times(matrix: SparseMatrix, x: Array) -> Array:
     """A SciPy matrix times each vector of `x`, on the device."""
+    # From a quarter full, a dense product is faster than gathering and scattering.
     if 4 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]:
         return matvec(matrix.toarray().astype(x.dtype), x)
     entries = matrix.tocoo()
@@ -159,9 +165,12 @@ class SparseSystem(System):
         is_free[self._reduction.pivots] = False
         rows_in_block = np.bincount(self._row_block, minlength=self._column_block.max() + 1)
         untouched = np.flatnonzero(rows_in_block[self._column_block] == 0)
-        parts: list[Part] = [(FreeSqrt, untouched, 0), self._lone_rows(rows_in_block, is_free)]
+        parts: list[_Part] = [
+            _Part(FreeSqrt, untouched, 0),
+            self._lone_rows(rows_in_block, is_free),
+        ]
         parts += self._dense_blocks(np.flatnonzero(rows_in_block > 1), is_free)
-        parts = [part for part in parts if part[1].size]
+        parts = [part for part in parts if part.coefficients.size]
         coordinate = np.cumsum(is_free) - 1
         indices = [index for _, index, _ in parts]
         coordinates = [coordinate[index[..., : index.shape[-1] - j]] for _, index, j in parts]
@@ -169,15 +178,15 @@ class SparseSystem(System):
         picks = [tuple(map(Pick.of, x)) for x in (indices, coordinates)]
         return [build for build, _, _ in parts], *picks, *map(Pick.of, orders)
 
-    def _lone_rows(self, rows_in_block: np.ndarray, is_free: np.ndarray) -> Part:
+    def _lone_rows(self, rows_in_block: np.ndarray, is_free: np.ndarray) -> _Part:
         alone = np.flatnonzero(rows_in_block[self._row_block] == 1)
         entries = self._reduction.rows[alone].tocoo()
         order = np.argsort(np.where(is_free[entries.col], entries.col, self.size + entries.row))
         weight = None if (entries.data == 1).all() else entries.data[order]
         segment = None if len(alone) == 1 else entries.row[order].astype(np.int32)
-        return Rows(weight, segment, len(alone)).sqrt_cov, entries.col[order], len(alone)
+        return _Part(Rows(weight, segment, len(alone)).sqrt_cov, entries.col[order], len(alone))
 
-    def _dense_blocks(self, labels: np.ndarray, is_free: np.ndarray) -> list[Part]:
+    def _dense_blocks(self, labels: np.ndarray, is_free: np.ndarray) -> list[_Part]:
         """One part for each size of block, with the blocks of that size stacked."""
         by_shape = defaultdict(list)
         blocks = members(self._row_block, labels), members(self._column_block, labels)
@@ -185,9 +194,11 @@ class SparseSystem(System):
             index = np.concatenate([columns[is_free[columns]], self._reduction.pivots[rows]])
             block = self._reduction.rows[rows][:, index].toarray()
             by_shape[block.shape].append((block, index))
-        parts: list[Part] = []
+        parts: list[_Part] = []
         for (count, _), found in by_shape.items():
             block, index = found[0] if len(found) == 1 else map(np.stack, zip(*found, strict=True))
             log_volume = 0.5 * np.linalg.slogdet(block @ block.swapaxes(-1, -2))[1]
-            parts.append((partial(dense_sqrt, block, log_volume, fixed_rows=True), index, count))
+            parts.append(
+                _Part(partial(dense_sqrt, block, log_volume, fixed_rows=True), index, count)
+            )
         return parts

@@ -18,7 +18,11 @@ from .square_root import ScaledSqrt, SquareRoot
 
 
 def slack(terms: Numeric) -> Numeric:
-    """How the rounding error of a sum shrinks, relative to the sum of its terms' sizes."""
+    """How the rounding error of a sum shrinks, relative to the sum of its terms' sizes.
+
+    Independent errors cancel like the square root of their number. They are not quite independent,
+    so no more than a factor of ten is counted on.
+    """
     return np.maximum(np.maximum(terms, 1) ** -0.5, 0.1)
 
 
@@ -91,10 +95,12 @@ class System(ABC):
         """The square root at one scale per coefficient."""
 
     @jax.jit
-    def satisfies(self, x: Array, b: Array) -> Array:
-        """Whether A x = b up to rounding, for each vector in `x`."""
+    def satisfies(self, x: Array, b: Array, relative: float | None = None) -> Array:
+        """Whether A x = b for each vector in `x`, up to rounding or to a `relative` error."""
         miss = jnp.abs(self.apply(x) - b)
-        allowed = tolerance(self.is_coarse or x.dtype != jnp.float64) * self.rounding(x)
+        if relative is None:
+            relative = tolerance(self.is_coarse or x.dtype != jnp.float64)
+        allowed = relative * self.rounding(x)
         return (miss <= allowed).all(-1) & jnp.isfinite(x).all(-1)
 
     def unit_sqrt(self, dtype: DTypeLike) -> SquareRoot:

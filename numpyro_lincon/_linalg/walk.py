@@ -64,7 +64,7 @@ class WalkSqrt(DerivedSqrt):
         for _ in range(self.order):
             x = join([jnp.zeros(1, x.dtype), jnp.cumsum(x, -1)])
             x = x - x.mean(-1, keepdims=True)
-        # Projecting twice, rather than calling `enforce`, leaves no kink at the pivots.
+        # `enforce` would put all the rounding error into one point, and so kink the walk there.
         zero = jnp.zeros(self.size, x.dtype)
         return self.project(self.project(x, zero), zero)
 
@@ -73,7 +73,8 @@ class WalkSqrt(DerivedSqrt):
 
     def log_det(self) -> Array:
         k = float(self.size)
-        determinant = k if self.order == 1 else k**2 * (k**2 - 1) / 12  # of D D^T
+        # This is det(D D^T), where the matrix D takes the differences.
+        determinant = k if self.order == 1 else k**2 * (k**2 - 1) / 12
         total = (k - self.order) * math.log(self._step) - 0.5 * math.log(determinant)
         return jnp.asarray(total, self.dtype)
 

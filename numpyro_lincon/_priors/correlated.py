@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro import handlers
 
+from .._checks import common_batch_shape
 from .._constraints import Graph
-from .._distributions import Icar, RandomWalk, check_graph
-from .._handlers import sample_on_subspace
+from .._distributions import (
+    Icar,
+    RandomWalk,
+    SubspaceDistribution,
+    check_graph,
+    warn_of_accidental_batch,
+)
+from .._handlers import given_value, sample_helper, sample_on_subspace, stack
 from .scales import check_prior
 
 
@@ -37,7 +46,7 @@ def icar(
         ...     lc.icar("phi", lc.Graph.from_edges([(0, 1), (1, 2)], 3)).shape
         (3,)
     """
-    return sample_on_subspace(name, Icar(graph, scale, standardize), _method(centered))
+    return _sample_field(name, Icar(graph, scale, standardize), centered)
 
 
 def bym2(
@@ -56,12 +65,35 @@ def bym2(
     size = check_graph(graph).num_nodes
     scale_prior = dist.HalfNormal(1.0) if scale_prior is None else scale_prior
     mixing_prior = dist.Beta(0.5, 0.5) if mixing_prior is None else mixing_prior
-    sigma = numpyro.sample(f"{name}_sigma", check_prior("scale_prior", scale_prior))
-    rho = numpyro.sample(f"{name}_rho", check_prior("mixing_prior", mixing_prior, upper=1))
-    theta = numpyro.sample(f"{name}_theta", dist.Normal(0.0, 1.0).expand([size]).to_event(1))
-    phi = icar(f"{name}_phi", graph)
-    sigma, rho = jnp.expand_dims(sigma, -1), jnp.expand_dims(rho, -1)
-    return numpyro.deterministic(name, sigma * (jnp.sqrt(1 - rho) * theta + jnp.sqrt(rho) * phi))
+    priors = {
+        "scale_prior": check_prior("scale_prior", scale_prior),
+        "mixing_prior": check_prior("mixing_prior", mixing_prior, upper=1),
+    }
+    for label, prior in priors.items():
+        warn_of_accidental_batch(label, prior.batch_shape, prior.batch_shape, graph.constraint())
+    batch_shape = common_batch_shape(**{label: p.batch_shape for label, p in priors.items()})
+    sigma = jnp.expand_dims(sample_helper(f"{name}_sigma", scale_prior), -1)
+    rho = jnp.expand_dims(sample_helper(f"{name}_rho", mixing_prior), -1)
+    noise_scale, field_scale = sigma * jnp.sqrt(1 - rho), sigma * jnp.sqrt(rho)
+    standard = dist.Normal(0.0, 1.0).expand((*batch_shape, size)).to_event(1)
+
+    def smooth_part() -> Array:
+        field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)
+        return field_scale * sample_on_subspace(f"{name}_phi", field, "householder")
+
+    if stack.is_fixed(name, standard):
+        return numpyro.sample(name, dist.Normal(smooth_part(), noise_scale).to_event(1))
+    given = given_value(name, standard)
+    initial, strategies = stack.initial_value(name, standard)
+    value = initial if given is None else given.value
+    if value is None:
+        theta = sample_helper(f"{name}_theta", standard)
+        return numpyro.deterministic(name, noise_scale * theta + smooth_part())
+    # A handler holds the effect, so theta is whatever the smooth part leaves of it.
+    theta = (value - smooth_part()) / noise_scale
+    with stack.suspended(strategies), handlers.substitute(data={f"{name}_theta": theta}):
+        numpyro.sample(f"{name}_theta", standard)
+    return numpyro.deterministic(name, jnp.asarray(value))
 
 
 def random_walk(
@@ -83,8 +115,9 @@ def random_walk(
         ...     lc.random_walk("trend", 12, order=2).shape
         (12,)
     """
-    return sample_on_subspace(name, RandomWalk(size, order, scale, standardize), _method(centered))
+    return _sample_field(name, RandomWalk(size, order, scale, standardize), centered)
 
 
-def _method(centered: bool) -> str:
-    return "centered" if centered else "householder"
+def _sample_field(name: str, field: SubspaceDistribution, centered: bool) -> Array:
+    warn_of_accidental_batch("scale", field.batch_shape, field.batch_shape, field.support)
+    return sample_on_subspace(name, field, "centered" if centered else "householder")

@@ -1,4 +1,4 @@
-"""Gaussian scale mixtures on a constraint. Each draws its scales and hands them to `ridge`.
+"""Gaussian scale mixtures on a constraint. Each draws its scales, and then its coefficients.
 
 The scales keep the priors stated here, and the coefficients given the scales are a
 `ConstrainedNormal`.
@@ -7,17 +7,15 @@ The scales keep the priors stated here, and the coefficients given the scales ar
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_positive, as_real, batch_shape_of, require
-from .._constraints import LinearConstraint, compensated, unflatten
-from .._distributions import ConstrainedNormal, check_parameters, flat
-from .._handlers import sample_on_subspace
+from .._checks import as_probability, as_real, require
+from .._constraints import LinearConstraint
+from .._distributions import check_parameters
 from .._types import Numeric
-from .scales import Scales, check_prior, half_student_t, is_one
+from .scales import Scales, half_student_t, is_one, sample_coefficients
 
 
 def ridge(
@@ -47,8 +45,7 @@ def ridge(
         (4,)
     """
     loc, scale, _ = check_parameters(constraint, loc, scale)
-    scale = compensated(constraint, scale) if compensate else scale
-    return sample_on_subspace(name, ConstrainedNormal(constraint, loc, scale), method)
+    return sample_coefficients(name, constraint, loc, scale, compensate, method)
 
 
 def hierarchical_ridge(
@@ -61,10 +58,10 @@ def hierarchical_ridge(
     method: str = "householder",
 ) -> Array:
     """One scale `{name}_tau` ~ `scale_prior` for all coefficients; HalfCauchy(1) by default."""
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     prior = dist.HalfCauchy(1.0) if scale_prior is None else scale_prior
-    tau = scales.shared("tau", check_prior("scale_prior", prior))
-    return ridge(name, constraint, scale=tau, loc=loc, compensate=compensate, method=method)
+    tau = scales.shared("tau", scales.prior_option("scale_prior", prior))
+    return scales.coefficients(tau)
 
 
 def horseshoe(
@@ -90,10 +87,10 @@ def horseshoe(
         >>> list(handlers.trace(handlers.seed(model, 0)).get_trace())
         ['beta_tau', 'beta_lambda', 'beta_base', 'beta']
     """
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", half_student_t(as_positive("local_df", local_df)))
-    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+    local = scales.local("lambda", half_student_t(scales.local_option("local_df", local_df)))
+    return scales.coefficients(tau * local)
 
 
 def regularized_horseshoe(
@@ -120,34 +117,36 @@ def regularized_horseshoe(
     `expected_nonzero` (p0, from 1 to K - 1), `num_obs` (n) and `noise_scale` (sigma, default 1,
     may be latent) for a global scale of p0/(K - p0) * sigma/sqrt(n). The rest is as `horseshoe`.
     """
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     if any(option is not None for option in (expected_nonzero, num_obs, noise_scale)):
         if tau is not None or not is_one(global_scale):
             raise ValueError(
                 "`expected_nonzero`, `num_obs` and `noise_scale` set the global scale, but "
                 "`global_scale` or `tau` is given too. Pass one or the other."
             )
-        global_scale = _sparsity_scale(constraint, expected_nonzero, num_obs, noise_scale)
+        global_scale = _sparsity_scale(
+            scales, constraint.size, expected_nonzero, num_obs, noise_scale
+        )
+    shape = scales.option("slab_df", slab_df) / 2
+    rate = shape * scales.option("slab_scale", slab_scale) ** 2
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", half_student_t(as_positive("local_df", local_df)))
-    shape = as_positive("slab_df", slab_df) / 2
-    rate = shape * as_positive("slab_scale", slab_scale) ** 2
+    local = scales.local("lambda", half_student_t(scales.local_option("local_df", local_df)))
     c2 = scales.shared("c2", dist.InverseGamma(shape, rate))
     # Past this ratio the result is c to every digit, and the square below would overflow.
     ratio = jnp.minimum(tau * local / jnp.sqrt(c2), 1e9)
     scale = jnp.sqrt(c2) * ratio / jnp.sqrt(1 + ratio**2)
-    return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)
+    return scales.coefficients(scale)
 
 
 def _sparsity_scale(
-    constraint: LinearConstraint, nonzero: Numeric, num_obs: Numeric, noise: Numeric
+    scales: Scales, size: int, nonzero: Numeric, num_obs: Numeric, noise: Numeric
 ) -> Numeric:
     if nonzero is None or num_obs is None:
         raise ValueError(
             f"The global scale needs both `expected_nonzero` and `num_obs`, but got {nonzero!r} "
             f"and {num_obs!r}. Pass both, or `global_scale` alone."
         )
-    size, nonzero = constraint.size, as_real("expected_nonzero", nonzero)
+    nonzero = as_real("expected_nonzero", nonzero)
     require(
         "expected_nonzero",
         nonzero,
@@ -155,8 +154,9 @@ def _sparsity_scale(
         f"from 1 to K - 1 = {size - 1}",
         "Give the number of coefficients that you expect to be far from zero.",
     )
-    noise = 1.0 if noise is None else as_positive("noise_scale", noise)
-    return nonzero / (size - nonzero) * noise / as_positive("num_obs", num_obs) ** 0.5
+    nonzero = scales.option("expected_nonzero", nonzero)
+    noise = 1.0 if noise is None else scales.option("noise_scale", noise)
+    return nonzero / (size - nonzero) * noise / scales.option("num_obs", num_obs) ** 0.5
 
 
 def horseshoe_plus(
@@ -175,10 +175,10 @@ def horseshoe_plus(
     The scales are tau * lambda_k * eta_k, with `{name}_lambda` and `{name}_eta` independent
     HalfCauchy(1). The options are those of `horseshoe`.
     """
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
     local = scales.local("lambda", dist.HalfCauchy(1.0)) * scales.local("eta", dist.HalfCauchy(1.0))
-    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+    return scales.coefficients(tau * local)
 
 
 def lasso(
@@ -197,10 +197,10 @@ def lasso(
     The scales are tau * lambda_k, where the square of `{name}_lambda` is exponential with mean
     2. The options are those of `horseshoe`; pass `tau` to fix the Laplace scale.
     """
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
     local = scales.local("lambda", dist.Weibull(2**0.5, 2.0))
-    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+    return scales.coefficients(tau * local)
 
 
 def student_t(
@@ -220,14 +220,14 @@ def student_t(
     The scales are tau * lambda_k, where the square of `{name}_lambda` is
     InverseGamma(df/2, df/2). The options are those of `horseshoe`; pass `tau` to fix the scale.
     """
-    scales = Scales(name, constraint, loc)
+    scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
-    half = as_positive("df", df) / 2
+    half = scales.local_option("df", df) / 2
     inverse_sqrt = dist.transforms.PowerTransform(-0.5)
     local = scales.local(
         "lambda", dist.TransformedDistribution(dist.Gamma(half, half), inverse_sqrt)
     )
-    return ridge(name, constraint, scale=tau * local, loc=loc, compensate=compensate, method=method)
+    return scales.coefficients(tau * local)
 
 
 def r2d2(
@@ -248,13 +248,11 @@ def r2d2(
     Dirichlet(`concentration`) over the K coefficients, and the variances are
     `noise_scale`^2 * phi_k * r2/(1 - r2). Pass the model's residual sd as `noise_scale`.
     """
-    scales = Scales(name, constraint, loc)
-    mean, precision = as_real("mean_r2", mean_r2), as_positive("precision_r2", precision_r2)
-    require("mean_r2", mean, lambda m: (m > 0) & (m < 1), "between 0 and 1", "It is a share.")
+    scales = Scales(name, constraint, loc, compensate, method)
+    mean = scales.option("mean_r2", as_probability("mean_r2", mean_r2, "It is a share."))
+    precision = scales.option("precision_r2", precision_r2)
+    concentration = scales.local_option("concentration", concentration)
+    noise = scales.per_batch(scales.option("noise_scale", noise_scale))
     r2 = scales.shared("r2", dist.Beta(mean * precision, (1 - mean) * precision))
-    concentration = as_positive("concentration", concentration)
-    batch_shape_of("concentration", concentration, constraint.shape)
-    phi = numpyro.sample(f"{name}_phi", dist.Dirichlet(flat(constraint, concentration, None)))
-    noise = scales.per_batch(as_positive("noise_scale", noise_scale), "noise_scale")
-    scale = noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * unflatten(constraint, jnp.sqrt(phi))
-    return ridge(name, constraint, scale=scale, loc=loc, compensate=compensate, method=method)
+    phi = scales.shares("phi", concentration)
+    return scales.coefficients(noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * jnp.sqrt(phi))
