@@ -10,7 +10,7 @@ from helpers import KEY
 from reference import CASES, case
 
 import numpyro_lincon as lc
-from numpyro_lincon._batch import fusion
+from numpyro_lincon import _fusion as fusion
 
 pytestmark = pytest.mark.skipif(
     jax.__version_info__[:2] != (0, 10) or jax.default_backend() != "cpu",

@@ -79,7 +79,9 @@ def alone(entry):
     points = [latents_of(sites) for sites in traces]
     log_prior = [log_density(ENTRIES[entry], (), {}, point)[0] for point in points]
     beta = [sites["beta"]["value"] for sites in traces]
-    return Alone(jax.tree.map(lambda *x: jnp.stack(x), *points), np.array(log_prior), np.stack(beta))
+    return Alone(
+        jax.tree.map(lambda *x: jnp.stack(x), *points), np.array(log_prior), np.stack(beta)
+    )
 
 
 def observe(beta):
@@ -321,11 +323,11 @@ def test_the_guide_refuses_a_discrete_latent():
         trace(lc.AutoShrinkage(enumerated(ENTRIES["ridge"], alone("ridge")).model))
 
 
-def levels_in_plates(around=nullcontext, scale=lambda: 1.0):
+def levels_in_plates(around=nullcontext, scale=lambda: 1.0, rows_dim=-2):
     def model():
         with numpyro.plate("levels", 3, dim=-1), numpyro.plate("copies", 2, dim=-2), around():
             numpyro.sample("beta", dist.Normal(0, scale()))
-        with numpyro.plate("rows", 2):
+        with numpyro.plate("rows", 2, dim=rows_dim):
             numpyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
 
     return model
@@ -377,6 +379,7 @@ def masked_inside_its_event():
     [
         (levels_in_plates(partial(handlers.scale, scale=Y**2)), "scaled level by level"),
         (levels_in_plates(scale=spike_and_slab), "depends on an enumerated latent"),
+        (levels_in_plates(rows_dim=-1), "no room for a plate"),
         (masked_inside_its_event, "masked level by level"),
     ],
 )

@@ -51,7 +51,7 @@ def test_plates_and_enumeration_are_recognized():
 
 
 def test_scan_marks_its_sites_and_wraps_substitutions():
-    data, seen = {"x": np.ones(2)}, []
+    data, seen = {"x": jnp.ones(2)}, []
 
     def step(carry, _):
         stack = private.handler_stack()

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._fusion import compiler_options
 from .._types import PyTree
-from .fusion import compiler_options
 from .processes import gather
 
 ROWS = PartitionSpec("fits")

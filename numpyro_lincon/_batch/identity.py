@@ -53,7 +53,7 @@ class Identity(NamedTuple):
 
 def describe(tree: PyTree, version: int) -> str:
     """A digest of data. Objects that hold no numbers show only in the model's fingerprints."""
-    arrays = {}
+    arrays: dict[str, Numeric] = {}
     for path, leaf in jax.tree.leaves_with_path(
         tree, is_leaf=lambda x: isinstance(x, LinearConstraint)
     ):
@@ -79,7 +79,7 @@ def _sparse_parts(name: str, matrix: SparseMatrix) -> dict[str, np.ndarray]:
     return {f"{name}.structure": structure, f"{name}.data": matrix.data}
 
 
-def digest(arrays: Mapping[str, np.ndarray | SparseMatrix]) -> str:
+def digest(arrays: Mapping[str, Numeric]) -> str:
     """SHA-256 of the names, dtypes, shapes and bytes. A sparse matrix is read a row at a time."""
     content = hashlib.sha256()
     for name, array in sorted(arrays.items()):

@@ -53,7 +53,7 @@ def run_job(
         given, found = settings()
         ends = jax.tree.map(lambda x: x[[0, -1]], batched)
         each_end = jax.vmap(lambda row: evaluate_model(model, {**shared, **row}, version))
-        programs = {"model": (each_end, (ends,))}
+        programs: dict[str, tuple[Model, PyTree]] = {"model": (each_end, (ends,))}
         if summarize is not None:
             programs["summarize"] = partial(evaluate_summary, summarize, shapes, version), ()
         numbers = {}

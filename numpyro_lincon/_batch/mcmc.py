@@ -16,10 +16,10 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import initialize_model
 
 from .._checks import as_count, as_probability, check_choice
+from .._fusion import as_one_kernel
 from .._inference import adapt_traced, convergence
 from .._types import Arguments, Model, Values
 from .devices import over_rows
-from .fusion import as_one_kernel
 from .job import run_job
 from .processes import failing_together
 from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan

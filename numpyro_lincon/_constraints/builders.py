@@ -165,7 +165,7 @@ def _as_matrix(A: Numeric) -> SparseMatrix | Array:
 
 
 def _as_list(one_or_many: Any) -> list[Any]:
-    is_many = isinstance(one_or_many, Iterable) and getattr(one_or_many, "ndim", 1)
+    is_many = isinstance(one_or_many, Iterable) and getattr(one_or_many, "ndim", 1) > 0
     return list(one_or_many) if is_many else [one_or_many]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -147,8 +148,8 @@ def axes_of(constraint: LinearConstraint) -> tuple[Axis, ...] | None:
 
 def in_level_order(constraint: LinearConstraint, name: str, value: Numeric) -> Numeric:
     """A pandas object with one entry per coefficient, as an array in the coefficients' order."""
-    levels = [axis.levels for axis in constraint._axes or ()] or [None] * constraint.event_dim
-    return by_label(name, value, *levels)
+    levels = [axis.levels for axis in constraint._axes or ()]
+    return by_label(name, value, *(levels or itertools.repeat(None, constraint.event_dim)))
 
 
 def is_near(constraint: LinearConstraint, x: ArrayLike, relative: float) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from .constraint import LinearConstraint
 
 
 def _on_host(name: str, value: Numeric) -> np.ndarray:
+    value = list(value) if isinstance(value, Iterator) else value
     if not is_concrete(value):
         raise TypeError(f"`{name}` is traced. Build the Graph once, outside the model.")
     return np.asarray(as_real(name, value), float)

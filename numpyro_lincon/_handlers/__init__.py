@@ -2,8 +2,9 @@
 
 from . import stack
 from .given import given_value, sample_helper
+from .naming import describe_site
 from .reparam import METHODS, sample_on_subspace
-from .site import HELPER, CoordinateHandler, Site
+from .site import HELPER, CoordinateHandler, Site, StandIn
 from .wrappers import own_masks, total_weight, unwrap
 
 __all__ = [
@@ -11,6 +12,8 @@ __all__ = [
     "METHODS",
     "CoordinateHandler",
     "Site",
+    "StandIn",
+    "describe_site",
     "given_value",
     "own_masks",
     "sample_helper",

@@ -77,6 +77,12 @@ class constrain(Messenger):
     def __exit__(self, exc_type: object, exc_value: object, traceback: object) -> None:
         super().__exit__(exc_type, exc_value, traceback)
         seen = self.__dict__.pop("_seen")
+        if isinstance(exc_value, ValueError) and "Ran out of free dims" in str(exc_value):
+            raise ValueError(
+                "Enumeration found no room for a plate that holds only constrained sites, because "
+                "lc.constrain takes those out of their plates. Sample them with .expand and "
+                ".to_event instead."
+            ) from exc_value
         missing = [name for name in self.constraints if name not in seen]
         if exc_type is None and missing:
             raise ValueError(

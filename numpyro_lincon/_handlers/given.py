@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 
 from .._arrays import ahead_of_time, is_concrete
 from .._constraints import LinearConstraint, flatten, is_near
+from .._labelled import Axis
 from .._numpyro_private import (
     first_enumerated_dim,
     handler_stack,
@@ -25,6 +26,7 @@ from .._numpyro_private import (
 )
 from .._types import Message, Numeric
 from . import stack
+from .naming import describe_site
 
 TOLERANCE = 1e-4
 """How far, relative to its terms, a draw may miss A x = b. It allows for draws that were stored in
@@ -92,7 +94,8 @@ def on_constraint(given: Given, constraint: LinearConstraint) -> Array:
     return is_near(constraint, given.value, TOLERANCE)
 
 
-def sample_helper(name: str, fn: Distribution) -> Array:
+def sample_helper(name: str, fn: Distribution, axes: Sequence[Axis | None] | None = None) -> Array:
     """`numpyro.sample`, except that posterior draws of another shape raise."""
     given_value(name, fn)
+    describe_site(name, axes, is_helper=True)
     return numpyro.sample(name, fn)

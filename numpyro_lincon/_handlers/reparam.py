@@ -10,10 +10,12 @@ from numpyro.infer.reparam import Reparam
 from numpyro.primitives import Messenger
 
 from .._checks import check_choice
+from .._constraints import axes_of
 from .._distributions import SubspaceDistribution
 from .._types import Numeric
 from . import stack
-from .site import Site
+from .naming import describe_site
+from .site import Site, StandIn
 from .wrappers import unwrap
 
 METHODS = ("householder", "cholesky", "centered")
@@ -43,12 +45,17 @@ class SubspaceReparam(Reparam):
         self, name: str, fn: Distribution, obs: Numeric
     ) -> tuple[Distribution | None, Numeric]:
         core = unwrap(fn)
+        if isinstance(core, StandIn):
+            return fn, None
         if not isinstance(core, SubspaceDistribution):
             raise TypeError(
                 f"SubspaceReparam needs a ConstrainedNormal or ConstrainedMultivariateNormal, but "
                 f"site {name!r} is a {type(core).__name__}. For a Normal site use lc.constrain."
             )
         site = Site(stack.local_name(name, self._caller(name)), fn, self.method)
+        describe_site(site.name, axes_of(core.constraint))
+        if self.method != "centered":
+            describe_site(f"{site.name}_base", is_helper=True)
         if stack.is_fixed(site.name, fn):
             return fn, None
         if obs is not None or self.method == "centered":

@@ -31,6 +31,10 @@ HELPER = "is_subspace_coordinates"
 """The `infer` key that marks a helper site."""
 
 
+class StandIn(Distribution):
+    """What a guide samples under the name of a centred site, which needs no reparameterizing."""
+
+
 @dataclass(frozen=True)
 class Site:
     """An unobserved site whose distribution `wrapped` is on a subspace.

@@ -60,13 +60,19 @@ def local_name(name: str, handler: Messenger | None) -> str:
     return name.removeprefix("".join(map(_prefix, inside(handler)))) if handler else name
 
 
-def outward(name: str, fn: Distribution) -> Iterator[tuple[Messenger, Message]]:
-    """Each handler that a sample site would reach, with the message as it would see it."""
+def names_outward(name: str) -> Iterator[tuple[Messenger, str]]:
+    """Each handler, innermost first, with the name that it would see for a site."""
     for handler in handler_stack()[::-1]:
         name = _prefix(handler) + name
+        yield handler, name
+
+
+def outward(name: str, fn: Distribution) -> Iterator[tuple[Messenger, Message]]:
+    """Each handler that a sample site would reach, with the message as it would see it."""
+    for handler, full_name in names_outward(name):
         message = {
             "type": "sample",
-            "name": name,
+            "name": full_name,
             "fn": fn,
             "value": None,
             "is_observed": False,

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
+from numpyro.distributions import Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median
 
 from .._checks import as_count, as_key, as_positive, as_real, require
 from .._distributions import FittedTransform, coordinates_of, transform_of, whiten
-from .._handlers import CoordinateHandler, Site, unwrap
+from .._handlers import CoordinateHandler, Site, StandIn, unwrap
 from .._numpyro_private import GuideBase
 from .._types import Arguments, Message, Model, Numeric, Shape, Values
 from .model_view import feasible_value, is_latent
@@ -261,7 +261,7 @@ class _Conditioner(CoordinateHandler):
             self.values[msg["name"]] = msg["value"]
 
 
-class _Conditional(Distribution):
+class _Conditional(StandIn):
     """Standard normal fitted coordinates, as the value of the model's own latent site."""
 
     pytree_data_fields = ("onto_site", "onto_latent")

@@ -207,7 +207,7 @@ class _UnusedEntries(Messenger):
 
     def __init__(self, fn: Model) -> None:
         super().__init__(fn)
-        self._unused: Values = {}
+        self._unused: dict[str, Numeric] = {}
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "sample" and msg["name"].endswith("_observed"):
@@ -217,7 +217,7 @@ class _UnusedEntries(Messenger):
                 self._unused[name] = total_weight(masks, msg["fn"].batch_shape, msg["fn"].event_dim)
 
     def energy(self, latents: Values) -> Numeric:
-        total = 0.0
+        total: Numeric = 0.0
         for name, unused in self._unused.items():
             if name in latents and latents[name].shape[: unused.ndim] == unused.shape:
                 squares = latents[name].reshape(*unused.shape, -1) ** 2

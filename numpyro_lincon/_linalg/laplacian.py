@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from .._arrays import append_zeros, segment_sum, take
-from .._types import SparseMatrix
+from .._types import PyTree, SparseMatrix
 from .fill import SYMMETRIC, check_fill
 from .square_root import STATIC, DerivedSqrt
 
@@ -176,7 +176,7 @@ class LaplacianSqrt(DerivedSqrt):
         graph = self.laplacian
         targets, sources, values = graph.steps
 
-        def substitute(x: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        def substitute(x: Array, step: PyTree) -> tuple[Array, None]:
             target, source, value = step
             return x.at[..., target].add(-(value * take(x, source)).sum(-1)), None
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 
 from .._checks import common_batch_shape
-from .._constraints import Graph
+from .._constraints import Graph, axes_of
 from .._distributions import (
     Icar,
     RandomWalk,
@@ -19,7 +19,7 @@ from .._distributions import (
     check_graph,
     warn_of_accidental_batch,
 )
-from .._handlers import given_value, sample_helper, sample_on_subspace, stack
+from .._handlers import describe_site, given_value, sample_helper, sample_on_subspace, stack
 from .scales import check_prior
 
 
@@ -76,6 +76,9 @@ def bym2(
     rho = jnp.expand_dims(sample_helper(f"{name}_rho", mixing_prior), -1)
     noise_scale, field_scale = sigma * jnp.sqrt(1 - rho), sigma * jnp.sqrt(rho)
     standard = dist.Normal(0.0, 1.0).expand((*batch_shape, size)).to_event(1)
+
+    describe_site(name, axes_of(graph.constraint()))
+    describe_site(f"{name}_phi", is_helper=True)
 
     def smooth_part() -> Array:
         field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)

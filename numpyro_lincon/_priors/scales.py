@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from .._arrays import is_concrete
+from .._arrays import array_module, float_dtype, is_concrete
 from .._checks import as_positive, batch_shape_of, check_choice, common_batch_shape
-from .._constraints import LinearConstraint, compensated, in_level_order, unflatten
+from .._constraints import LinearConstraint, axes_of, compensated, in_level_order, unflatten
 from .._distributions import check_parameters, conditioned_normal, flat, warn_of_accidental_batch
 from .._handlers import METHODS, sample_helper, sample_on_subspace
 from .._types import Numeric, Shape
@@ -74,6 +74,14 @@ class Scales:
         )
         return value
 
+    def spread(self, value: Numeric) -> Numeric:
+        """One copy for each coefficient, since `scan` cannot stack an expanded transform."""
+        return array_module(value).broadcast_to(value, self._batch_shape + self._constraint.shape)
+
+    def half_t(self, suffix: str, df: Numeric) -> Array:
+        df = self.local_option("local_df", df)
+        return self.local(suffix, half_student_t(df if is_one(df) else self.spread(df)))
+
     def prior_option(self, label: str, prior: Distribution) -> Distribution:
         self._add_batch(label, check_prior(label, prior).batch_shape)
         return prior
@@ -113,11 +121,11 @@ class Scales:
         """One draw from `prior` for each coefficient."""
         constraint = self._constraint
         each = prior.expand(self._batch_shape + constraint.shape).to_event(constraint.event_dim)
-        return sample_helper(f"{self._name}_{suffix}", each)
+        return sample_helper(f"{self._name}_{suffix}", each, axes_of(constraint))
 
     def shares(self, suffix: str, concentration: Numeric) -> Array:
         """One Dirichlet draw over the coefficients of each batch element."""
-        prior = dist.Dirichlet(flat(self._constraint, concentration, None))
+        prior = dist.Dirichlet(flat(self._constraint, concentration, float_dtype(concentration)))
         shares = sample_helper(f"{self._name}_{suffix}", prior.expand(self._batch_shape))
         return unflatten(self._constraint, shares)
 

@@ -7,6 +7,7 @@ The scales keep the priors stated here, and the coefficients given the scales ar
 from __future__ import annotations
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,7 +16,7 @@ from .._checks import as_probability, as_real, require
 from .._constraints import LinearConstraint
 from .._distributions import check_parameters
 from .._types import Numeric
-from .scales import Scales, half_student_t, is_one, sample_coefficients
+from .scales import Scales, is_one, sample_coefficients
 
 
 def ridge(
@@ -89,7 +90,7 @@ def horseshoe(
     """
     scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", half_student_t(scales.local_option("local_df", local_df)))
+    local = scales.half_t("lambda", local_df)
     return scales.coefficients(tau * local)
 
 
@@ -130,7 +131,7 @@ def regularized_horseshoe(
     shape = scales.option("slab_df", slab_df) / 2
     rate = shape * scales.option("slab_scale", slab_scale) ** 2
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", half_student_t(scales.local_option("local_df", local_df)))
+    local = scales.half_t("lambda", local_df)
     c2 = scales.shared("c2", dist.InverseGamma(shape, rate))
     # Past this ratio the result is c to every digit, and the square below would overflow.
     ratio = jnp.minimum(tau * local / jnp.sqrt(c2), 1e9)
@@ -222,8 +223,8 @@ def student_t(
     """
     scales = Scales(name, constraint, loc, compensate, method)
     tau = scales.tau(tau, global_scale, global_df)
-    half = scales.local_option("df", df) / 2
-    inverse_sqrt = dist.transforms.PowerTransform(-0.5)
+    half = scales.spread(scales.local_option("df", df) / 2)
+    inverse_sqrt = dist.transforms.PowerTransform(scales.spread(np.float32(-0.5)))
     local = scales.local(
         "lambda", dist.TransformedDistribution(dist.Gamma(half, half), inverse_sqrt)
     )

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._arrays import is_concrete
-from .._programs import Jaxpr, all_steps
+from ._arrays import is_concrete
+from ._programs import Jaxpr, all_steps
 
 T = TypeVar("T")
 
