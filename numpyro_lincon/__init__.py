@@ -14,6 +14,7 @@ from ._distributions.multivariate import ConstrainedMultivariateNormal
 from ._distributions.normal import ConstrainedNormal
 from ._distributions.transforms import SubspaceCholeskyTransform, SubspaceHouseholderTransform
 from ._handlers.constrain import constrain
+from ._handlers.extend import extend
 from ._handlers.reparam import SubspaceReparam
 from ._inference.adapt import adapt
 from ._inference.guide import AutoShrinkage
@@ -48,6 +49,7 @@ __all__ = [
     "batch_svi",
     "bym2",
     "constrain",
+    "extend",
     "hierarchical_ridge",
     "horseshoe",
     "horseshoe_plus",

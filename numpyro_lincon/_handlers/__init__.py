@@ -1,6 +1,7 @@
 """Effect handlers that put a site into coordinates on its subspace."""
 
 from . import stack
+from .extend import added_levels
 from .given import given_value, sample_helper
 from .naming import describe_site
 from .reparam import METHODS, sample_on_subspace
@@ -13,6 +14,7 @@ __all__ = [
     "CoordinateHandler",
     "Site",
     "StandIn",
+    "added_levels",
     "describe_site",
     "given_value",
     "own_masks",
