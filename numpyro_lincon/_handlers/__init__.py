@@ -1,9 +1,8 @@
 """Effect handlers that put a site into coordinates on its subspace."""
 
 from . import stack
-from .extend import added_levels
 from .given import given_value, sample_helper
-from .naming import describe_site
+from .naming import SiteNames, describe_site
 from .reparam import METHODS, sample_on_subspace
 from .site import HELPER, CoordinateHandler, Site, StandIn
 from .wrappers import own_masks, total_weight, unwrap
@@ -13,8 +12,8 @@ __all__ = [
     "METHODS",
     "CoordinateHandler",
     "Site",
+    "SiteNames",
     "StandIn",
-    "added_levels",
     "describe_site",
     "given_value",
     "own_masks",

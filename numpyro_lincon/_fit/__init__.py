@@ -1,0 +1,1 @@
+"""One call from a model to a checked posterior, and the object that holds it."""

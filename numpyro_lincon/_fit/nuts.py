@@ -1,0 +1,122 @@
+"""Warm up, draw and check, until the draws can be reported or the budget is spent."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._inference import R_HAT_LIMIT
+from .._sampling import MAX_TREE_DEPTH, Block, Driver, Record, warm_up_windows
+from .progress import Progress
+from .verdict import Verdict
+
+NUM_WARMUP = 575
+"""This gives the shortest window 25 draws from each chain."""
+
+ROUND = 100
+"""The chains meet after this many draws each, to report progress and look for divergences."""
+
+MOST_DRAWS = 10
+"""A chain keeps at most this many times `num_samples`."""
+
+STEP_RETRIES, STEP_FACTOR = 4, 0.65
+"""After a divergence the draws start again with a smaller step, at most this often. In all, that
+takes the acceptance from about 0.88 to over 0.99."""
+
+UNMIXED = 1.1
+"""Past this R-hat, warm-up has probably failed, and a longer one does more than further draws."""
+
+
+class NutsOutcome(NamedTuple):
+    samples: dict[str, np.ndarray]
+    records: Record
+    verdict: Verdict
+
+
+class NutsRun:
+    """The decisions of one fit. Draws from before a change to the sampler count as warm-up."""
+
+    def __init__(
+        self, driver: Driver, num_samples: int, min_ess: float | None, progress: Progress
+    ) -> None:
+        self._driver, self._progress = driver, progress
+        self._num_samples, self._min_ess = num_samples, min_ess
+        self._retries_left = STEP_RETRIES
+
+    def run(self) -> NutsOutcome:
+        self._warm_up(NUM_WARMUP)
+        outcome = self._sample(gives_up_past=UNMIXED)
+        if outcome.verdict.r_hat.value > UNMIXED:
+            self._retries_left = STEP_RETRIES
+            self._warm_up(2 * NUM_WARMUP)
+            outcome = self._sample(gives_up_past=math.inf)
+        return outcome
+
+    def _warm_up(self, length: int) -> None:
+        driver = self._driver
+        self._progress.plan("warm-up", length + self._num_samples)
+        for window in warm_up_windows(length, MAX_TREE_DEPTH, bool(driver.information)):
+            records = driver.advance(window.length, window.max_depth).records
+            driver.update(window.update, records)
+            self._progress.advance(window.length)
+            DEBUG(window, records, driver)
+
+    def _sample(self, gives_up_past: float) -> NutsOutcome:
+        most = self._num_samples * (1 if self._min_ess is None else MOST_DRAWS)
+        blocks: list[Block] = []
+        goal, count, divergences = self._num_samples, 0, 0
+        while True:
+            self._progress.plan("sampling", goal - count)
+            block = self._driver.advance(min(ROUND, goal - count), keep=True)
+            # Only warm-up needs the positions, which take as much room as the sites.
+            blocks.append(block._replace(records=block.records._replace(position=(), gradient=())))
+            count += block.records.diverging.shape[1]
+            divergences += int(block.records.diverging.sum())
+            self._progress.show(divergences=divergences)
+            self._progress.advance(block.records.diverging.shape[1])
+            if divergences and self._retries_left:
+                DEBUG("divergence", block.records, self._driver, count)
+                self._retries_left -= 1
+                self._driver.scale_step_size(STEP_FACTOR)
+                blocks, count, divergences = [], 0, 0
+            elif count == goal:
+                blocks = [jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)]
+                self._progress.plan("checking", 0)
+                verdict = Verdict.of(blocks[0].sites, divergences)
+                DEBUG(verdict[1:], blocks[0].records, self._driver, count)
+                self._progress.show(ESS=verdict.least_ess.value)
+                is_hopeless = not verdict.r_hat.value <= gives_up_past
+                if verdict.has_mixed(self._min_ess) or is_hopeless or count == most:
+                    return NutsOutcome(blocks[0].sites, blocks[0].records, verdict)
+                goal = min(most, math.ceil(count * self._growth(verdict)))
+
+    def _growth(self, verdict: Verdict) -> float:
+        """The factor by which to lengthen the chains. R-hat less 1 falls like one over that."""
+        for_ess = (self._min_ess or 0) / verdict.least_ess.value
+        for_r_hat = (verdict.r_hat.value - 1) / (R_HAT_LIMIT - 1)
+        # Both estimates are noisy, so aim a fifth beyond them, and look again by twice the length.
+        return min(1.2 * max(for_ess, for_r_hat), 2)
+
+
+def DEBUG(what, r, d, *more):
+    if os.environ.get("LCDEBUG"):
+        print(
+            f"{time.perf_counter() % 1000:.1f}",
+            what,
+            *more,
+            "steps %.0f div %d acc %.2f eps %.3f rank %d"
+            % (
+                r.num_steps.mean(),
+                r.diverging.sum(),
+                r.accept_prob.mean(),
+                np.exp(d.chains.step_size.current[0]),
+                (d.metric.stretch != 1).sum(),
+            ),
+            r.potential[:, -10:].mean(1).round(),
+            flush=True,
+        )

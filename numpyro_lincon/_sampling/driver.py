@@ -1,0 +1,203 @@
+"""Chains that the host drives through short compiled blocks, on all cores or in lanes."""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from .._fusion import as_one_kernel
+from .._staging import Staged, compile_in, in_this_context
+from .._types import PyTree, Values
+from .lanes import run_lane
+from .metric import Spread, diagonal_metric, estimate_diagonal, estimate_low_rank
+from .schedule import Update, move, restart
+from .target import Target
+from .transition import Chain, Limits, Record, Run, Tuning, new_chains, run_chain, step_size_from
+
+BLOCK = 25
+"""The most draws in one call of compiled code."""
+
+MAX_TREE_DEPTH = 10
+"""NumPyro's and Stan's default."""
+
+TARGET_ACCEPT_PROB = 0.8
+
+CALL_SECONDS = 0.25
+"""Compiled code cannot be interrupted, so a call gets about this much time in gradients."""
+
+
+class Block(NamedTuple):
+    """New draws of all chains, with the axes (chains, draws) first. `sites` may be empty."""
+
+    records: Record
+    sites: Values
+
+
+class Driver:
+    """Holds the chains, their coordinates and their metric. Use it in a `with` block.
+
+    How the draws are split among threads and calls changes none of them.
+    """
+
+    def __init__(self, target: Target, seed: np.random.SeedSequence, num_chains: int) -> None:
+        self.target, self.information = target, target.blank
+        self.metric = diagonal_metric(np.ones(target.size, target.dtype))
+        keys = seed.generate_state(2 * num_chains).reshape(num_chains, 2)
+        self.chains = new_chains(keys, target.size, target.dtype)
+        self.vectorize = is_accelerated()
+        self._pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * (os.cpu_count() or 1))))
+        self._stopping, self._budget = threading.Event(), 1
+
+    def __enter__(self) -> Driver:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._pool.shutdown(cancel_futures=True)
+
+    def compile(self) -> Staged:
+        """Start on all programs, the longest first, and return the traced potential."""
+        target, blank = self.target, self.target.blank
+        potential = Staged(target.potential, blank, target.point)
+        self._data = jax.device_put(potential.constants)
+        limits, runner = Limits(BLOCK, MAX_TREE_DEPTH), run_lane if self.vectorize else run_chain
+
+        def advance(data: PyTree, information: PyTree, tuning: Tuning, *rows: PyTree) -> Run:
+            def run(chain: Chain, count: Array, budget: Array) -> Run:
+                return runner(energy, chain, tuning, count, budget, limits)
+
+            energy = potential.given(data, information)
+            return jax.vmap(run)(*rows) if self.vectorize else as_one_kernel(lambda: run(*rows))
+
+        chains = self._groups()[0]
+        rows = chains, chains.iteration, chains.iteration
+        tuning = self._tuning(MAX_TREE_DEPTH, True)
+        self._advance = compile_in(self._pool, advance, self._data, blank, tuning, *rows)
+
+        describe = Staged(target.describe, blank, blank, target.point)
+        self._describe_data, self.site_shapes = (
+            jax.device_put(describe.constants),
+            describe.outputs[0],
+        )
+
+        def describe_rows(data: PyTree, old: PyTree, new: PyTree, points: Array) -> PyTree:
+            return lax.map(describe.given(data, old, new), points)
+
+        points = jax.ShapeDtypeStruct((BLOCK, target.size), target.dtype)
+        examples = self._describe_data, blank, blank, points
+        self._describe = compile_in(self._pool, describe_rows, *examples, quick=True)
+        if blank:
+            examples = target.point, {name: self.site_shapes[name] for name in blank}
+            measure = Staged(target.measure, *examples)
+            self._measure_data = measure.constants
+            self._measure = compile_in(
+                self._pool, measure, measure.constants, *examples, quick=True
+            )
+        return potential
+
+    def _tuning(self, max_depth: int, adapts: bool) -> Tuning:
+        accept = np.asarray(TARGET_ACCEPT_PROB, self.target.dtype)
+        return Tuning(self.metric, np.asarray(max_depth, np.int32), accept, np.asarray(adapts))
+
+    def _groups(self) -> list[Chain]:
+        """The chains as the compiled block takes them: all at once, or one at a time."""
+        if self.vectorize:
+            return [self.chains]
+        return [_row(self.chains, i) for i in range(len(self.chains.key))]
+
+    def advance(self, count: int, max_depth: int = MAX_TREE_DEPTH, keep: bool = False) -> Block:
+        """`count` draws from each chain. With `keep`, nothing adapts and the sites come too."""
+        tuning = jax.device_put(self._tuning(max_depth, not keep))
+        run = partial(self._advance.result(), self._data, jax.device_put(self.information), tuning)
+        work = in_this_context(partial(self._advance_group, run, count, keep))
+        done = [x for group in self._pool.map(work, self._groups()) for x in group]
+        self.chains = _stack([chain for chain, _ in done])
+        if self.chains.has_given_up.any():
+            raise NoFiniteStart
+        return _stack([block for _, block in done])
+
+    def _advance_group(
+        self, run: Callable[..., Run], count: int, keep: bool, chains: Chain
+    ) -> list[tuple[Chain, Block]]:
+        left = np.full_like(chains.iteration, count)
+        lanes = list(np.ndindex(left.shape))
+        pieces: list[list[Record]] = [[] for _ in lanes]
+        while left.any() and not chains.has_given_up.any() and not self._stopping.is_set():
+            began = time.perf_counter()
+            done = run(chains, np.minimum(left, BLOCK), np.full_like(left, self._budget))
+            done = jax.tree.map(np.asarray, done)
+            speed = done.num_gradients.max() / (time.perf_counter() - began)
+            self._budget = int(np.clip(CALL_SECONDS * speed, 1, BLOCK * 2**MAX_TREE_DEPTH))
+            chains, left = done.chain, left - done.count
+            for lane, piece in zip(lanes, pieces, strict=True):
+                piece.append(_row(done.records, (*lane, slice(done.count[lane]))))
+        if self._stopping.is_set():
+            return []
+        records = [jax.tree.map(lambda *x: np.concatenate(x), *piece) for piece in pieces]
+        return [
+            (_row(chains, lane), Block(r, self.describe(r.position)[0] if keep else {}))
+            for lane, r in zip(lanes, records, strict=True)
+        ]
+
+    def describe(self, points: np.ndarray, other: PyTree = None) -> tuple[Values, np.ndarray]:
+        """The sites at each point, and the points in the `other` coordinates."""
+        other = self.information if other is None else other
+        run = partial(self._describe.result(), self._describe_data, self.information, other)
+        padded = np.pad(points, [(0, BLOCK - (len(points) - 1) % BLOCK - 1), (0, 0)], "edge")
+        parts = [run(rows) for rows in np.split(padded, len(padded) // BLOCK)]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
+
+    def update(self, update: Update, records: Record) -> None:
+        """End a window of warm-up, whose draws are `records`."""
+        self.chains = restart(self.chains)
+        length = records.position.shape[1]
+        if update == Update.COORDINATES:
+            self._fit_coordinates(records.position[:, length // 2 :].reshape(-1, self.target.size))
+        elif update in (Update.DIAGONAL, Update.LOW_RANK):
+            estimate = estimate_low_rank if update == Update.LOW_RANK else estimate_diagonal
+            spread = Spread(records.position.astype(float), records.gradient.astype(float), length)
+            # The last digits of NumPy's linear algebra depend on the number of its threads.
+            self.metric = jax.tree.map(
+                lambda x: x.astype(np.float32).astype(self.target.dtype),
+                estimate(spread, self.metric),
+            )
+
+    def _fit_coordinates(self, points: np.ndarray) -> None:
+        sites = self.describe(points)[0]
+        means = {name: sites[name].mean(0) for name in self.information}
+        new = jax.device_get(self._measure.result()(self._measure_data, points.mean(0), means))
+        moved = self.describe(self.chains.position, new)[1]
+        # Any information gives the exact posterior, so a failed measurement only costs speed.
+        if all(np.isfinite(x).all() for x in jax.tree.leaves((new, moved))):
+            self.chains, self.metric = move(self.chains, moved, self.metric, self.target)
+            self.information = new
+
+    def scale_step_size(self, factor: float) -> None:
+        log_step = self.chains.step_size.current + math.log(factor)
+        self.chains = self.chains._replace(step_size=step_size_from(log_step))
+
+
+class NoFiniteStart(Exception):
+    """A chain found no point with a finite log density and gradient."""
+
+
+def is_accelerated() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def _row(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda x: np.asarray(x[index]), tree)
+
+
+def _stack(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *x: np.stack(x), *trees)

@@ -1,0 +1,136 @@
+"""A model's posterior as a function of one flat vector, in fitted coordinates."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.util import potential_energy
+
+from .._checks import listing
+from .._handlers import SiteNames
+from .._inference import (
+    EXACT_LIMIT,
+    Centre,
+    InFittedCoordinates,
+    Information,
+    InformationBySite,
+    ModelView,
+    feasible_value,
+    is_latent,
+    measure,
+)
+from .._types import Message, Model, Numeric, Values
+
+
+class Target:
+    """What NUTS samples. The coordinates depend on `information`, which warm-up measures.
+
+    Args:
+        adapt: whether to fit coordinates at all, or "dense" to follow correlations in a site.
+        record_bases: whether to record every `{name}_base`, even where that is costly.
+
+    Attributes:
+        blank: the information of no data, which gives plain non-centring.
+        size: the length of the vector.
+        is_fitted: which of its entries are fitted coordinates.
+        names: the level names and helper sites that the priors described.
+    """
+
+    def __init__(self, view: ModelView, adapt: bool | str, record_bases: bool) -> None:
+        if view.subsampled:
+            raise ValueError(
+                f"The plates {listing(view.subsampled)} subsample, but NUTS needs the whole "
+                'likelihood. Remove `subsample_size`, or use method="svi" or lc.batch_svi.'
+            )
+        self.view, self._record_bases = view, record_bases
+        self._adapted = list(view.sites) if adapt else []
+        self._dense = dense_sites(view, self._adapted) if adapt == "dense" else []
+        self.blank = self._blank()
+        self.shapes: dict[str, jax.ShapeDtypeStruct] = jax.eval_shape(lambda: self._survey())
+        if not self.shapes:
+            raise ValueError("The model has no continuous latent site, so there is nothing to fit.")
+        sizes = [x.size for x in self.shapes.values()]
+        self.size, self.dtype = sum(sizes), jnp.result_type(float)
+        self._coordinates = {f"{name}_adapted" for name in self._adapted}
+        self.is_fitted = np.repeat([name in self._coordinates for name in self.shapes], sizes)
+        self.point = jax.ShapeDtypeStruct((self.size,), self.dtype)
+
+    def _blank(self) -> InformationBySite:
+        view = self.view
+        if self._dense:
+            latents = {n: x for n, x in view.latents.items()}
+            shapes = jax.eval_shape(self._information_at, Centre(latents, view.sites))
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        zeros = {n: np.zeros(view.flat_shapes[n], view.sites[n].dtype) for n in self._adapted}
+        return {name: Information(zero, zero) for name, zero in zeros.items()}
+
+    def _in_coordinates(
+        self, information: InformationBySite, other: InformationBySite | None = None
+    ) -> InFittedCoordinates:
+        return InFittedCoordinates(self.view.model, information, other)
+
+    def _survey(self) -> Values:
+        self.names = SiteNames(self._in_coordinates(self.blank))
+        started = handlers.substitute(self.names, substitute_fn=feasible_value)
+        return {
+            name: jnp.zeros(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
+            for name, site in handlers.trace(started).get_trace().items()
+            if is_latent(site) and name not in self.view.discrete
+        }
+
+    def unravel(self, x: Numeric) -> Values:
+        ends = np.cumsum([shape.size for shape in self.shapes.values()])
+        return {
+            name: x[end - shape.size : end].reshape(shape.shape)
+            for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
+        }
+
+    def potential(self, information: InformationBySite, x: Array) -> Array:
+        model = self._in_coordinates(information)
+        return self.view.potential_of(model, self.unravel(x)).astype(self.dtype)
+
+    def trace(self, model: Model, x: Array) -> dict[str, Message]:
+        """The model's sites at `x`. Enumerated latents are drawn from their priors."""
+        tracer = handlers.trace(model)
+        potential_energy(tracer, (), {}, self.unravel(x))
+        return tracer.trace
+
+    def describe(
+        self, information: InformationBySite, other: InformationBySite, x: Array
+    ) -> tuple[Values, Array]:
+        """The original model's sites at `x`, and the same point in the `other` coordinates."""
+        model = self._in_coordinates(information, other)
+        hidden = self._coordinates | self.view.enumerated
+        sites = {
+            name: jnp.asarray(site["value"])
+            for name, site in self.trace(model, x).items()
+            if (is_latent(site) or site["type"] == "deterministic") and name not in hidden
+        }
+        moved = {**self.unravel(x), **model.translated}
+        return sites, jnp.concatenate([moved[name].ravel() for name in self.shapes])
+
+    def measure(self, mean: Array, sites: Values) -> InformationBySite:
+        """The information at the mean position, and at the mean values of the fitted sites."""
+        latents = {n: x for n, x in self.unravel(mean).items() if n not in self._coordinates}
+        if self._dense:
+            latents = {n: latents.get(n, jnp.zeros(x.shape)) for n, x in self.view.latents.items()}
+        return self._information_at(Centre(latents, {name: sites[name] for name in self._adapted}))
+
+    def _information_at(self, centre: Centre) -> InformationBySite:
+        found = measure(jax.random.key(0), self.view, centre, self._adapted, self._dense)
+        return {name: m.diagonal if m.dense is None else m.dense for name, m in found.items()}
+
+
+def dense_sites(view: ModelView, names: list[str]) -> list[str]:
+    shapes = {name: view.flat_shapes[name] for name in names}
+    dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
+    if names and not dense:
+        raise ValueError(
+            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
+            f"shapes are {shapes}. Leave the curvature at its default."
+        )
+    return dense

@@ -1,0 +1,156 @@
+"""Trace a function once, with its data set apart, so that compiled code can serve other data."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax import Array
+
+from ._fusion import compiler_options
+from ._programs import is_literal
+from ._types import PyTree
+
+PROGRAMS_KEPT = 32
+"""A fit has up to four programs, so this many serve the last eight models."""
+
+_compiled: OrderedDict[str, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Staged:
+    """A traced function, in which the arrays that it closed over have become an argument.
+
+    Attributes:
+        constants: those arrays, to be passed back in as the first argument.
+        outputs: the shapes and dtypes of what it returns.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+        # A new function each time keeps JAX from returning an earlier trace, with earlier data.
+        trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+        traced, self.outputs = trace(*examples)
+        self.program, self.constants = traced.jaxpr, list(traced.consts)
+        self._inputs = [*self.program.constvars, *self.program.invars]
+        self._steps = _needed(self.program.eqns, self.program.outvars)
+
+    def _run(self, steps: list[Any], inputs: list[Any], outputs: list[Any], values: Any) -> Any:
+        part = self.program.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
+        return jax.core.eval_jaxpr(part, [], *values)
+
+    def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
+        values = [*constants, *jax.tree.leaves(args)]
+        flat = self._run(self._steps, self._inputs, self.program.outvars, values)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def given(self, constants: list[Array], *fixed: PyTree) -> Callable[..., PyTree]:
+        """The function of the remaining arguments. What does not need them is computed now.
+
+        XLA would repeat that work in every turn of a loop, and the log factorials of Poisson
+        counts cost more than the rest of a gradient.
+        """
+        values = [*constants, *jax.tree.leaves(fixed)]
+        known, unknown = self._inputs[: len(values)], self._inputs[len(values) :]
+        early, late = _split(self._steps, set(unknown))
+        late = _needed(late, self.program.outvars)
+        made = {*unknown, *(x for step in late for x in step.outvars)}
+        used = [*(x for step in late for x in step.invars), *self.program.outvars]
+        shared = list(dict.fromkeys(x for x in used if not is_literal(x) and x not in made))
+        results = self._run(_needed(early, shared), known, shared, values)
+
+        def rest(*args: PyTree) -> PyTree:
+            values = [*results, *jax.tree.leaves(args)]
+            flat = self._run(late, [*shared, *unknown], self.program.outvars, values)
+            return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+        return rest
+
+
+def _variables(values: Iterable[Any]) -> set[Any]:
+    return {x for x in values if not is_literal(x)}
+
+
+def _needed(steps: list[Any], outputs: list[Any]) -> list[Any]:
+    """The steps that the outputs depend on, and those with side effects."""
+    live, kept = _variables(outputs), []
+    for step in reversed(steps):
+        if step.effects or not live.isdisjoint(step.outvars):
+            live |= _variables(step.invars)
+            kept.append(step)
+    return kept[::-1]
+
+
+def _split(steps: list[Any], varying: set[Any]) -> tuple[list[Any], list[Any]]:
+    """The steps that can run before `varying` is known, and those to run afterwards."""
+    early, late = [], []
+    for step in steps:
+        if step.effects or not varying.isdisjoint(_variables(step.invars)):
+            varying.update(step.outvars)
+            late.append(step)
+            continue
+        early.append(step)
+        # XLA fuses these into their users, which is cheaper than reading a stored copy.
+        if step.primitive.name in ("broadcast_in_dim", "iota"):
+            late.append(step)
+    return early, late
+
+
+def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread, which would not see this thread's JAX settings."""
+    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(is_x64), jax.default_device(device):
+            return function(*args)
+
+    return run
+
+
+def compile_in(
+    pool: ThreadPoolExecutor,
+    function: Callable[..., PyTree],
+    *examples: PyTree,
+    quick: bool = False,
+) -> Future[Any]:
+    """Start to compile `function`, unless the same program has been compiled before.
+
+    Programs are told apart by their whole text, so changed code or a changed constant can never
+    meet an old result. `quick` suits one that runs only a few times.
+    """
+    traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
+    lowered, options = traced.lower(), {}
+    if jax.default_backend() == "cpu":
+        options = {**SINGLE_THREADED, **(compiler_options(traced.jaxpr.jaxpr) or {})}
+        options |= QUICK if quick else {}
+    where = jax.default_backend(), jax.config.jax_default_device, options, lowered.in_tree
+    text = lowered.as_text() + repr((where, lowered.out_tree))
+    key = hashlib.sha256(text.encode()).hexdigest()
+
+    def compile_once() -> Any:
+        with _lock:
+            program = _compiled.get(key)
+        program = lowered.compile(options or None) if program is None else program
+        # The text of a host callback does not say which Python function it calls.
+        if "callback" not in text:
+            with _lock:
+                _compiled[key] = program
+                _compiled.move_to_end(key)
+                if len(_compiled) > PROGRAMS_KEPT:
+                    _compiled.popitem(last=False)
+        return program
+
+    return pool.submit(in_this_context(compile_once))
+
+
+SINGLE_THREADED = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+"""Chains already fill the cores, and a sum that is split among them would round by their number."""
+
+QUICK = {"xla_backend_optimization_level": 1}
