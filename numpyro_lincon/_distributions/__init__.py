@@ -1,10 +1,10 @@
 """Transforms onto a constraint, and distributions on one."""
 
-from .base import SubspaceDistribution, base_of, transform_of
+from .base import SubspaceDistribution, base_of, can_be_fitted, transform_of
 from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, RandomWalk, check_graph
 from .multivariate import ConstrainedMultivariateNormal
-from .normal import ConstrainedNormal, conditioned_normal
+from .normal import ConstrainedNormal, cheapest_method, check_kriging, conditioned_normal
 from .transforms import (
     SubspaceTransform,
     check_parameters,
@@ -24,7 +24,10 @@ __all__ = [
     "SubspaceDistribution",
     "SubspaceTransform",
     "base_of",
+    "can_be_fitted",
+    "cheapest_method",
     "check_graph",
+    "check_kriging",
     "check_parameters",
     "conditioned_normal",
     "coordinates_of",

@@ -23,7 +23,7 @@ from .._constraints import (
     unflatten,
     with_batch_ndim,
 )
-from .._linalg import Gaussian, sqrt_matrix
+from .._linalg import FittedMap, Gaussian, Likelihood, sqrt_matrix
 from .._types import Numeric, Shape
 from .events import KeepsChangingSupport
 from .transforms import SubspaceTransform
@@ -58,14 +58,35 @@ class SubspaceDistribution(KeepsChangingSupport):
         """The distribution, in the dtype that its parameters and `values` call for."""
         raise NotImplementedError
 
-    def _base(self) -> Distribution:
+    @property
+    def _width(self) -> int:
+        """How many standard normals `_gaussian` takes."""
+        return system_of(self.constraint).dimension
+
+    def _base(self, method: str) -> Distribution:
         """The distribution of the one vector that `SubspaceReparam` samples instead."""
-        zero = np.zeros((), self._dtype())
-        return Normal(zero, zero + 1).expand((system_of(self.constraint).dimension,)).to_event(1)
+        system, zero = system_of(self.constraint), np.zeros((), self._dtype())
+        size = system.size if method == "kriging" else system.dimension
+        return Normal(zero, zero + 1).expand((size,)).to_event(1)
 
     def _transform(self, method: str) -> SubspaceTransform:
         """The map from `_base` to this distribution."""
         return OwnTransform(self)
+
+    def _can_be_fitted(self) -> bool:
+        """Whether `_fit` has coordinates to offer."""
+        return False
+
+    def _fit(self, likelihood: Likelihood, stretch: Array, method: str | None) -> FittedMap:
+        """Coordinates for the posterior, if the prior's sds were `stretch` times as large.
+
+        `method` is "householder" or "kriging", or None for whichever is cheaper.
+        """
+        raise NotImplementedError
+
+    def _base_log_det(self, fitted: FittedMap) -> Numeric:
+        """The log Jacobian from `_base` to the deviation."""
+        return fitted.prior.log_det()
 
     def _align(self, batch_ndim: int) -> None:
         for name, ndim in self._event_ndims().items():
@@ -103,7 +124,7 @@ class SubspaceDistribution(KeepsChangingSupport):
         return self.constraint
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        shape = (*sample_shape, *self.batch_shape, system_of(self.constraint).dimension)
+        shape = (*sample_shape, *self.batch_shape, self._width)
         return OwnTransform(self)(jax.random.normal(key, shape, self._dtype()))
 
     @validate_sample
@@ -132,7 +153,7 @@ class SubspaceDistribution(KeepsChangingSupport):
     def _sqrt_matrix(self, what: str) -> Array:
         system = system_of(self.constraint)
         check_dense(system.size, what, "`variance` and `sample` work at any size.")
-        return sqrt_matrix(self._gaussian().sqrt_cov, system.dimension, self._dtype())
+        return sqrt_matrix(self._gaussian().sqrt_cov, self._width, self._dtype())
 
     @property
     def covariance_matrix(self) -> Array:
@@ -150,14 +171,18 @@ def gaussian_of(fn: SubspaceDistribution) -> Gaussian:
     return fn._gaussian()
 
 
-def base_of(fn: SubspaceDistribution) -> Distribution:
+def base_of(fn: SubspaceDistribution, method: str = "householder") -> Distribution:
     """The distribution of the vector that non-centring samples instead."""
-    return fn._base()
+    return fn._base(method)
 
 
 def transform_of(fn: SubspaceDistribution, method: str) -> SubspaceTransform:
     """The map from `base_of(fn)` to `fn`."""
     return fn._transform(method)
+
+
+def can_be_fitted(fn: Distribution) -> bool:
+    return isinstance(fn, SubspaceDistribution) and fn._can_be_fitted()
 
 
 def dtype_of(fn: SubspaceDistribution) -> np.dtype:
@@ -178,6 +203,10 @@ class OwnTransform(SubspaceTransform):
     @property
     def _batch_shape(self) -> Shape:
         return self.distribution.batch_shape
+
+    @property
+    def _width(self) -> int:
+        return self.distribution._width
 
 
 @promote_batch_shape.register

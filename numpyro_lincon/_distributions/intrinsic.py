@@ -75,7 +75,7 @@ class Icar(_Field):
     def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
         return LaplacianSqrt(subspace, laplacian_of(self.graph), self.standardize, dtype)
 
-    def _base(self) -> Distribution:
+    def _base(self, method: str) -> Distribution:
         """The unit field in an orthonormal basis: whitening it would cost more than O(edges)."""
         return _InOrthonormalBasis(Icar(self.graph, np.ones((), self._dtype()), self.standardize))
 

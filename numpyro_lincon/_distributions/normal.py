@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from typing import ClassVar
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from .._checks import common_batch_shape
 from .._constraints import LinearConstraint, constraint_batch_shape, system_of
-from .._linalg import Gaussian, check_cholesky
+from .._linalg import FittedMap, Gaussian, Likelihood, check_cholesky, fit_map, table_of
 from .._types import Numeric
 from .base import OwnTransform, SubspaceDistribution
-from .transforms import SubspaceTransform, check_parameters, conditioned
+from .transforms import SubspaceTransform, check_parameters, conditioned, flat
 
 
 class ConstrainedNormal(SubspaceDistribution):
@@ -46,14 +48,53 @@ class ConstrainedNormal(SubspaceDistribution):
     def _event_ndims(self) -> dict[str, int]:
         return dict.fromkeys(("loc", "scale"), self.constraint.event_dim)
 
+    @property
+    def _has_one_scale(self) -> bool:
+        return math.prod(np.shape(self.scale)[-self.constraint.event_dim :]) == 1
+
+    @property
+    def _cheapest_method(self) -> str:
+        is_cheaper = system_of(self.constraint).prefers_kriging(self._has_one_scale)
+        return "kriging" if is_cheaper else "householder"
+
+    @property
+    def _width(self) -> int:
+        return self._transform(self._cheapest_method)._width
+
     def _gaussian(self, *values: Numeric) -> Gaussian:
-        return conditioned(self.constraint, self.loc, self.scale, self._dtype(*values))
+        return self._transform(self._cheapest_method)._gaussian(*values)
 
     def _transform(self, method: str) -> SubspaceTransform:
         if method == "cholesky":
             check_cholesky(system_of(self.constraint))
             return _PapersTransform(self)
-        return super()._transform(method)
+        return _KrigingTransform(self) if method == "kriging" else _HouseholderTransform(self)
+
+    def _can_be_fitted(self) -> bool:
+        return True
+
+    def _fit(self, likelihood: Likelihood, stretch: Array, method: str | None) -> FittedMap:
+        system = system_of(self.constraint)
+        # The likelihood makes equal scales unequal, unless it is averaged to keep them so.
+        stays_equal = self._has_one_scale and system.prefers_equal_scales
+        kriging = system.prefers_kriging(stays_equal) if method is None else method == "kriging"
+        kriging = kriging and likelihood.coupling is None
+        scale = flat(self.constraint, self.scale, self._dtype(), keep_scalar=True)
+        return fit_map(system, self._gaussian(), scale, scale * stretch, likelihood, kriging)
+
+
+def cheapest_method(fn: SubspaceDistribution) -> str:
+    """The non-centring with the fastest gradient."""
+    return fn._cheapest_method if isinstance(fn, ConstrainedNormal) else "householder"
+
+
+def check_kriging(fn: SubspaceDistribution) -> None:
+    if not isinstance(fn, ConstrainedNormal):
+        raise ValueError(
+            f'method="kriging" needs independent normals, but got a {type(fn).__name__}. '
+            'Use method="householder": it is the same prior.'
+        )
+    table_of(system_of(fn.constraint))
 
 
 def conditioned_normal(
@@ -71,7 +112,22 @@ def conditioned_normal(
     return fn
 
 
-class _PapersTransform(OwnTransform):
+class _HouseholderTransform(OwnTransform):
+    _method = "householder"
+
     def _gaussian(self, *values: Numeric) -> Gaussian:
         fn = self.distribution
-        return conditioned(fn.constraint, fn.loc, fn.scale, fn._dtype(*values), cholesky=True)
+        return conditioned(fn.constraint, fn.loc, fn.scale, fn._dtype(*values), self._method)
+
+    @property
+    def _width(self) -> int:
+        system = system_of(self.constraint)
+        return system.size if self._method == "kriging" else system.dimension
+
+
+class _PapersTransform(_HouseholderTransform):
+    _method = "cholesky"
+
+
+class _KrigingTransform(_HouseholderTransform):
+    _method = "kriging"

@@ -27,7 +27,7 @@ from .._constraints import (
     system_of,
     unflatten,
 )
-from .._linalg import Gaussian, check_cholesky, cholesky_sqrt
+from .._linalg import Gaussian, System, check_cholesky, cholesky_sqrt, kriging_sqrt
 from .._numpyro_private import first_enumerated_dim, handler_stack, is_plate, plate_shape
 from .._types import Numeric, PyTree, Shape
 
@@ -81,13 +81,14 @@ def conditioned(
     loc: Numeric,
     scale: Numeric,
     dtype: DTypeLike,
-    cholesky: bool = False,
+    method: str,
 ) -> Gaussian:
     """Normal(loc, scale) given the constraint. What is already known is computed now."""
     system = system_of(constraint)
     with ahead_of_time(system, scale):
         scale = flat(constraint, scale, dtype, keep_scalar=True)
-        sqrt_cov = cholesky_sqrt(system, scale) if cholesky else system.sqrt_cov(scale)
+        build = {"cholesky": cholesky_sqrt, "kriging": kriging_sqrt}.get(method, System.sqrt_cov)
+        sqrt_cov = build(system, scale)
     if is_homogeneous(constraint) and is_zero(loc):
         return Gaussian(sqrt_cov, None, None)
     offset = particular_solution(constraint, dtype)
@@ -108,6 +109,11 @@ class SubspaceTransform(Transform):
     @property
     def _batch_shape(self) -> Shape:
         raise NotImplementedError
+
+    @property
+    def _width(self) -> int:
+        """The length of z. Past K - J, some of its directions move nothing."""
+        return system_of(self.constraint).dimension
 
     @property
     def domain(self) -> constraints.Constraint:
@@ -147,15 +153,14 @@ class SubspaceTransform(Transform):
         return common_batch_shape(value=tuple(batch_shape), parameters=self._batch_shape)
 
     def forward_shape(self, shape: Shape) -> Shape:
-        check_trailing(
-            "z, which has K - J entries,", shape, (system_of(self.constraint).dimension,)
-        )
+        is_square = self._width == system_of(self.constraint).dimension
+        check_trailing("z, which has K - J entries," if is_square else "z", shape, (self._width,))
         return self._with_batch(shape[:-1]) + self.constraint.shape
 
     def inverse_shape(self, shape: Shape) -> Shape:
         check_trailing("The value", shape, self.constraint.shape)
         batch_shape = self._with_batch(shape[: -self.constraint.event_dim])
-        return (*batch_shape, system_of(self.constraint).dimension)
+        return (*batch_shape, self._width)
 
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return tuple(getattr(self, name) for name in self._fields), (self._fields, {})
@@ -176,19 +181,19 @@ def whiten(transform: SubspaceTransform, deviation: Array) -> Array:
 
 class _DiagonalTransform(SubspaceTransform):
     _fields = ("constraint", "loc", "scale")
-    _cholesky: ClassVar[bool]
+    _method: ClassVar[str]
 
     def __init__(
         self, constraint: LinearConstraint, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
     ) -> None:
         self.constraint = constraint
         self.loc, self.scale, _ = check_parameters(constraint, loc, scale)
-        if self._cholesky:
+        if self._method == "cholesky":
             check_cholesky(system_of(constraint))
 
     def _gaussian(self, *values: Numeric) -> Gaussian:
         dtype = float_dtype(self.loc, self.scale, *values)
-        return conditioned(self.constraint, self.loc, self.scale, dtype, self._cholesky)
+        return conditioned(self.constraint, self.loc, self.scale, dtype, self._method)
 
     @property
     def _batch_shape(self) -> Shape:
@@ -218,7 +223,7 @@ class SubspaceHouseholderTransform(_DiagonalTransform):
         True
     """
 
-    _cholesky = False
+    _method = "householder"
 
 
 class SubspaceCholeskyTransform(_DiagonalTransform):
@@ -233,7 +238,7 @@ class SubspaceCholeskyTransform(_DiagonalTransform):
         True
     """
 
-    _cholesky = True
+    _method = "cholesky"
 
 
 @biject_to.register(LinearConstraint)

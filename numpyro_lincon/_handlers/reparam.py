@@ -11,14 +11,14 @@ from numpyro.primitives import Messenger
 
 from .._checks import check_choice
 from .._constraints import axes_of
-from .._distributions import SubspaceDistribution
+from .._distributions import SubspaceDistribution, check_kriging
 from .._types import Numeric
 from . import stack
 from .naming import describe_site
 from .site import Site, StandIn
 from .wrappers import unwrap
 
-METHODS = ("householder", "cholesky", "centered")
+METHODS = ("householder", "cholesky", "kriging", "centered")
 
 
 class SubspaceReparam(Reparam):
@@ -27,7 +27,8 @@ class SubspaceReparam(Reparam):
     A site that is observed, or named by `condition` or `do`, stays as it is.
 
     Args:
-        method: "householder", "cholesky" for the paper's map, or "centered" to change nothing.
+        method: "householder"; "cholesky" for the paper's map; "kriging" for a two-way table, which
+            samples `{name}_kriging` of length K instead; or "centered" to change nothing.
 
     Example:
         >>> def model():
@@ -52,6 +53,8 @@ class SubspaceReparam(Reparam):
                 f"SubspaceReparam needs a ConstrainedNormal or ConstrainedMultivariateNormal, but "
                 f"site {name!r} is a {type(core).__name__}. For a Normal site use lc.constrain."
             )
+        if self.method == "kriging":
+            check_kriging(core)
         site = Site(stack.local_name(name, self._caller(name)), fn, self.method)
         describe_site(site.name, axes_of(core.constraint))
         if self.method != "centered":

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpyro
@@ -13,11 +14,16 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
+from .._constraints import system_of
 from .._distributions import (
     ConstrainedNormal,
+    FittedPrior,
+    FittedTransform,
     SubspaceDistribution,
     SubspaceTransform,
     base_of,
+    can_be_fitted,
+    cheapest_method,
     coordinates_of,
     transform_of,
 )
@@ -25,6 +31,8 @@ from .._numpyro_private import first_enumerated_dim
 from .._types import Message, Numeric, Shape
 from . import stack
 from .given import Given, given_value, on_constraint
+from .naming import describe_site
+from .requested import requested_sites
 from .wrappers import Weight, total_weight, unwrap, weights, wrap_like
 
 HELPER = "is_subspace_coordinates"
@@ -52,6 +60,13 @@ class Site:
         return unwrap(self.wrapped)
 
     @property
+    def latents(self) -> dict[str, Distribution]:
+        """The helper sites that the model itself samples, by suffix. A centred site has none."""
+        if self.method == "centered":
+            return {}
+        return {_suffix(self.method): base_of(self.fn, self.method)}
+
+    @property
     def batch_shape(self) -> Shape:
         """The axes of the value before the constraint's, those of plates included."""
         return stack.expanded_shape(self.name, self.wrapped)[: -self.fn.event_dim]
@@ -65,9 +80,18 @@ class Site:
     def total_weight(self, within: Messenger | None = None) -> Array | None:
         return total_weight(self.weights(within), self.batch_shape, self.fn.event_dim)
 
-    def given(self, suffix: str) -> Given | None:
-        """What `substitute` or `Predictive` holds for a helper site of length K - J."""
-        return given_value(f"{self.name}_{suffix}", wrap_like(self.wrapped, base_of(self.fn)))
+    def given(self, suffix: str, fn: Distribution | None = None) -> Given | None:
+        """What `substitute` or `Predictive` holds for a helper site.
+
+        It is a vector of length K - J, or else like `fn`.
+        """
+        fn = base_of(self.fn) if fn is None else fn
+        return given_value(f"{self.name}_{suffix}", wrap_like(self.wrapped, fn))
+
+    def holds_latents(self) -> bool:
+        """Whether a handler has a value for any helper site of the original model."""
+        helpers = {"base": base_of(self.fn), **self.latents}
+        return any(self.given(suffix, fn) is not None for suffix, fn in helpers.items())
 
     def sample(
         self,
@@ -96,7 +120,7 @@ class Site:
         without: Sequence[Weight] = (),
     ) -> Array:
         """The site's value, as `transform` of a helper site, unless a value was asked for."""
-        given, helper = given_value(self.name, self.wrapped), self.given(suffix)
+        given, helper = given_value(self.name, self.wrapped), self.given(suffix, base)
         if given is not None and first_enumerated_dim() is None:
             feasible = on_constraint(given, self.fn.constraint)
             start = None
@@ -104,11 +128,7 @@ class Site:
                 start = coordinates_of(transform, given.value)
                 start = jnp.where(feasible[..., None], start, jnp.nan)
             self.sample(suffix, base, start, without)
-            if given.all_draws is None:
-                return given.value
-            return jnp.where(
-                jnp.expand_dims(feasible, range(-self.fn.event_dim, 0)), given.value, jnp.nan
-            )
+            return given.value if given.all_draws is None else self._checked(given)
         initial, strategies = stack.initial_value(self.name, self.wrapped)
         shape = self.batch_shape + self.fn.event_shape
         start = None if initial is None else transform.inv(jnp.broadcast_to(initial, shape))
@@ -117,7 +137,54 @@ class Site:
             return transform(self.sample(suffix, base, start, without))
 
     def draw_plainly(self) -> Array:
-        return self.draw("base", base_of(self.fn), transform_of(self.fn, self.method))
+        """The site's value through the model's own helper sites."""
+        method = self.method
+        if method == "kriging" and self._base_is_wanted():
+            method = "householder"
+        elif self._base_is_costly() and not self._base_is_wanted():
+            given = given_value(self.name, self.wrapped)
+            if given is not None and given.all_draws is not None:
+                return self._checked(given)
+        return self._draw_by(method)
+
+    def draw_cheaply(self) -> Array:
+        """The site's value through whichever non-centring costs least."""
+        is_chosen = self.method == "kriging"
+        return self._draw_by(self.method if is_chosen else cheapest_method(self.fn))
+
+    def _draw_by(self, method: str) -> Array:
+        describe_site(f"{self.name}_{_suffix(method)}", is_helper=True)
+        return self.draw(_suffix(method), base_of(self.fn, method), transform_of(self.fn, method))
+
+    def _base_is_costly(self) -> bool:
+        return self.method == "kriging" or cheapest_method(self.fn) == "kriging"
+
+    def _base_is_wanted(self) -> bool:
+        """Whether a handler holds `{name}_base`, or `Predictive` is to return it."""
+        name, base = f"{self.name}_base", base_of(self.fn)
+        if self.given("base") is not None or stack.is_fixed(name, base):
+            return True
+        *_, (_, full_name) = stack.names_outward(name)
+        return full_name in requested_sites()
+
+    def _checked(self, given: Given) -> Array:
+        """A posterior draw, or NaN if it is off the constraint."""
+        feasible = on_constraint(given, self.fn.constraint)
+        return jnp.where(
+            jnp.expand_dims(feasible, range(-self.fn.event_dim, 0)), given.value, jnp.nan
+        )
+
+    def record_latents(self, value: Array, transform: FittedTransform, costly: bool) -> None:
+        """Record what the model's own helper sites would be, had they drawn this value.
+
+        The base of a large table needs its dense blocks, and is recorded only if `costly`.
+        """
+        if self.method in ("centered", "kriging"):
+            return
+        if self._base_is_costly() and not (costly and system_of(self.fn.constraint).is_reducible):
+            return
+        base = coordinates_of(transform_of(self.fn, self.method), value)
+        numpyro.deterministic(f"{self.name}_base", base)
 
     def check_draws(self) -> None:
         """For a site that stays a sample site, raise if posterior draws do not fit it."""
@@ -127,19 +194,57 @@ class Site:
 
     def offer(self) -> Array | None:
         """Let a `CoordinateHandler` draw the site. None if there is none, or it declines."""
-        if not isinstance(self.fn, ConstrainedNormal):
-            return None
-        base = f"{self.name}_base", base_of(self.fn)
         for handler, message in stack.outward(self.name, self.wrapped):
             if isinstance(handler, CoordinateHandler):
-                if stack.is_fixed(*base) or handler not in stack.reached(*base):
+                if not handler.takes(self):
                     return None
+                for suffix, fn in {"base": base_of(self.fn), **self.latents}.items():
+                    helper = f"{self.name}_{suffix}", fn
+                    if stack.is_fixed(*helper) or handler not in stack.reached(*helper):
+                        return None
                 return handler.draw(replace(self, key=message["name"]))
         return None
 
 
+def _suffix(method: str) -> str:
+    return "kriging" if method == "kriging" else "base"
+
+
+def fitted_coordinates(
+    site: Site,
+    precision: Array,
+    score: Array,
+    coupling: Array | None = None,
+    within: Messenger | None = None,
+) -> FittedPrior:
+    """The prior of the coordinates u that suit a site, for any site that `can_be_fitted`.
+
+    Its `transform` is the affine map from u to the site's value. If the log likelihood is the sum
+    of -`precision` x^2/2 + `score` x over the flat coefficients, the posterior of u given the
+    scales is about standard normal. Sample it with
+    `site.draw("adapted", prior, prior.transform, without=site.weights())`.
+
+    Args:
+        within: only the scales and masks inside this handler move the coordinates. Those outside
+            the model, such as the mask of `Predictive`, must not, or the same draws would stand
+            for other coefficients.
+    """
+    method = "kriging" if site.method == "kriging" else None
+    weight = site.total_weight(within)
+    transform = FittedTransform(site.fn, precision, score, coupling, weight, method)
+    return FittedPrior(site.fn, transform, site.total_weight(), site.method == "centered")
+
+
 class CoordinateHandler(Messenger):
-    """A handler that chooses the coordinates of the `ConstrainedNormal` sites inside it."""
+    """A handler that chooses the coordinates of constrained sites inside it."""
+
+    takes_every_kind: ClassVar[bool] = False
+    """Whether it takes all that `fitted_coordinates` does, or only normals with a square base."""
+
+    def takes(self, site: Site) -> bool:
+        if self.takes_every_kind:
+            return can_be_fitted(site.fn)
+        return isinstance(site.fn, ConstrainedNormal) and site.method != "kriging"
 
     def draw(self, site: Site) -> Array | None:
         """Sample the site's helpers and return its value, or decline with None."""
@@ -149,10 +254,10 @@ class CoordinateHandler(Messenger):
         """The site of a message that `SubspaceReparam` did not handle."""
         if msg["type"] != "sample" or msg["value"] is not None or msg["kwargs"]["sample_shape"]:
             return None
-        if not isinstance(unwrap(msg["fn"]), ConstrainedNormal):
+        if not isinstance(unwrap(msg["fn"]), SubspaceDistribution):
             return None
         site = Site(stack.local_name(msg["name"], self), msg["fn"], "centered", msg["name"])
-        return None if stack.is_fixed(site.name, site.wrapped) else site
+        return site if self.takes(site) and not stack.is_fixed(site.name, site.wrapped) else None
 
     def process_message(self, msg: Message) -> None:
         site = self.centered_site(msg)

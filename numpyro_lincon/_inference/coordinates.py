@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import jax.numpy as jnp
-import numpyro
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from .._arrays import matvec
-from .._distributions import FittedPrior, FittedTransform, coordinates_of, transform_of
-from .._handlers import CoordinateHandler, Site, stack
+from .._distributions import FittedPrior
+from .._handlers import CoordinateHandler, Site, fitted_coordinates, stack
 from .._types import Message, Model, Values
 
 
@@ -47,16 +46,23 @@ InformationBySite: TypeAlias = dict[str, Information]
 
 
 class InFittedCoordinates(CoordinateHandler):
-    """Samples `{name}_adapted`, and records the original model's `{name}_base` beside it.
+    """Samples `{name}_adapted`, and records the original model's helper sites beside it.
 
-    With `other`, it also works out `translated`: the same point in those coordinates.
+    With `other`, it also works out `translated`: the same point in those coordinates. Without
+    `record_bases`, it leaves out the `{name}_base` of a large table, which costs O(K J^2) a draw.
     """
 
+    takes_every_kind = True
+
     def __init__(
-        self, fn: Model, information: InformationBySite, other: InformationBySite | None = None
+        self,
+        fn: Model,
+        information: InformationBySite,
+        other: InformationBySite | None = None,
+        record_bases: bool = True,
     ) -> None:
         super().__init__(fn)
-        self._information, self._other = information, other
+        self._information, self._other, self._record_bases = information, other, record_bases
         self._values: Values = {}
         self.translated: Values = {}
 
@@ -64,12 +70,9 @@ class InFittedCoordinates(CoordinateHandler):
         if msg["type"] in ("sample", "deterministic"):
             self._values[msg["name"]] = msg["value"]
 
-    def _transform(self, site: Site, information: Information) -> FittedTransform:
-        # Handlers outside the model, such as the mask of `Predictive`, must not move the
-        # coordinates, or the same draws would stand for other coefficients.
-        weight = site.total_weight(within=self)
+    def _prior(self, site: Site, information: Information) -> FittedPrior:
         score = information.score_given(self._values)
-        return FittedTransform(site.fn, information.precision, score, information.coupling, weight)
+        return fitted_coordinates(site, information.precision, score, information.coupling, self)
 
     def _must_stay_plain(self, site: Site) -> bool:
         information = self._information.get(site.key)
@@ -77,24 +80,22 @@ class InFittedCoordinates(CoordinateHandler):
         shape = (*site.batch_shape, site.fn.constraint.size)
         if information is None or information.score.shape != shape:
             return True
-        own = site.name if site.method == "centered" else f"{site.name}_base"
-        if stack.reached(own, site.wrapped) != stack.reached(f"{site.name}_adapted", site.wrapped):
-            return True  # A `block` tells the two sites apart.
-        # Only the original model's coordinates can use draws of its base.
-        return site.given("base") is not None and site.given("adapted") is None
+        own = [f"{site.name}_{suffix}" for suffix in site.latents] or [site.name]
+        reached = stack.reached(f"{site.name}_adapted", site.wrapped)
+        # A `block` may tell the sites apart.
+        return any(stack.reached(name, site.wrapped) != reached for name in own)
 
     def draw(self, site: Site) -> Array | None:
         if self._must_stay_plain(site):
             return None
-        transform = self._transform(site, self._information[site.key])
-        centered = site.method == "centered"
-        prior = FittedPrior(site.fn, transform.map, site.total_weight(), centered)
-        value = site.draw("adapted", prior, transform, without=site.weights())
-        if not centered:
-            base = coordinates_of(transform_of(site.fn, site.method), value)
-            numpyro.deterministic(f"{site.name}_base", base)
+        prior = self._prior(site, self._information[site.key])
+        # Only the original model's coordinates can use draws of its helper sites.
+        if site.holds_latents() and site.given("adapted", prior) is None:
+            return None
+        value = site.draw("adapted", prior, prior.transform, without=site.weights())
+        name = f"{site.key}_adapted"
+        site.record_latents(value, prior.transform, self._record_bases)
         if self._other is not None:
-            name, other = f"{site.key}_adapted", self._transform(site, self._other[site.key])
-            deviation = transform.map.deviation(self._values[name])
-            self.translated[name] = other.map.coordinates(deviation)
+            other = self._prior(site, self._other[site.key]).transform
+            self.translated[name] = prior.transform.translate(self._values[name], other)
         return value

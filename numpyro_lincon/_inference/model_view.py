@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -44,10 +43,12 @@ def feasible_value(
 
 
 class _Recorder(CoordinateHandler):
-    """Draws sites in Householder coordinates, or else puts `replacements` in their place.
+    """Draws sites in plain coordinates, or else puts `replacements` in their place.
 
     It takes every site if `names` is None.
     """
+
+    takes_every_kind = True
 
     def __init__(
         self, fn: Model, names: Collection[str] | None = None, replacements: Values | None = None
@@ -57,6 +58,7 @@ class _Recorder(CoordinateHandler):
         self.values: Values = {}
         self.sites: dict[str, Site] = {}
         self.earlier: dict[str, list[str]] = {}
+        self.helpers: set[str] = set()
         self._seen: list[str] = []
 
     def draw(self, site: Site) -> Array | None:
@@ -66,7 +68,10 @@ class _Recorder(CoordinateHandler):
         if site.key in self._replacements:
             value = self._replacements[site.key]
         else:
-            value = replace(site, method="householder").draw_plainly()
+            value = site.draw_cheaply()
+            self.helpers |= {
+                f"{site.key}_{suffix}" for suffix in ("base", "kriging", *site.latents)
+            }
         self._seen.append(site.key)
         self.values[site.key] = value
         return value
@@ -112,7 +117,7 @@ class ModelView:
         self.discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
         self._check_enumerable(latent)
         self.unbounded = {name for name, site in latent.items() if is_unbounded(site)}
-        self.unbounded -= {f"{name}_base" for name in recorder.values}
+        self.unbounded -= recorder.helpers
         self.earlier = recorder.earlier
         self.flat_shapes = {
             name: flatten(site.fn.constraint, recorder.values[name]).shape

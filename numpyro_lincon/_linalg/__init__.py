@@ -3,7 +3,8 @@
 from .axes import AxisSystem, sums_matrix
 from .cholesky import check_cholesky, cholesky_sqrt, sqrt_matrix
 from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_lower
-from .fitted import FittedMap, fit_map
+from .fitted import FittedMap, Likelihood, Placement, fit_map
+from .kriging import kriging_sqrt, table_of
 from .laplacian import Laplacian, LaplacianSqrt
 from .sparse import SparseSystem
 from .square_root import STATIC, Gaussian, ScaledSqrt, SquareRoot
@@ -19,6 +20,8 @@ __all__ = [
     "Gaussian",
     "Laplacian",
     "LaplacianSqrt",
+    "Likelihood",
+    "Placement",
     "ScaledSqrt",
     "SparseSystem",
     "SquareRoot",
@@ -30,8 +33,10 @@ __all__ = [
     "fit_map",
     "from_precision",
     "from_scale_tril",
+    "kriging_sqrt",
     "solve_lower",
     "sqrt_matrix",
     "sums_matrix",
+    "table_of",
     "trend",
 ]

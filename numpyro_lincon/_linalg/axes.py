@@ -20,6 +20,7 @@ from .rows import Rows
 from .sparse import SparseSystem
 from .square_root import STATIC, SquareRoot
 from .system import System, slack
+from .table import FullTable, Table, as_table
 
 
 def sums_matrix(weights: np.ndarray, axes: Shape, groups: np.ndarray | None = None) -> SparseMatrix:
@@ -65,6 +66,15 @@ class AxisSystem(System):
     def prefers_equal_scales(self) -> bool:
         # Below this K J, the dense blocks take no longer than the rest of a gradient.
         return len(self.axes) > 1 and self.size * self.rank > 10_000
+
+    @cached_property
+    def table(self) -> Table | None:
+        if len(self.axes) != 2:
+            return None
+        return FullTable(self.shape, self.axes) if self.dimension else as_table(self.matrix())
+
+    def prefers_kriging(self, equal_scales: bool) -> bool:
+        return not equal_scales and super().prefers_kriging(equal_scales)
 
     @property
     def compensation(self) -> float:

@@ -95,17 +95,22 @@ def reduce(matrix: SparseMatrix, eps: float) -> Reduction:
     )
 
 
-def _check_size(shapes: list[tuple[int, int]]) -> None:
+def fits_densely(shapes: list[tuple[int, int]]) -> bool:
     """Overlapping rows are reduced as dense blocks, which must fit in memory and in seconds."""
     entries = sum(count * size for count, size in shapes)
     work = sum(count * size * min(count, size) for count, size in shapes)
-    if entries > DENSE_LIMIT**2 or work > WORK_LIMIT:
+    return entries <= DENSE_LIMIT**2 and work <= WORK_LIMIT
+
+
+def _check_size(shapes: list[tuple[int, int]]) -> None:
+    if not fits_densely(shapes):
         count, size = map(sum, zip(*shapes, strict=True))
         raise ValueError(
             f"{count:,} overlapping rows link {size:,} coefficients, which needs a dense array "
             f"past the limit of {DENSE_LIMIT**2:,} entries, or of {WORK_LIMIT:.0e} for rows x rows "
-            "x coefficients. Drop redundant rows that link disjoint ones, use one scale for all of "
-            "a multi-axis sum_to_zero, or give coefficients that must be equal one shared level."
+            "x coefficients. For a two-way table, use method='kriging' or lc.fit. Otherwise drop "
+            "redundant rows that link disjoint ones, use one scale for all of a multi-axis "
+            "sum_to_zero, or give coefficients that must be equal one shared level."
         )
 
 

@@ -19,10 +19,12 @@ from .._arrays import is_concrete, matvec, segment_sum, take
 from .._checks import listing
 from .._types import Numeric, SparseMatrix
 from .dense import dense_sqrt
-from .reduction import linked, members, reduce, was_float32
+from .kriging import UnitTableSqrt
+from .reduction import Reduction, linked, members, reduce, was_float32
 from .rows import Rows
 from .square_root import BlockSqrt, FreeSqrt, Pick, SquareRoot
 from .system import System, slack, tolerance
+from .table import Table, as_table
 
 
 class _Part(NamedTuple):
@@ -56,11 +58,13 @@ class SparseSystem(System):
         matrix.eliminate_zeros()
         coarse = coarse or was_float32(matrix.data)
         self._matrix = matrix
-        self._reduction = reduce(matrix, float(np.finfo("f4" if coarse else "f8").eps))
-        block = self._reduction.row_block
+        self._eps = float(np.finfo("f4" if coarse else "f8").eps)
+        self._table = as_table(matrix)
+        # A table knows its rank, and is reduced only if its dense blocks are asked for.
+        self._rank = self._table.rank if self._table else len(self._reduction.pivots)
+        block = linked(matrix)[0] if self._table else self._reduction.row_block
         self._overlaps = np.bincount(block, minlength=1)[block] > 1
         self._coarse = coarse and bool(self._overlaps.any())
-        self._row_block, self._column_block = linked(self._reduction.rows)
         content = hashlib.sha256(repr((matrix.shape, self._coarse)).encode())
         for array in (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data):
             content.update(array.tobytes())
@@ -72,6 +76,25 @@ class SparseSystem(System):
     def __hash__(self) -> int:
         return hash(self._digest)
 
+    @cached_property
+    def _reduction(self) -> Reduction:
+        reduction = reduce(self._matrix, self._eps)
+        if self._table and len(reduction.pivots) != self._table.rank:
+            raise ValueError(
+                "The weights of this table differ too much for its dense blocks, in which the "
+                'smallest vanish. Use method="kriging", or set those weights to 0.'
+            )
+        return reduction
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The independent block of each reduced row, and of each coefficient."""
+        return linked(self._reduction.rows)
+
+    @property
+    def table(self) -> Table | None:
+        return self._table
+
     @property
     def size(self) -> int:
         return self._matrix.shape[1]
@@ -82,12 +105,14 @@ class SparseSystem(System):
 
     @property
     def rank(self) -> int:
-        return len(self._reduction.pivots)
+        return self._rank
 
     @property
     def is_plain_sum(self) -> bool:
+        if self.rank != 1:
+            return False
         rows = self._reduction.rows
-        return self.rank == 1 and rows.nnz == self.size and bool((rows.data == 1).all())
+        return rows.nnz == self.size and bool((rows.data == 1).all())
 
     @property
     def is_coarse(self) -> bool:
@@ -95,12 +120,15 @@ class SparseSystem(System):
 
     @cached_property
     def compensation(self) -> Numeric:
-        sizes = np.bincount(self._column_block)
-        free = sizes - np.bincount(self._row_block, minlength=len(sizes))
+        if self._table:
+            return self._table.compensation
+        row_block, column_block = self._blocks
+        sizes = np.bincount(column_block)
+        free = sizes - np.bincount(row_block, minlength=len(sizes))
         factor = np.sqrt(sizes / np.where(free > 0, free, sizes))
         distinct = np.unique(factor[free > 0])
         if len(distinct) > 1:
-            return factor[self._column_block]
+            return factor[column_block]
         return float(distinct[0]) if len(distinct) else 1.0
 
     def matrix(self) -> SparseMatrix:
@@ -153,6 +181,11 @@ class SparseSystem(System):
                 "other, or ask that 0 equal something else. Drop one of them, or correct `b`."
             )
 
+    def unit_sqrt(self, dtype: DTypeLike) -> SquareRoot:
+        if self.prefers_kriging(equal_scales=True):
+            return UnitTableSqrt(self, np.dtype(dtype))
+        return super().unit_sqrt(dtype)
+
     def unequal_sqrt(self, scale: Array) -> SquareRoot:
         builders, coefficients, *layout = self._layout
         parts = (build(pick(scale)) for build, pick in zip(builders, coefficients, strict=True))
@@ -161,10 +194,11 @@ class SparseSystem(System):
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """The parts' builders and `BlockSqrt`'s picks; z follows the free coefficients' order."""
+        row_block, column_block = self._blocks
         is_free = np.ones(self.size, bool)
         is_free[self._reduction.pivots] = False
-        rows_in_block = np.bincount(self._row_block, minlength=self._column_block.max() + 1)
-        untouched = np.flatnonzero(rows_in_block[self._column_block] == 0)
+        rows_in_block = np.bincount(row_block, minlength=column_block.max() + 1)
+        untouched = np.flatnonzero(rows_in_block[column_block] == 0)
         parts: list[_Part] = [
             _Part(FreeSqrt, untouched, 0),
             self._lone_rows(rows_in_block, is_free),
@@ -179,7 +213,7 @@ class SparseSystem(System):
         return [build for build, _, _ in parts], *picks, *map(Pick.of, orders)
 
     def _lone_rows(self, rows_in_block: np.ndarray, is_free: np.ndarray) -> _Part:
-        alone = np.flatnonzero(rows_in_block[self._row_block] == 1)
+        alone = np.flatnonzero(rows_in_block[self._blocks[0]] == 1)
         entries = self._reduction.rows[alone].tocoo()
         order = np.argsort(np.where(is_free[entries.col], entries.col, self.size + entries.row))
         weight = None if (entries.data == 1).all() else entries.data[order]
@@ -189,7 +223,7 @@ class SparseSystem(System):
     def _dense_blocks(self, labels: np.ndarray, is_free: np.ndarray) -> list[_Part]:
         """One part for each size of block, with the blocks of that size stacked."""
         by_shape = defaultdict(list)
-        blocks = members(self._row_block, labels), members(self._column_block, labels)
+        blocks = [members(block, labels) for block in self._blocks]
         for rows, columns in zip(*blocks, strict=True):
             index = np.concatenate([columns[is_free[columns]], self._reduction.pivots[rows]])
             block = self._reduction.rows[rows][:, index].toarray()

@@ -14,7 +14,9 @@ from jax.typing import DTypeLike
 from .._arrays import ahead_of_time, check_dense
 from .._types import Numeric, Shape, SparseMatrix
 from .basis import helmert_basis, svd_basis
+from .reduction import fits_densely
 from .square_root import ScaledSqrt, SquareRoot
+from .table import Table
 
 
 def slack(terms: Numeric) -> Numeric:
@@ -63,6 +65,23 @@ class System(ABC):
     def prefers_equal_scales(self) -> bool:
         """Whether unequal scales would cost far more than equal ones."""
         return False
+
+    @property
+    def table(self) -> Table | None:
+        """The two-way table whose sums the rows are, if they are known to be that."""
+        return None
+
+    @property
+    def is_reducible(self) -> bool:
+        """Whether the dense blocks, which give coordinates of length K - J, are within reach."""
+        if self.table is None:
+            return True
+        count = len(self.table.has_pivot)
+        return fits_densely([(self.num_rows // count, self.size // count)] * count)
+
+    def prefers_kriging(self, equal_scales: bool) -> bool:
+        """Whether kriging is the cheaper way to the same distribution."""
+        return self.table is not None and self.table.is_large
 
     @property
     def is_coarse(self) -> bool:
