@@ -29,6 +29,7 @@ from ._priors.shrinkage import (
     ridge,
     student_t,
 )
+from ._priors.slopes import correlated_ridge
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,7 @@ __all__ = [
     "batch_svi",
     "bym2",
     "constrain",
+    "correlated_ridge",
     "extend",
     "hierarchical_ridge",
     "horseshoe",

@@ -15,6 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from helpers import KEY, trace
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.contrib import funsor
 from numpyro.contrib.control_flow import scan
@@ -28,6 +29,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 C, PATH = lc.sum_to_zero(3), lc.Graph.from_edges([(0, 1), (1, 2)], 3)
 Y, FIXED = np.array([0.5, -1.0, 0.2]), np.array([1.0, -3.0, 2.0])
+# The sites that a value of beta determines, given the others.
+STANDARD_NORMALS = "beta_base", "beta_theta", "beta_column0_base", "beta_column1_base"
 WEIGHTS, KEPT = np.array([0.25, 2.0]), np.array([True, False])
 
 
@@ -52,6 +55,12 @@ ENTRIES = {name: partial(prior, "beta", C) for name, (prior, _, _) in PRIORS.ite
     "random_walk": lambda: lc.random_walk("beta", 3, scale=tau()),
     "bym2": partial(lc.bym2, "beta", PATH),
     "constrain": lc.constrain(constrained_event, {"beta": C}),
+    "project": partial(lc.horseshoe, "beta", C, impose="project"),
+    "weighted project": partial(
+        lc.lasso, "beta", lc.sum_to_zero(3, weights=[5, 3, 2]), impose="project"
+    ),
+    "constrain project": lc.constrain(constrained_event, {"beta": C}, impose="project"),
+    "correlated_ridge": lambda: lc.correlated_ridge("beta", C, 2) @ np.array([1.0, 0.5]),
     "SubspaceReparam": handlers.reparam(direct, {"beta": lc.SubspaceReparam()}),
 }
 
@@ -61,7 +70,8 @@ class Alone(NamedTuple):
 
     latents: dict
     log_prior: np.ndarray
-    beta: np.ndarray
+    beta: np.ndarray  # What the entry point returns, with one value for each of Y.
+    recorded: np.ndarray  # Its site's value, which may have more axes.
 
     def at(self, i, prefix=""):
         return {prefix + name: x[i] for name, x in self.latents.items()}
@@ -78,10 +88,10 @@ def alone(entry):
     traces = [trace(ENTRIES[entry], seed=seed) for seed in (1, 2)]
     points = [latents_of(sites) for sites in traces]
     log_prior = [log_density(ENTRIES[entry], (), {}, point)[0] for point in points]
-    beta = [sites["beta"]["value"] for sites in traces]
-    return Alone(
-        jax.tree.map(lambda *x: jnp.stack(x), *points), np.array(log_prior), np.stack(beta)
-    )
+    beta = [handlers.substitute(ENTRIES[entry], point)() for point in points]
+    recorded = np.stack([sites["beta"]["value"] for sites in traces])
+    latents = jax.tree.map(lambda *x: jnp.stack(x), *points)
+    return Alone(latents, np.array(log_prior), np.stack(beta), recorded)
 
 
 def observe(beta):
@@ -167,8 +177,8 @@ def blocked(term, a):
 
 def substituted(term, a):
     """The coefficients are given in place of the site that stands for them."""
-    point = {n: x for n, x in a.at(0).items() if n not in ("beta", "beta_base", "beta_theta")}
-    model = handlers.substitute(lambda: observe(term()), {"beta": a.beta[0]})
+    point = {n: x for n, x in a.at(0).items() if n not in ("beta", *STANDARD_NORMALS)}
+    model = handlers.substitute(lambda: observe(term()), {"beta": a.recorded[0]})
     return Cell(model, point, a.log_prior[0] + fit_of(a.beta[0]))
 
 
@@ -210,37 +220,40 @@ def test_the_joint_density(entry, surrounding):
     np.testing.assert_allclose(joint(cell.model, cell.point, surrounding), cell.expected, 1e-9)
 
 
-def conditional_density(entry, point):
-    """The density of FIXED given all but the last latent, from the map's own Jacobian."""
-    last = {"centered": "beta", "bym2": "beta_theta"}.get(entry, "beta_base")
-    others = {name: x for name, x in point.items() if name != last}
+def conditional_density(entry, point, value):
+    """The density of `value` given the scales, from the Jacobian of the map that draws it."""
+    last = [name for name in point if name in ("beta", "beta_free_base", *STANDARD_NORMALS)]
+    others = {name: x for name, x in point.items() if name not in last}
     sites = trace(handlers.substitute(ENTRIES[entry], point))
     total = sum(sites[name]["fn"].log_prob(x).sum() for name, x in others.items())
-    if entry == "centered":
-        return total + sites["beta"]["fn"].log_prob(FIXED), others
+    if last == ["beta"]:
+        return total + sites["beta"]["fn"].log_prob(value), others
+    z, unravel = ravel_pytree({name: point[name] for name in last})
 
     def beta(z):
-        return handlers.substitute(ENTRIES[entry], {**others, last: z})()
+        sites = trace(handlers.substitute(ENTRIES[entry], {**others, **unravel(z)}))
+        return np.ravel(sites["beta"]["value"])
 
-    size = len(point[last])
-    origin = beta(np.zeros(size))
-    columns = np.stack([beta(unit) - origin for unit in np.eye(size)], 1)
-    z = linalg.lstsq(columns, FIXED - origin)[0]
-    log_det = 0.5 * np.linalg.slogdet(columns.T @ columns)[1]
-    return total + sites[last]["fn"].log_prob(z) - log_det, others
+    origin = beta(np.zeros(len(z)))
+    columns = np.stack([beta(unit) - origin for unit in np.eye(len(z))], 1)
+    on_subspace = linalg.orth(columns, 1e-10).T
+    root = on_subspace @ columns
+    law = stats.multivariate_normal(cov=root @ root.T)
+    return total + law.logpdf(on_subspace @ (value.ravel() - origin)), others
 
 
 @pytest.mark.parametrize("entry", [*ENTRIES, "adapt"])
 def test_condition_and_do(entry):
     term = ENTRIES.get(entry) or lc.adapt(KEY, ENTRIES["lasso"], information={"beta": (2.0, Y)})
     entry = entry if entry in ENTRIES else "lasso"
-    log_prior, others = conditional_density(entry, alone(entry).at(0))
-    conditioned = handlers.condition(lambda: observe(term()), {"beta": FIXED})
-    np.testing.assert_allclose(joint(conditioned, others), log_prior + fit_of(FIXED), 1e-9)
+    value, beta = alone(entry).recorded[1], alone(entry).beta[1]
+    log_prior, others = conditional_density(entry, alone(entry).at(0), value)
+    conditioned = handlers.condition(lambda: observe(term()), {"beta": value})
+    np.testing.assert_allclose(joint(conditioned, others), log_prior + fit_of(beta), 1e-9)
     # As for any site, `do` keeps the latent and gives the rest of the model the new value.
-    intervened = handlers.do(lambda: observe(term()), {"beta": 2 * FIXED})
-    found = joint(intervened, {**others, "beta": FIXED})
-    np.testing.assert_allclose(found, log_prior + fit_of(2 * FIXED), 1e-9)
+    intervened = handlers.do(lambda: observe(term()), {"beta": 2 * value})
+    found = joint(intervened, {**others, "beta": value})
+    np.testing.assert_allclose(found, log_prior + fit_of(2 * beta), 1e-9)
 
 
 @pytest.mark.parametrize(

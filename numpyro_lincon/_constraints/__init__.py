@@ -10,14 +10,19 @@ from .constraint import (
     equal_arrays,
     flatten,
     in_level_order,
+    is_grouped,
     is_homogeneous,
     is_near,
+    on_each_column,
+    parents_of,
     particular_solution,
     system_of,
     unflatten,
     with_batch_ndim,
+    without_rows,
 )
 from .graph import Graph, laplacian_of
+from .projection import projected, shift_space
 
 __all__ = [
     "Graph",
@@ -29,12 +34,18 @@ __all__ = [
     "equal_arrays",
     "flatten",
     "in_level_order",
+    "is_grouped",
     "is_homogeneous",
     "is_near",
     "laplacian_of",
+    "on_each_column",
+    "parents_of",
     "particular_solution",
+    "projected",
+    "shift_space",
     "sum_to_zero",
     "system_of",
     "unflatten",
     "with_batch_ndim",
+    "without_rows",
 ]

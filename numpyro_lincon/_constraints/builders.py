@@ -19,6 +19,7 @@ from .._linalg import AxisSystem, SparseSystem, System, TracedSystem, sums_matri
 from .._types import Labels, Numeric, Shape, SparseMatrix
 from .constraint import LinearConstraint, labelled
 from .labels import encode_labels
+from .sums import Sums
 
 
 def linear(A: Numeric, b: Numeric = 0.0) -> LinearConstraint:
@@ -126,20 +127,24 @@ def _sums(
     if len(axes) > 1 and not np.ndim(total) and is_zero(total):
         total = None
     system: System
+    sums = None
     if weights is None and codes is None and (len(axes) == 1 or total is None):
         system = AxisSystem(shape, axes)
     else:
         pattern = sums_matrix(np.ones(summed), axes, codes)
         system = _weighted(pattern, weights, shape, len(axes))
+        parents = codes if len(shape) == 1 else None
+        if weights is not None or parents is not None:
+            sums = Sums(None if weights is None else pattern, parents)
     if total is None:
-        return LinearConstraint(system, shape)
+        return LinearConstraint(system, shape, None, sums)
     if len(axes) > 1:
         per_sum: Shape = ()
     elif codes is None:
         per_sum = shape[: axes[0]] + shape[axes[0] + 1 :]
     else:
         per_sum = (system.num_rows,)
-    return LinearConstraint(system, shape, _as_totals(total, per_sum, system.num_rows))
+    return LinearConstraint(system, shape, _as_totals(total, per_sum, system.num_rows), sums)
 
 
 def _broadcast(value: Numeric, shape: Shape) -> Numeric:

@@ -6,6 +6,7 @@ import copy
 import itertools
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,22 @@ import scipy.sparse as sp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._arrays import ahead_of_time, check_dense, float_dtype, is_concrete, is_zero, join, with_ndim
+from .._arrays import (
+    ahead_of_time,
+    array_module,
+    check_dense,
+    float_dtype,
+    is_concrete,
+    is_zero,
+    join,
+    with_ndim,
+)
 from .._checks import check_trailing, common_batch_shape, listing
 from .._labelled import Axis, by_label, positions
 from .._linalg import SparseSystem, System, TracedSystem
 from .._numpyro_private import ChangingSupport
 from .._types import Numeric, PyTree, Shape
+from .sums import Sums, stacked_sums
 
 
 class LinearConstraint(ChangingSupport):
@@ -40,9 +51,12 @@ class LinearConstraint(ChangingSupport):
     """
 
     _axes: tuple[Axis, ...] | None = None
+    _sums: Sums | None = None
 
-    def __init__(self, system: System, shape: Shape, b: Numeric = None) -> None:
-        self._system, self._b, self.shape = system, b, shape
+    def __init__(
+        self, system: System, shape: Shape, b: Numeric = None, sums: Sums | None = None
+    ) -> None:
+        self._system, self._b, self.shape, self._sums = system, b, shape, sums
         if b is not None and is_concrete(system, b):
             # Solving once now raises if the rows contradict each other.
             particular_solution(self, np.float32)
@@ -97,7 +111,10 @@ class LinearConstraint(ChangingSupport):
                 f"{other.shape}. Build both for one shape."
             )
         common_batch_shape(left=constraint_batch_shape(self), right=constraint_batch_shape(other))
-        both = LinearConstraint(_stack(self._system, other._system), shape, _sides(self, other))
+        sums = stacked_sums([(part._sums, part._system) for part in (self, other)])
+        both = LinearConstraint(
+            _stack(self._system, other._system), shape, _sides(self, other), sums
+        )
         return labelled(both, _common_axes(self, other, shape))
 
     def eq(self, other: object, static: bool = False) -> Numeric:
@@ -123,7 +140,7 @@ class LinearConstraint(ChangingSupport):
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return (self._system, self._b), (
             ("_system", "_b"),
-            {"shape": self.shape, "_axes": self._axes},
+            {"shape": self.shape, "_axes": self._axes, "_sums": self._sums},
         )
 
     def __repr__(self) -> str:
@@ -144,6 +161,47 @@ def labelled(constraint: LinearConstraint, axes: Iterable[Axis] | None) -> Linea
 
 def axes_of(constraint: LinearConstraint) -> tuple[Axis, ...] | None:
     return constraint._axes
+
+
+def sums_of(constraint: LinearConstraint) -> Sums | None:
+    return constraint._sums
+
+
+def is_grouped(constraint: LinearConstraint) -> bool:
+    """Whether it was built as a vector with one sum in each of some groups."""
+    return constraint._sums is not None and constraint._sums.parents is not None
+
+
+def parents_of(constraint: LinearConstraint) -> np.ndarray | None:
+    """For a vector whose coefficients are each in one sum, the code of that sum."""
+    sums, system = constraint._sums, constraint._system
+    if sums is not None and sums.parents is not None:
+        return sums.parents
+    is_one_sum = system.is_plain_sum or (sums is not None and system.num_rows == 1)
+    return np.zeros(system.size, int) if is_one_sum and constraint.event_dim == 1 else None
+
+
+def without_rows(constraint: LinearConstraint) -> LinearConstraint:
+    """All arrays of the constraint's shape, with its labels."""
+    return labelled(LinearConstraint(_no_rows(constraint.size), constraint.shape), constraint._axes)
+
+
+def on_each_column(constraint: LinearConstraint, count: int) -> LinearConstraint:
+    """The constraint on arrays with a last axis of length `count`, at each place along it."""
+    system, b = constraint._system, constraint._b
+    if isinstance(system, TracedSystem):
+        wide: System = TracedSystem(
+            jnp.kron(system.entries, np.eye(count, dtype=system.entries.dtype))
+        )
+    else:
+        wide = SparseSystem(sp.kron(system.matrix(), sp.eye_array(count)), system.is_coarse)
+    sides = None if b is None else array_module(b).repeat(b, count, -1)
+    return LinearConstraint(wide, (*constraint.shape, count), sides)
+
+
+@lru_cache(maxsize=16)
+def _no_rows(size: int) -> System:
+    return SparseSystem(sp.csr_array((0, size)))
 
 
 def in_level_order(constraint: LinearConstraint, name: str, value: Numeric) -> Numeric:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
+from .._checks import check_choice, listing
 from .._labelled import Axis, Levels
 from .._types import Labels
 
@@ -77,22 +77,63 @@ def encode_labels(
     return look_up(name, labels, levels), levels
 
 
-def look_up(name: str, labels: list[Hashable], levels: Sequence[Hashable]) -> np.ndarray:
+def look_up(
+    name: str,
+    labels: Sequence[Hashable],
+    levels: Sequence[Hashable],
+    owner: str = "factor",
+    remedy: str = "Drop those rows, or build the factor from all the data.",
+) -> np.ndarray:
     position = {level: code for code, level in enumerate(levels)}
     unseen = [label for label in dict.fromkeys(labels) if label not in position]
     if unseen:
         raise ValueError(
-            f"`{name}` has labels that the factor has not seen: {listing(unseen)}. Its levels are "
-            f"{listing(levels)}. Drop those rows, or build the factor from all the data."
+            f"`{name}` has labels that the {owner} has not seen: {listing(unseen)}. Its levels are "
+            f"{listing(levels)}. {remedy}"
         )
     return np.array([position[label] for label in labels], np.int32)
+
+
+def unseen_labels(labels: Iterable[Hashable], levels: Iterable[Hashable]) -> list[Hashable]:
+    """The labels that are not levels, in order of first appearance."""
+    known = set(levels)
+    return [label for label in dict.fromkeys(labels) if label not in known]
+
+
+def look_up_or_append(
+    name: str, labels: list[Hashable], levels: Sequence[Hashable], unseen: str
+) -> np.ndarray:
+    """`look_up`, where `unseen` is the user's choice of "error" or "append"."""
+    check_choice("unseen", unseen, ("error", "append"))
+    new = unseen_labels(labels, levels) if unseen == "append" else []
+    spelled = {_spelling(level): level for level in levels} if new else {}
+    clashes = [(label, spelled[_spelling(label)]) for label in new if _spelling(label) in spelled]
+    if clashes:
+        warnings.warn(
+            f"`{name}` has new labels that differ from old ones only in case, spaces or type: "
+            f"{listing(clashes)}. They become new levels; convert them if they mean the old ones.",
+            stacklevel=3,
+        )
+    remedy = 'Drop those rows, or pass unseen="append" and predict with lc.extend.'
+    return look_up(name, labels, [*levels, *new], remedy=remedy)
+
+
+def _spelling(level: Hashable) -> str:
+    return "".join(level_name(level).split()).casefold()
+
+
+def as_label_array(levels: Sequence[Any]) -> np.ndarray:
+    """A 1-D array, even when the levels are tuples or of mixed types."""
+    if len({type(level) for level in levels}) == 1 and np.isscalar(levels[0]):
+        return np.array(levels)
+    return np.fromiter(levels, object, len(levels))
 
 
 def _warn_of_lookalikes(name: str, levels: list[Hashable]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings["".join(level.split()).casefold()].append(level)
+            spellings[_spelling(level)].append(level)
     clashes = [tuple(found) for found in spellings.values() if len(found) > 1]
     if clashes:
         warnings.warn(

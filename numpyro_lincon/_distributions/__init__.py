@@ -1,10 +1,12 @@
 """Transforms onto a constraint, and distributions on one."""
 
 from .base import SubspaceDistribution, base_of, can_be_fitted, transform_of
+from .columns import CorrelatedColumns
 from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, RandomWalk, check_graph
 from .multivariate import ConstrainedMultivariateNormal
 from .normal import ConstrainedNormal, cheapest_method, check_kriging, conditioned_normal
+from .projected import ProjectedNormal
 from .transforms import (
     SubspaceTransform,
     check_parameters,
@@ -17,9 +19,11 @@ from .transforms import (
 __all__ = [
     "ConstrainedMultivariateNormal",
     "ConstrainedNormal",
+    "CorrelatedColumns",
     "FittedPrior",
     "FittedTransform",
     "Icar",
+    "ProjectedNormal",
     "RandomWalk",
     "SubspaceDistribution",
     "SubspaceTransform",

@@ -1,26 +1,36 @@
 """Effect handlers that put a site into coordinates on its subspace."""
 
 from . import stack
-from .given import given_value, sample_helper
+from .coefficients import Coefficients
+from .derived import sample_derived
+from .extend import record_extended, unrecorded
+from .given import Given, given_value, on_constraint, sample_helper
 from .naming import SiteNames, describe_site
-from .reparam import METHODS, sample_on_subspace
+from .new_levels import NewLevels
+from .reparam import sample_on_subspace
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
 from .wrappers import own_masks, total_weight, unwrap
 
 __all__ = [
     "HELPER",
-    "METHODS",
+    "Coefficients",
     "CoordinateHandler",
+    "Given",
+    "NewLevels",
     "Site",
     "SiteNames",
     "StandIn",
     "describe_site",
     "fitted_coordinates",
     "given_value",
+    "on_constraint",
     "own_masks",
+    "record_extended",
+    "sample_derived",
     "sample_helper",
     "sample_on_subspace",
     "stack",
     "total_weight",
+    "unrecorded",
     "unwrap",
 ]

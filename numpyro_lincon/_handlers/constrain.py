@@ -15,13 +15,14 @@ from numpyro.primitives import Messenger
 
 from .._arrays import ahead_of_time, float_dtype
 from .._checks import check_choice, listing
-from .._constraints import LinearConstraint, check_constraint, compensated
-from .._distributions import ConstrainedMultivariateNormal, SubspaceDistribution, conditioned_normal
+from .._constraints import LinearConstraint, check_constraint, compensated, without_rows
+from .._distributions import ConstrainedMultivariateNormal, ProjectedNormal
 from .._numpyro_private import was_scanned
 from .._types import Message, Model
 from . import stack
+from .coefficients import IMPOSITIONS, Coefficients, sample_normal
 from .layout import Layout
-from .reparam import METHODS, sample_on_subspace
+from .reparam import METHODS
 from .wrappers import unwrap
 
 
@@ -36,7 +37,7 @@ class constrain(Messenger):
         constraints: a constraint for each site name.
         prior: a prior such as `lc.horseshoe`, to replace the sites' own. Give it options with
             `functools.partial`.
-        compensate, method: as for the priors.
+        compensate, method, impose: as for the priors.
 
     Example:
         >>> def model():
@@ -55,6 +56,7 @@ class constrain(Messenger):
         prior: Callable[..., Array] | None = None,
         compensate: bool = True,
         method: str = "householder",
+        impose: str = "condition",
     ) -> None:
         if not isinstance(constraints, Mapping) or not constraints:
             raise TypeError(
@@ -66,8 +68,9 @@ class constrain(Messenger):
         if prior is not None and (not callable(prior) or hasattr(prior, "log_prob")):
             raise TypeError(f"`prior` is {prior!r:.80}. Pass a function such as lc.horseshoe.")
         check_choice("method", method, METHODS)
+        check_choice("impose", impose, IMPOSITIONS)
         self.constraints, self.prior = dict(constraints), prior
-        self.compensate, self.method = compensate, method
+        self.compensate, self.method, self.impose = compensate, method, impose
         super().__init__(fn)
 
     def __enter__(self) -> None:
@@ -114,7 +117,7 @@ class constrain(Messenger):
 
     def _reissue(self, msg: Message, constraint: LinearConstraint) -> Array:
         """Sample the site again, with the constraint's axes as its event."""
-        fn, name = msg["fn"], stack.local_name(msg["name"], self)
+        name = stack.local_name(msg["name"], self)
         layout = Layout(msg, name, constraint)
         with ExitStack() as context:
             context.enter_context(stack.suspended([self, *layout.replaced]))
@@ -123,32 +126,42 @@ class constrain(Messenger):
             for handler in (layout, *layout.replacements):
                 context.enter_context(handler)
             if self.prior is None:
-                conditioned = self._condition(msg["name"], unwrap(fn), constraint, layout)
-                value = sample_on_subspace(name, conditioned, self.method)
+                value = self._sample(name, msg, constraint, layout)
             else:
                 value = self.prior(name, constraint, **self._prior_options())
-        return jnp.reshape(value, layout.shape) if layout.padding else value
+        # The last axis keeps its own length, which `extend` may have changed.
+        return jnp.reshape(value, (*layout.shape[:-1], -1)) if layout.padding else value
 
     def _prior_options(self) -> dict[str, Any]:
         """Only what differs from the defaults, so that a `partial` keeps its own choices."""
-        given = {"compensate": self.compensate, "method": self.method}
-        return {key: value for key, value in given.items() if value not in (True, METHODS[0])}
+        given = {"compensate": self.compensate, "method": self.method, "impose": self.impose}
+        defaults = True, METHODS[0], IMPOSITIONS[0]
+        return {key: value for key, value in given.items() if value not in defaults}
 
-    def _condition(
-        self, name: str, fn: Distribution, constraint: LinearConstraint, layout: Layout
-    ) -> SubspaceDistribution:
+    def _sample(
+        self, name: str, msg: Message, constraint: LinearConstraint, layout: Layout
+    ) -> Array:
+        """The site's own prior, under the constraint."""
+        fn = unwrap(msg["fn"])
         if isinstance(fn, Normal):
-            scale = layout.arrange(fn.scale)
-            scale = compensated(constraint, scale) if self.compensate else scale
-            return conditioned_normal(constraint, layout.arrange(fn.loc), scale)
+            site = Coefficients(name, constraint, self.compensate, self.method, self.impose)
+            return site.sample(layout.arrange(fn.loc), layout.arrange(fn.scale))
         if isinstance(fn, MultivariateNormal) and constraint.event_dim == 1:
-            one = np.ones((), float_dtype(fn.scale_tril))
-            factor = compensated(constraint, one) if self.compensate else one
-            with ahead_of_time(fn.scale_tril, factor):
-                scale_tril = factor[..., None] * fn.scale_tril
-            return ConstrainedMultivariateNormal(constraint, fn.loc, scale_tril=scale_tril)
+            return sample_normal(name, self._multivariate(fn, constraint), self.method)
         raise TypeError(
-            f"Site {name!r} is a {type(fn).__name__}, but only a Normal, or a MultivariateNormal "
-            "under a 1-D constraint, can be conditioned. Write it as a Normal with latent scales, "
-            "or replace it with prior=lc.horseshoe or another prior."
+            f"Site {msg['name']!r} is a {type(fn).__name__}, but only a Normal, or a "
+            "MultivariateNormal under a 1-D constraint, can be conditioned. Write it as a Normal "
+            "with latent scales, or replace it with prior=lc.horseshoe or another prior."
         )
+
+    def _multivariate(self, fn: MultivariateNormal, constraint: LinearConstraint) -> Distribution:
+        one = np.ones((), float_dtype(fn.scale_tril))
+        factor = compensated(constraint, one) if self.compensate else one
+        with ahead_of_time(fn.scale_tril, factor):
+            scale_tril = factor[..., None] * fn.scale_tril
+        if self.impose == "condition":
+            return ConstrainedMultivariateNormal(constraint, fn.loc, scale_tril=scale_tril)
+        free = ConstrainedMultivariateNormal(
+            without_rows(constraint), fn.loc, scale_tril=scale_tril
+        )
+        return ProjectedNormal(constraint, free)

@@ -6,6 +6,7 @@ from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_l
 from .fitted import FittedMap, Likelihood, Placement, fit_map
 from .kriging import kriging_sqrt, table_of
 from .laplacian import Laplacian, LaplacianSqrt
+from .reduction import linked, members
 from .sparse import SparseSystem
 from .square_root import STATIC, Gaussian, ScaledSqrt, SquareRoot
 from .system import System
@@ -34,6 +35,8 @@ __all__ = [
     "from_precision",
     "from_scale_tril",
     "kriging_sqrt",
+    "linked",
+    "members",
     "solve_lower",
     "sqrt_matrix",
     "sums_matrix",

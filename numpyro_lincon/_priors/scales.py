@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from .._arrays import array_module, float_dtype, is_concrete
-from .._checks import as_positive, batch_shape_of, check_choice, common_batch_shape
-from .._constraints import LinearConstraint, axes_of, compensated, in_level_order, unflatten
-from .._distributions import check_parameters, conditioned_normal, flat, warn_of_accidental_batch
-from .._handlers import METHODS, sample_helper, sample_on_subspace
-from .._types import Numeric, Shape
+from .._arrays import array_module, float_dtype, is_concrete, join
+from .._checks import as_positive, batch_shape_of, common_batch_shape
+from .._constraints import LinearConstraint, axes_of, in_level_order, unflatten
+from .._distributions import check_parameters, flat, warn_of_accidental_batch
+from .._handlers import Coefficients
+from .._types import Arguments, Numeric, Shape
 
 
 def is_one(value: Numeric) -> bool:
@@ -49,16 +51,23 @@ def check_prior(
 class Scales:
     """Checks a prior's options, samples its `{name}_{suffix}` sites, and then its coefficients.
 
-    Every value that a method returns broadcasts against the coefficients.
+    Every value that a method returns broadcasts against the coefficients, which under `extend`
+    are the old levels and then the new.
     """
 
     def __init__(
-        self, name: str, constraint: LinearConstraint, loc: Numeric, compensate: bool, method: str
+        self,
+        name: str,
+        constraint: LinearConstraint,
+        loc: Numeric,
+        compensate: bool,
+        method: str,
+        impose: str,
     ) -> None:
-        check_choice("method", method, METHODS)
         self._loc, _, self._batch_shape = check_parameters(constraint, loc, 1.0)
         self._name, self._constraint = name, constraint
-        self._compensate, self._method = compensate, method
+        self._site = Coefficients(name, constraint, compensate, method, impose)
+        self._new = self._site.new
 
     def option(self, label: str, value: Numeric) -> Numeric:
         """A positive option with one value for all the coefficients, so its axes are a batch."""
@@ -74,13 +83,11 @@ class Scales:
         )
         return value
 
-    def spread(self, value: Numeric) -> Numeric:
-        """One copy for each coefficient, since `scan` cannot stack an expanded transform."""
-        return array_module(value).broadcast_to(value, self._batch_shape + self._constraint.shape)
-
     def half_t(self, suffix: str, df: Numeric) -> Array:
         df = self.local_option("local_df", df)
-        return self.local(suffix, half_student_t(df if is_one(df) else self.spread(df)))
+        if is_one(df):
+            return self.local(suffix, dist.HalfCauchy)
+        return self.local(suffix, lambda local_df: half_student_t(local_df), local_df=df)
 
     def prior_option(self, label: str, prior: Distribution) -> Distribution:
         self._add_batch(label, check_prior(label, prior).batch_shape)
@@ -99,7 +106,7 @@ class Scales:
         return jnp.reshape(value, np.shape(value) + (1,) * self._constraint.event_dim)
 
     def shared(self, suffix: str, prior: Distribution) -> Array:
-        value = sample_helper(f"{self._name}_{suffix}", prior)
+        value = self._new.sample_fitted(f"{self._name}_{suffix}", prior)
         self._batch_shape = common_batch_shape(
             **{suffix: np.shape(value), "loc and b": self._batch_shape}
         )
@@ -117,32 +124,41 @@ class Scales:
             )
         return self.per_batch(self.option("tau", given))
 
-    def local(self, suffix: str, prior: Distribution) -> Array:
-        """One draw from `prior` for each coefficient."""
-        constraint = self._constraint
-        each = prior.expand(self._batch_shape + constraint.shape).to_event(constraint.event_dim)
-        return sample_helper(f"{self._name}_{suffix}", each, axes_of(constraint))
+    def local(self, suffix: str, family: Callable[..., Distribution], **options: Numeric) -> Array:
+        """One draw from `family(**options)` for each coefficient. The options may be local."""
+        constraint, new = self._constraint, self._new
+        prior = self._each(family, options, constraint.shape)
+        old = new.sample_fitted(f"{self._name}_{suffix}", prior, axes_of(constraint))
+        if not new.number:
+            return old
+        common = {label: new.common(label, value) for label, value in options.items()}
+        return join([old, new.sample_fresh(suffix, self._each(family, common, (new.number,)))])
+
+    def _each(
+        self, family: Callable[..., Distribution], options: Arguments, shape: Shape
+    ) -> Distribution:
+        """Each draw gets its own options, since `scan` cannot stack an expanded transform."""
+        full = self._batch_shape + shape
+        spread = {label: array_module(x).broadcast_to(x, full) for label, x in options.items()}
+        return family(**spread).expand(full).to_event(len(shape))
 
     def shares(self, suffix: str, concentration: Numeric) -> Array:
         """One Dirichlet draw over the coefficients of each batch element."""
-        prior = dist.Dirichlet(flat(self._constraint, concentration, float_dtype(concentration)))
-        shares = sample_helper(f"{self._name}_{suffix}", prior.expand(self._batch_shape))
-        return unflatten(self._constraint, shares)
+        constraint, new = self._constraint, self._new
+        prior = dist.Dirichlet(flat(constraint, concentration, float_dtype(concentration)))
+        shares = new.sample_fitted(f"{self._name}_{suffix}", prior.expand(self._batch_shape))
+        if not new.number:
+            return unflatten(constraint, shares)
+        # Shares are gamma draws over their total, and are independent of it. New gamma draws
+        # over the old levels' total leave the old shares as they are.
+        each = new.common("concentration", concentration)
+        total = self._each(dist.Gamma, {"concentration": constraint.size * each}, (1,))
+        fresh = self._each(dist.Gamma, {"concentration": each}, (new.number,))
+        return join([shares, new.sample_fresh(suffix, fresh) / new.sample_fresh("total", total)])
 
     def coefficients(self, scale: Numeric) -> Array:
         """Sample the coefficients, given their standard deviations before the constraint."""
-        return sample_coefficients(
-            self._name, self._constraint, self._loc, scale, self._compensate, self._method
-        )
-
-
-def sample_coefficients(
-    name: str,
-    constraint: LinearConstraint,
-    loc: Numeric,
-    scale: Numeric,
-    compensate: bool,
-    method: str,
-) -> Array:
-    scale = compensated(constraint, scale) if compensate else scale
-    return sample_on_subspace(name, conditioned_normal(constraint, loc, scale), method)
+        size = self._constraint.size
+        if self._new.number and np.shape(scale)[-1] > size:
+            return self._site.sample(self._loc, scale[..., :size], scale[..., size:])
+        return self._site.sample(self._loc, scale)

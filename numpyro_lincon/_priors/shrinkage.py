@@ -1,10 +1,12 @@
 """Gaussian scale mixtures on a constraint. Each draws its scales, and then its coefficients.
 
 The scales keep the priors stated here, and the coefficients given the scales are a
-`ConstrainedNormal`.
+`ConstrainedNormal`, or a projected normal.
 """
 
 from __future__ import annotations
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +17,9 @@ from jax.typing import ArrayLike
 from .._checks import as_probability, as_real, require
 from .._constraints import LinearConstraint
 from .._distributions import check_parameters
+from .._handlers import Coefficients
 from .._types import Numeric
-from .scales import Scales, is_one, sample_coefficients
+from .scales import Scales, is_one
 
 
 def ridge(
@@ -27,6 +30,7 @@ def ridge(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """Normal(loc, scale) given the constraint. With latent scales, any Gaussian scale mixture.
 
@@ -39,6 +43,9 @@ def ridge(
             under sum-to-zero at equal scales each coefficient has sd `scale`.
         method: "householder" or "cholesky" samples `{name}_base` and makes `name`
             deterministic; "centered" makes `name` a sample site. All are the same prior.
+        impose: "condition" is the prior given the constraint. "project" draws the prior without
+            it, as `{name}_free`, and then subtracts each sum's mean. That suits a factor in which
+            a few levels differ from the rest in one direction.
 
     Example:
         >>> with handlers.seed(rng_seed=0):
@@ -46,7 +53,7 @@ def ridge(
         (4,)
     """
     loc, scale, _ = check_parameters(constraint, loc, scale)
-    return sample_coefficients(name, constraint, loc, scale, compensate, method)
+    return Coefficients(name, constraint, compensate, method, impose).sample(loc, scale)
 
 
 def hierarchical_ridge(
@@ -57,9 +64,10 @@ def hierarchical_ridge(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """One scale `{name}_tau` ~ `scale_prior` for all coefficients; HalfCauchy(1) by default."""
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     prior = dist.HalfCauchy(1.0) if scale_prior is None else scale_prior
     tau = scales.shared("tau", scales.prior_option("scale_prior", prior))
     return scales.coefficients(tau)
@@ -76,6 +84,7 @@ def horseshoe(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """The horseshoe of Carvalho, Polson and Scott (2010), with scales tau * lambda_k.
 
@@ -88,7 +97,7 @@ def horseshoe(
         >>> list(handlers.trace(handlers.seed(model, 0)).get_trace())
         ['beta_tau', 'beta_lambda', 'beta_base', 'beta']
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     tau = scales.tau(tau, global_scale, global_df)
     local = scales.half_t("lambda", local_df)
     return scales.coefficients(tau * local)
@@ -110,6 +119,7 @@ def regularized_horseshoe(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """The horseshoe with a slab, of Piironen and Vehtari (2017).
 
@@ -118,7 +128,7 @@ def regularized_horseshoe(
     `expected_nonzero` (p0, from 1 to K - 1), `num_obs` (n) and `noise_scale` (sigma, default 1,
     may be latent) for a global scale of p0/(K - p0) * sigma/sqrt(n). The rest is as `horseshoe`.
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     if any(option is not None for option in (expected_nonzero, num_obs, noise_scale)):
         if tau is not None or not is_one(global_scale):
             raise ValueError(
@@ -170,15 +180,16 @@ def horseshoe_plus(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """The horseshoe+ of Bhadra, Datta, Polson and Willard (2017).
 
     The scales are tau * lambda_k * eta_k, with `{name}_lambda` and `{name}_eta` independent
     HalfCauchy(1). The options are those of `horseshoe`.
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", dist.HalfCauchy(1.0)) * scales.local("eta", dist.HalfCauchy(1.0))
+    local = scales.local("lambda", dist.HalfCauchy) * scales.local("eta", dist.HalfCauchy)
     return scales.coefficients(tau * local)
 
 
@@ -192,15 +203,16 @@ def lasso(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """The Bayesian lasso of Park and Casella (2008): Laplace(loc, tau) before the constraint.
 
     The scales are tau * lambda_k, where the square of `{name}_lambda` is exponential with mean
     2. The options are those of `horseshoe`; pass `tau` to fix the Laplace scale.
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     tau = scales.tau(tau, global_scale, global_df)
-    local = scales.local("lambda", dist.Weibull(2**0.5, 2.0))
+    local = scales.local("lambda", partial(dist.Weibull, 2**0.5, 2.0))
     return scales.coefficients(tau * local)
 
 
@@ -215,20 +227,22 @@ def student_t(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """StudentT(df, loc, tau) before the constraint.
 
     The scales are tau * lambda_k, where the square of `{name}_lambda` is
     InverseGamma(df/2, df/2). The options are those of `horseshoe`; pass `tau` to fix the scale.
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     tau = scales.tau(tau, global_scale, global_df)
-    half = scales.spread(scales.local_option("df", df) / 2)
-    inverse_sqrt = dist.transforms.PowerTransform(scales.spread(np.float32(-0.5)))
-    local = scales.local(
-        "lambda", dist.TransformedDistribution(dist.Gamma(half, half), inverse_sqrt)
-    )
+    local = scales.local("lambda", _student_scale, df=scales.local_option("df", df))
     return scales.coefficients(tau * local)
+
+
+def _student_scale(df: Numeric) -> dist.Distribution:
+    inverse_sqrt = dist.transforms.PowerTransform(np.broadcast_to(np.float32(-0.5), df.shape))
+    return dist.TransformedDistribution(dist.Gamma(df / 2, df / 2), inverse_sqrt)
 
 
 def r2d2(
@@ -242,6 +256,7 @@ def r2d2(
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
+    impose: str = "condition",
 ) -> Array:
     """The R2D2 prior of Zhang, Naughton, Bondell and Reich (2022), in the form brms uses.
 
@@ -249,7 +264,7 @@ def r2d2(
     Dirichlet(`concentration`) over the K coefficients, and the variances are
     `noise_scale`^2 * phi_k * r2/(1 - r2). Pass the model's residual sd as `noise_scale`.
     """
-    scales = Scales(name, constraint, loc, compensate, method)
+    scales = Scales(name, constraint, loc, compensate, method, impose)
     mean = scales.option("mean_r2", as_probability("mean_r2", mean_r2, "It is a share."))
     precision = scales.option("precision_r2", precision_r2)
     concentration = scales.local_option("concentration", concentration)

@@ -1,0 +1,123 @@
+"""Several correlated effects for each level, such as an intercept and a slope."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from .._arrays import einsum, float_dtype, is_concrete
+from .._checks import as_count, as_positive
+from .._constraints import LinearConstraint, axes_of, check_constraint, compensated
+from .._distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
+from .._handlers import (
+    Given,
+    NewLevels,
+    describe_site,
+    on_constraint,
+    record_extended,
+    sample_derived,
+    sample_on_subspace,
+    unrecorded,
+)
+from .._types import Numeric, Values
+from .scales import check_prior
+
+
+def correlated_ridge(
+    name: str,
+    constraint: LinearConstraint,
+    num_effects: int,
+    *,
+    scale_prior: dist.Distribution | None = None,
+    concentration: ArrayLike = 1.0,
+    compensate: bool = True,
+) -> Array:
+    """A vector of effects for each level, as in lme4's `(1 + days | subject)`.
+
+    Before the constraint the levels are independent, each normal with the sds `{name}_tau` and the
+    correlation matrix `{name}_corr`. The result has shape (K, `num_effects`), and each column
+    satisfies the constraint. Column j is also the site `{name}_column{j}`, which is sampled given
+    the columns before it.
+
+    Args:
+        scale_prior: the prior of the sds, HalfCauchy(1) by default. A last batch axis of length
+            `num_effects` gives each effect its own.
+        concentration: of the LKJ prior on the correlations. 1 is uniform, and more favours 0.
+        compensate: as for `ridge`.
+
+    Example:
+        >>> with handlers.seed(rng_seed=0):
+        ...     lc.correlated_ridge("subject", lc.sum_to_zero(18), 2).shape
+        (18, 2)
+    """
+    check_constraint(constraint)
+    num_effects = as_count("num_effects", num_effects)
+    concentration = as_positive("concentration", concentration)
+    warn_of_accidental_batch(
+        "concentration", np.shape(concentration), np.shape(concentration), constraint
+    )
+    new = NewLevels(name, constraint)
+    tau = new.sample_fitted(f"{name}_tau", _each_effect(scale_prior, num_effects))
+    if num_effects > 1:
+        # The support's own check would cost an eigendecomposition in every gradient.
+        prior = dist.LKJ(num_effects, concentration, validate_args=False)
+        corr = new.sample_fitted(f"{name}_corr", prior)
+    else:
+        corr = numpyro.deterministic(f"{name}_corr", jnp.ones_like(tau)[..., None])
+    unit = np.ones((), float_dtype(tau))
+    column = conditioned_normal(
+        constraint, 0.0, compensated(constraint, unit) if compensate else unit
+    )
+    fn = CorrelatedColumns(column, tau[..., None] * jnp.linalg.cholesky(corr))
+    describe_site(name, (*(axes_of(constraint) or [None] * constraint.event_dim), None))
+    if not new.number:
+        return _sample_columns(name, fn)
+
+    new.check_draws(fn)
+    with unrecorded(name):
+        old = _sample_columns(name, fn)
+    noise = new.standard_normals(fn.batch_shape, (num_effects,))
+    deviation, centre_noise = (einsum("...ij,...jk->...ik", fn.scale_tril, z) for z in noise)
+    return record_extended(name, new.append(old.mT, 1.0, deviation, centre_noise, compensate).mT)
+
+
+def _each_effect(prior: Distribution | None, num_effects: int) -> Distribution:
+    prior = dist.HalfCauchy(1.0) if prior is None else check_prior("scale_prior", prior)
+    if prior.batch_shape[-1:] not in ((), (1,), (num_effects,)):
+        raise ValueError(
+            f"`scale_prior` has the batch shape {prior.batch_shape}, for {num_effects} effects. "
+            "Give one prior for all, or one for each effect on the last axis."
+        )
+    return prior.expand((*prior.batch_shape[:-1], num_effects)).to_event(1)
+
+
+def _sample_columns(name: str, fn: CorrelatedColumns) -> Array:
+    """Given the earlier ones a column is a `ConstrainedNormal`, with fitted coordinates."""
+    names = [f"{name}_column{j}" for j in range(fn.event_shape[-1])]
+    constraint = fn.column.constraint
+
+    def sample(j: int, conditional: Distribution) -> Array:
+        describe_site(names[j], is_helper=True)
+        return sample_on_subspace(names[j], conditional, "householder")
+
+    def parts_of(value: Array) -> Values:
+        return {part: value[..., j] for j, part in enumerate(names)}
+
+    def check(given: Given) -> Array:
+        def column(x: Numeric, j: int) -> Numeric:
+            return x if x is None else (np.asarray(x) if is_concrete(x) else x)[..., j]
+
+        columns = (
+            Given(column(given.value, j), given.name, column(given.all_draws, j))
+            for j in range(len(names))
+        )
+        return jnp.stack([on_constraint(each, constraint) for each in columns]).all(0)
+
+    return sample_derived(name, fn, partial(fn.in_turn, sample), parts_of, check)
