@@ -130,3 +130,65 @@ def test_impossible_marginals_are_explained():
     with pytest.raises(ValueError, match=r"coefficient 1 .* sum of the others"):
         lc.match_marginals(c, sd)
     assert np.isnan(jax.jit(lambda sd: lc.match_marginals(c, sd))(sd)).all()
+
+
+def test_unseen_labels_are_appended_in_order_of_appearance():
+    factor, new = lc.Factor(["b", "a"]), ["z", "a", "c", "z"]
+    assert (factor.encode(new, unseen="append").tolist(), factor.new_levels(new)) == (
+        [2, 0, 3, 2],
+        2,
+    )
+    with pytest.raises(ValueError, match='unseen="append"'):
+        factor.encode(new)
+    with pytest.raises(ValueError, match="`unseen` must be one of"):
+        factor.encode(["a"], unseen="ignore")
+    for old, lookalike in [("a", "A "), (7, "7")]:
+        with pytest.warns(UserWarning, match="only in case, spaces or type"):
+            lc.Factor([old]).encode([lookalike], unseen="append")
+
+
+def indicators(*columns):
+    """One column of zeros and ones for each combination of labels that occurs."""
+    codes = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    return np.eye(codes.max() + 1)[codes]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_terms_of_a_deep_design_split_its_cells_without_overlap(seed, weighted, x64):
+    """Each term spans what its own cells add to the terms above it, as in an ANOVA table."""
+    rng = np.random.default_rng(seed)
+    pupils = np.unique(rng.integers(3, size=(14, 3)), axis=0)
+    rows = np.array([(*pupil, year) for pupil in pupils for year in range(3)])
+    rows = rng.permutation(np.r_[rows, rows[rng.integers(len(rows), size=10)]])
+    s, r, p, t = rows.T
+    school, room, pupil, year = map(lc.Factor, rows.T)
+    rooms = room.within(school)
+    pupils = pupil.within(rooms)
+    assert pupils.levels.tolist() == pupil.within(room).within(school).levels.tolist()
+    assert pupils.levels[pupils.codes].tolist() == list(zip(s, r, p, strict=True))
+    for term, own, above in [
+        (pupils, (s, r, p), [(s, r)]),
+        (rooms.cross(year), (s, r, t), [(s, r), (s, t)]),
+        (year.cross(pupils), (t, s, r, p), [(s, r, p), (s, r, t)]),
+        (room.within(school.cross(year)), (s, t, r), [(s, t)]),
+    ]:
+        np.testing.assert_array_equal(term.encode(*own), term.codes)
+        constraint = term.constraint(weighted)
+        effects = np.asarray(constraint.basis()).reshape(*constraint.shape, -1)[term.codes]
+        coarser = np.hstack([indicators(*columns) for columns in above])
+        rank = indicators(*own).shape[1] - np.linalg.matrix_rank(coarser)
+        assert effects.shape[1] == np.linalg.matrix_rank(effects) == rank
+        weight = 1 if weighted else 1 / term.counts[term.codes]
+        np.testing.assert_allclose(weight * coarser.T @ effects, 0, atol=1e-10)
+
+
+def test_deep_designs_name_their_columns():
+    school, room, year = (lc.Factor(pd.Series([1, 2], name=name)) for name in ("s", "r", "t"))
+    with pytest.raises(TypeError, match="Pass 3, one per factor: 's', 'r', 't'"):
+        room.within(school).cross(year).encode([1], [1])
+    with pytest.raises(TypeError, match="nested in a table"):
+        room.within(school.cross(year)).within(school)
+    assert lc.arviz_labels(x=year.within(room.within(school)))["coords"] == {
+        "s_r_t_level": ["1/1/1", "2/2/2"]
+    }

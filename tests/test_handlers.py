@@ -236,10 +236,11 @@ def conditional_density(entry, point, value):
 
     origin = beta(np.zeros(len(z)))
     columns = np.stack([beta(unit) - origin for unit in np.eye(len(z))], 1)
-    on_subspace = linalg.orth(columns, 1e-10).T
-    root = on_subspace @ columns
-    law = stats.multivariate_normal(cov=root @ root.T)
-    return total + law.logpdf(on_subspace @ (value.ravel() - origin)), others
+    z, _, rank, stretches = linalg.lstsq(columns, value.ravel() - origin, 1e-10)
+    total += sum(sites[name]["fn"].log_prob(x) for name, x in unravel(z).items())
+    # Directions that the map does not see are standard normal, and are integrated out.
+    unseen = (len(z) - rank) * stats.norm.logpdf(0)
+    return total - unseen - np.log(stretches[:rank]).sum(), others
 
 
 @pytest.mark.parametrize("entry", [*ENTRIES, "adapt"])
