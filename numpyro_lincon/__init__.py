@@ -30,6 +30,7 @@ from ._priors.shrinkage import (
     student_t,
 )
 from ._priors.slopes import correlated_ridge
+from ._priors.space_time import space_time
 
 __version__ = "0.1.0"
 
@@ -64,6 +65,7 @@ __all__ = [
     "regularized_horseshoe",
     "ridge",
     "sbc",
+    "space_time",
     "student_t",
     "sum_to",
     "sum_to_zero",

@@ -146,7 +146,8 @@ def test_several_terms_a_factor_a_scope_and_a_large_site():
     adapted = lc.adapt(KEY, model, curvature="diagonal", pilot_steps=200)
     np.testing.assert_allclose(adapted.information["a/beta"].precision, weights, rtol=1e-4)
     np.testing.assert_allclose(adapted.information["a/small"].precision, 2, rtol=1e-4)
-    assert set(shapes(adapted)) - set(shapes(model)) == {"a/beta_adapted", "a/small_adapted"}
+    added = {f"a/{name}_adapted" for name in ("beta", "small", "smooth")}
+    assert set(shapes(adapted)) == set(shapes(model)) | added
 
 
 def test_vmap_marks_the_pilot_that_failed():

@@ -3,10 +3,11 @@
 from .base import SubspaceDistribution, base_of, can_be_fitted, transform_of
 from .columns import CorrelatedColumns
 from .fitted import FittedPrior, FittedTransform
-from .intrinsic import Icar, RandomWalk, check_graph
+from .intrinsic import Icar, NoisyIcar, RandomWalk, check_graph
 from .multivariate import ConstrainedMultivariateNormal
 from .normal import ConstrainedNormal, cheapest_method, check_kriging, conditioned_normal
 from .projected import ProjectedNormal
+from .space_time import SpaceTime
 from .transforms import (
     SubspaceTransform,
     check_parameters,
@@ -23,8 +24,10 @@ __all__ = [
     "FittedPrior",
     "FittedTransform",
     "Icar",
+    "NoisyIcar",
     "ProjectedNormal",
     "RandomWalk",
+    "SpaceTime",
     "SubspaceDistribution",
     "SubspaceTransform",
     "base_of",

@@ -2,23 +2,56 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import ClassVar
+import copy
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._checks import as_count, as_positive, check_choice
-from .._constraints import Graph, LinearConstraint, laplacian_of, sum_to_zero, system_of
-from .._linalg import Gaussian, LaplacianSqrt, ScaledSqrt, SparseSystem, SquareRoot, WalkSqrt, trend
+from .._checks import as_positive
+from .._constraints import (
+    Graph,
+    LinearConstraint,
+    axes_of,
+    flatten,
+    labelled,
+    laplacian_of,
+    sum_to_zero,
+    system_of,
+)
+from .._linalg import (
+    DENSE_SPECTRUM,
+    FittedMap,
+    Gaussian,
+    LaplacianSqrt,
+    Likelihood,
+    ScaledSqrt,
+    SparseSystem,
+    SqrtMap,
+    SquareRoot,
+    System,
+    Walk,
+    WalkSqrt,
+    fit_field,
+    fit_noisy_field,
+    graph_spectrum,
+    walk_modes,
+    walk_spectrum,
+)
 from .._types import Numeric, Shape
 from .base import OwnTransform, SubspaceDistribution
-from .normal import conditioned_normal
-from .transforms import SubspaceHouseholderTransform, SubspaceTransform
+from .transforms import SubspaceTransform
+
+ENERGY_NOISE = 0.02
+"""The rounding error in a log density that NUTS does not notice."""
 
 
-class _Field(SubspaceDistribution):
+class Field(SubspaceDistribution):
     """A fixed field times `scale`, whose axes are all batch axes."""
 
     arg_constraints: ClassVar = {"scale": constraints.positive}
@@ -33,37 +66,132 @@ class _Field(SubspaceDistribution):
     def _event_ndims(self) -> dict[str, int]:
         return {"scale": 0}
 
-    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
+    def _unit_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        """The square root of the covariance at unit scale."""
         raise NotImplementedError
 
-    def _gaussian(self, *values: Numeric) -> Gaussian:
-        system, dtype = system_of(self.constraint), self._dtype(*values)
-        unit = self._unit_sqrt(system.unit_sqrt(dtype), dtype)
+    def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        """The map from the base to the field at unit scale."""
+        raise NotImplementedError
+
+    def _fit_sqrt(self, scale: Array, likelihood: Likelihood) -> tuple[SquareRoot, Array]:
+        """As `fit_field`."""
+        raise NotImplementedError
+
+    def _scaled(self, unit: Callable[[np.dtype], SquareRoot], *values: Numeric) -> Gaussian:
+        dtype, dimension = self._dtype(*values), system_of(self.constraint).dimension
         scale = self.scale.astype(dtype)[..., None]
-        return Gaussian(ScaledSqrt(unit, scale, system.dimension), None, None)
+        return Gaussian(ScaledSqrt(unit(dtype), scale, dimension), None, None)
+
+    def _gaussian(self, *values: Numeric) -> Gaussian:
+        return self._scaled(self._unit_sqrt, *values)
+
+    def _base(self, method: str) -> Distribution:
+        unit = copy.copy(self)
+        unit.scale, unit._batch_shape = np.ones((), self._dtype()), ()
+        return _Base(unit)
+
+    def _transform(self, method: str) -> SubspaceTransform:
+        return _FromBase(self)
+
+    def _can_be_fitted(self) -> bool:
+        return True
+
+    def _fit(self, likelihood: Likelihood, stretch: Array, method: str | None) -> FittedMap:
+        scale = self.scale.astype(self._dtype())[..., None] * stretch
+        sqrt_cov, centre = self._fit_sqrt(scale, likelihood)
+        return SqrtMap(self._gaussian(), centre, None, sqrt_cov, None)
+
+    def _base_log_det(self, fitted: FittedMap) -> Numeric:
+        return self._scaled(self._base_sqrt).log_det()
 
 
-class RandomWalk(_Field):
-    """Differences of the given order are independent normals."""
+class _FromBase(OwnTransform):
+    def _gaussian(self, *values: Numeric) -> Gaussian:
+        field: Any = self.distribution
+        return field._scaled(field._base_sqrt, *values)
 
-    def __init__(self, size: int, order: int, scale: Numeric, standardize: bool) -> None:
-        check_choice("order", order, (1, 2))
-        size = as_count("size", size, least=order + 1)
-        super().__init__(_without_trend(size, order), scale, standardize)
 
-    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
-        c = self.constraint
-        return WalkSqrt(subspace, c.shape[0], c.rank, self.standardize, dtype)
+class _Base(Distribution):
+    """The coordinates of a field at unit scale, which are not standard normal."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("field",)
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        super().__init__((), (system_of(field.constraint).dimension,))
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.field.batch_shape
+
+    def expand(self, batch_shape: Shape) -> Distribution:
+        return _Base(self.field.expand(batch_shape))
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return _FromBase(self.field)._coordinates(self.field.sample(key, sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        basis = _FromBase(self.field)
+        x = flatten(self.field.constraint, basis(value))
+        log_prob = self.field._gaussian(x).log_prob(x, self.event_shape[0])
+        return log_prob + basis._gaussian(x).log_det()
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape(), self.field._dtype())
+
+
+class RandomWalk(Field):
+    """Differences of the walk's order are independent normals. Its base is standard normal."""
+
+    pytree_aux_fields = ("walk",)
+
+    def __init__(self, walk: Walk, scale: Numeric) -> None:
+        self.walk = walk
+        super().__init__(without_trend(walk), scale, walk.standardize)
+
+    def _unit_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        return WalkSqrt(system_of(self.constraint).unit_sqrt(dtype), self.walk, dtype)
+
+    def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        return self._unit_sqrt(dtype)
+
+    def _base(self, method: str) -> Distribution:
+        return SubspaceDistribution._base(self, method)
+
+    def _can_be_fitted(self) -> bool:
+        return keeps_its_digits(self.walk, self._dtype())
+
+    def _fit_sqrt(self, scale: Array, likelihood: Likelihood) -> tuple[SquareRoot, Array]:
+        return fit_field(system_of(self.constraint), walk_spectrum(self.walk), scale, likelihood)
+
+
+def keeps_its_digits(walk: Walk, dtype: np.dtype) -> bool:
+    """Whether a walk is short enough for its modes, and for its density to be read off its values.
+
+    Fitted coordinates do that, and a value's rounding error grows by the ratio of the modes' sds.
+    """
+    if walk.size > DENSE_SPECTRUM:
+        return False
+    sds = walk_modes(walk)[1]
+    return np.finfo(dtype).eps * np.linalg.norm(sds) / sds.min() < ENERGY_NOISE
 
 
 @lru_cache(maxsize=16)
-def _without_trend(size: int, order: int) -> LinearConstraint:
-    if order == 1:
-        return sum_to_zero(size)
-    return LinearConstraint(SparseSystem(trend(size, order)), (size,))
+def without_trend(walk: Walk) -> LinearConstraint:
+    if walk.dimension == walk.size - 1:
+        return sum_to_zero(walk.size)
+    return LinearConstraint(SparseSystem(walk.trend()), (walk.size,))
 
 
-class Icar(_Field):
+@lru_cache(maxsize=16)
+def no_rows(size: int) -> System:
+    return SparseSystem(sp.csr_array((0, size)))
+
+
+class Icar(Field):
     """Differences across a graph's edges are normal, and each component sums to zero."""
 
     pytree_aux_fields = ("graph",)
@@ -72,15 +200,51 @@ class Icar(_Field):
         self.graph = check_graph(graph)
         super().__init__(graph.constraint(), scale, standardize)
 
-    def _unit_sqrt(self, subspace: SquareRoot, dtype: np.dtype) -> SquareRoot:
+    def _unit_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        subspace = self._base_sqrt(dtype)
         return LaplacianSqrt(subspace, laplacian_of(self.graph), self.standardize, dtype)
 
-    def _base(self, method: str) -> Distribution:
-        """The unit field in an orthonormal basis: whitening it would cost more than O(edges)."""
-        return _InOrthonormalBasis(Icar(self.graph, np.ones((), self._dtype()), self.standardize))
+    def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
+        """An orthonormal basis: whitening the field would cost more than O(edges)."""
+        return system_of(self.constraint).unit_sqrt(dtype)
 
-    def _transform(self, method: str) -> SubspaceTransform:
-        return OwnTransform(conditioned_normal(self.constraint, 0.0, self.scale[..., None]))
+    def _fit_sqrt(self, scale: Array, likelihood: Likelihood) -> tuple[SquareRoot, Array]:
+        spectrum = graph_spectrum(laplacian_of(self.graph), self.standardize)
+        return fit_field(system_of(self.constraint), spectrum, scale, likelihood)
+
+
+class NoisyIcar(SubspaceDistribution):
+    """A standardized ICAR plus independent noise, which is BYM2 given its two scales.
+
+    It has no density of its own, and serves only to fit the coordinates of its two parts.
+    """
+
+    pytree_data_fields = ("field_scale", "noise_scale")
+    pytree_aux_fields = ("graph",)
+
+    def __init__(self, graph: Graph, field_scale: Array, noise_scale: Array) -> None:
+        self.graph, self.field_scale, self.noise_scale = graph, field_scale, noise_scale
+        free = LinearConstraint(no_rows(graph.num_nodes), (graph.num_nodes,))
+        super().__init__(labelled(free, axes_of(graph.constraint())), field_scale.shape, None)
+
+    def _event_ndims(self) -> dict[str, int]:
+        return {"field_scale": 0, "noise_scale": 0}
+
+    @property
+    def _width(self) -> int:
+        return self.graph.num_nodes + system_of(self.graph.constraint()).dimension
+
+    def _can_be_fitted(self) -> bool:
+        return True
+
+    def _fit(self, likelihood: Likelihood, stretch: Array, method: str | None) -> FittedMap:
+        field = Icar(self.graph, self.field_scale, True)
+        fit_smooth = partial(field._fit, stretch=stretch, method=method)
+        return fit_noisy_field(fit_smooth, self.noise_scale[..., None], stretch, likelihood)
+
+    def _base_log_det(self, fitted: FittedMap) -> Numeric:
+        size = self.graph.num_nodes
+        return size * jnp.log(self.noise_scale) + (self._width - size) * jnp.log(self.field_scale)
 
 
 def check_graph(graph: object) -> Graph:
@@ -90,31 +254,3 @@ def check_graph(graph: object) -> Graph:
             "Build one with lc.Graph.from_edges or lc.Graph.from_adjacency."
         )
     return graph
-
-
-class _InOrthonormalBasis(Distribution):
-    support = constraints.real_vector
-    pytree_data_fields = ("field",)
-
-    def __init__(self, field: _Field) -> None:
-        self.field = field
-        super().__init__((), (system_of(field.constraint).dimension,))
-
-    @property
-    def batch_shape(self) -> Shape:
-        return self.field.batch_shape
-
-    def expand(self, batch_shape: Shape) -> Distribution:
-        return _InOrthonormalBasis(self.field.expand(batch_shape))
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        basis = SubspaceHouseholderTransform(self.field.constraint)
-        return basis._coordinates(self.field.sample(key, sample_shape))
-
-    def log_prob(self, value: Array) -> Array:
-        x = SubspaceHouseholderTransform(self.field.constraint)(value)
-        return self.field._gaussian(x).log_prob(x, self.event_shape[0])
-
-    @property
-    def mean(self) -> Array:
-        return self.field.mean[..., : self.event_shape[0]]

@@ -3,7 +3,7 @@
 from . import stack
 from .coefficients import Coefficients
 from .derived import sample_derived
-from .extend import record_extended, unrecorded
+from .extend import added_levels, record_extended, unrecorded
 from .given import Given, given_value, on_constraint, sample_helper
 from .naming import SiteNames, describe_site
 from .new_levels import NewLevels
@@ -20,6 +20,7 @@ __all__ = [
     "Site",
     "SiteNames",
     "StandIn",
+    "added_levels",
     "describe_site",
     "fitted_coordinates",
     "given_value",

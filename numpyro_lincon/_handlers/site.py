@@ -67,6 +67,11 @@ class Site:
         return {_suffix(self.method): base_of(self.fn, self.method)}
 
     @property
+    def helpers(self) -> dict[str, Distribution]:
+        """The `latents`, and any other helper site whose value would decide them."""
+        return {"base": base_of(self.fn), **self.latents}
+
+    @property
     def batch_shape(self) -> Shape:
         """The axes of the value before the constraint's, those of plates included."""
         return stack.expanded_shape(self.name, self.wrapped)[: -self.fn.event_dim]
@@ -90,8 +95,7 @@ class Site:
 
     def holds_latents(self) -> bool:
         """Whether a handler has a value for any helper site of the original model."""
-        helpers = {"base": base_of(self.fn), **self.latents}
-        return any(self.given(suffix, fn) is not None for suffix, fn in helpers.items())
+        return any(self.given(suffix, fn) is not None for suffix, fn in self.helpers.items())
 
     def sample(
         self,
@@ -174,7 +178,7 @@ class Site:
             jnp.expand_dims(feasible, range(-self.fn.event_dim, 0)), given.value, jnp.nan
         )
 
-    def record_latents(self, value: Array, transform: FittedTransform, costly: bool) -> None:
+    def record_latents(self, value: Array, deviation: Array, costly: bool) -> None:
         """Record what the model's own helper sites would be, had they drawn this value.
 
         The base of a large table needs its dense blocks, and is recorded only if `costly`.
@@ -198,7 +202,7 @@ class Site:
             if isinstance(handler, CoordinateHandler):
                 if not handler.takes(self):
                     return None
-                for suffix, fn in {"base": base_of(self.fn), **self.latents}.items():
+                for suffix, fn in self.helpers.items():
                     helper = f"{self.name}_{suffix}", fn
                     if stack.is_fixed(*helper) or handler not in stack.reached(*helper):
                         return None

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from .._arrays import matvec
-from .._distributions import FittedPrior
+from .._distributions import ConstrainedNormal, FittedPrior
 from .._handlers import CoordinateHandler, Site, fitted_coordinates, stack
 from .._types import Message, Model, Values
 
@@ -80,6 +80,8 @@ class InFittedCoordinates(CoordinateHandler):
         shape = (*site.batch_shape, site.fn.constraint.size)
         if information is None or information.score.shape != shape:
             return True
+        if information.coupling is not None and not isinstance(site.fn, ConstrainedNormal):
+            return True  # A field's coordinates take only a diagonal likelihood.
         own = [f"{site.name}_{suffix}" for suffix in site.latents] or [site.name]
         reached = stack.reached(f"{site.name}_adapted", site.wrapped)
         # A `block` may tell the sites apart.
@@ -94,7 +96,8 @@ class InFittedCoordinates(CoordinateHandler):
             return None
         value = site.draw("adapted", prior, prior.transform, without=site.weights())
         name = f"{site.key}_adapted"
-        site.record_latents(value, prior.transform, self._record_bases)
+        deviation = prior.transform.place(self._values[name]).deviation
+        site.record_latents(value, deviation, self._record_bases)
         if self._other is not None:
             other = self._prior(site, self._other[site.key]).transform
             self.translated[name] = prior.transform.translate(self._values[name], other)

@@ -69,9 +69,7 @@ class _Recorder(CoordinateHandler):
             value = self._replacements[site.key]
         else:
             value = site.draw_cheaply()
-            self.helpers |= {
-                f"{site.key}_{suffix}" for suffix in ("base", "kriging", *site.latents)
-            }
+            self.helpers |= {f"{site.key}_{suffix}" for suffix in ("kriging", *site.helpers)}
         self._seen.append(site.key)
         self.values[site.key] = value
         return value

@@ -93,10 +93,13 @@ class FittedMap(ABC):
 
 @register_dataclass
 @dataclass(frozen=True)
-class HouseholderMap(FittedMap):
-    """u -> `sqrt_cov`.lift(L^-T (u + `centre`)), where L is `cholesky` or else the identity."""
+class SqrtMap(FittedMap):
+    """u -> `sqrt_cov`.lift(L^-T (u + `centre`)), where L is `cholesky` or else the identity.
 
-    scale: Array
+    `scale` holds the prior's sds if its coefficients are independent before the constraint.
+    """
+
+    scale: Array | None
     sqrt_cov: SquareRoot
     cholesky: Array | None
 
@@ -106,6 +109,8 @@ class HouseholderMap(FittedMap):
         if self.cholesky is not None:
             z = solve_lower(self.cholesky, z, trans=1)
         deviation = self.sqrt_cov.lift(z)
+        if self.scale is None:
+            return Placement(deviation, self.prior.sqrt_cov.squared_norm(deviation))
         return Placement(deviation, ((deviation / self.scale) ** 2).sum(-1))
 
     @jax.jit
@@ -181,8 +186,8 @@ def fit_map(
     sqrt_cov = system.sqrt_cov(narrowed)
     centre = sqrt_cov.whiten(narrowed**2 * score)
     if coupling is None:
-        return HouseholderMap(prior, centre, scale, sqrt_cov, None)
+        return SqrtMap(prior, centre, scale, sqrt_cov, None)
     columns = sqrt_matrix(sqrt_cov, system.dimension, scale.dtype)
     overlap = einsum("...ki,kl,...lj->...ij", columns, coupling, columns)
     cholesky = jnp.linalg.cholesky(jnp.eye(system.dimension, dtype=scale.dtype) + overlap)
-    return HouseholderMap(prior, solve_lower(cholesky, centre), scale, sqrt_cov, cholesky)
+    return SqrtMap(prior, solve_lower(cholesky, centre), scale, sqrt_cov, cholesky)

@@ -50,7 +50,7 @@ def _eliminate(sd: Array, has_pivot: np.ndarray) -> tuple[Network, Array]:
     # Splitting each divisor between two factors keeps their product from underflowing.
     halves = sd**2 * lax.rsqrt(totals)
 
-    def step(links: Array, node: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(links: Array, node: tuple[Array, Numeric]) -> tuple[Array, tuple[Array, Array]]:
         k, is_pivot = node
         row = jnp.where(jnp.arange(count) > k, _row(links, k), 0)
         pivot = jnp.where(is_pivot, row.sum(-1), 1)[..., None]

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from .._arrays import join, take
-from .._types import Numeric
+from .._types import Numeric, Shape
 
 STATIC = {"static": True}
 
@@ -196,6 +196,16 @@ class BlockSqrt(SquareRoot):
 
     def variance(self) -> Array:
         return self._assemble(lambda part, _, __: part.variance())
+
+
+def side_by_side(parts: tuple[SquareRoot, ...], sizes: Shape, dimensions: Shape) -> BlockSqrt:
+    """One square root after another, given the numbers of their coefficients and coordinates."""
+
+    def runs(lengths: Shape) -> tuple[Pick, ...]:
+        return tuple(Pick(None, sum(lengths[:i]), (n,)) for i, n in enumerate(lengths))
+
+    orders = (Pick(None, 0, (sum(lengths),)) for lengths in (sizes, dimensions))
+    return BlockSqrt(parts, runs(sizes), runs(dimensions), *orders)
 
 
 @register_dataclass

@@ -74,14 +74,18 @@ class FullTable(Table):
         self.compensation = math.sqrt(self.size / (self.size - self.rank))
 
     def cells(self, x: Array) -> Array:
-        batch, last = x.shape[:-1], np.arange(-len(self._shape), 0)
-        moved = jnp.moveaxis(x.reshape(batch + self._shape), last[self._order], last)
+        batch, last = x.shape[:-1], range(-len(self._shape), 0)
+        moved = jnp.moveaxis(
+            x.reshape(batch + self._shape), [last[axis] for axis in self._order], last
+        )
         return moved.reshape(batch + self._layout)
 
     def coefficients(self, cells: Array) -> Array:
-        batch, last = cells.shape[:-3], np.arange(-len(self._shape), 0)
+        batch, last = cells.shape[:-3], range(-len(self._shape), 0)
         cube = cells.reshape(*batch, *(self._shape[axis] for axis in self._order))
-        return jnp.moveaxis(cube, last, last[self._order]).reshape(*batch, self.size)
+        return jnp.moveaxis(cube, last, [last[axis] for axis in self._order]).reshape(
+            *batch, self.size
+        )
 
 
 class WeightedTable(Table):
@@ -189,7 +193,7 @@ def _biconnected(ends: np.ndarray) -> np.ndarray:
     for node in range(len(order) - 1, 0, -1):
         low[above[node]] = min(low[above[node]], low[node])
     label = np.arange(len(order))
-    for node in np.flatnonzero(low < above):
+    for node in np.flatnonzero(low < above).tolist():
         label[node] = label[above[node]]
     return label[later]
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -9,17 +12,37 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
+from numpyro.distributions import Distribution
 
-from .._checks import common_batch_shape
+from .._arrays import join
+from .._checks import as_count, check_choice, common_batch_shape
 from .._constraints import Graph, axes_of
 from .._distributions import (
     Icar,
+    NoisyIcar,
     RandomWalk,
     SubspaceDistribution,
+    base_of,
     check_graph,
+    coordinates_of,
+    transform_of,
     warn_of_accidental_batch,
 )
-from .._handlers import describe_site, given_value, sample_helper, sample_on_subspace, stack
+from .._handlers import (
+    Given,
+    Site,
+    added_levels,
+    describe_site,
+    given_value,
+    record_extended,
+    sample_helper,
+    sample_on_subspace,
+    stack,
+    unrecorded,
+)
+from .._linalg import Walk
+from .._types import Shape
+from .locations import gaps_between
 from .scales import check_prior
 
 
@@ -46,7 +69,7 @@ def icar(
         ...     lc.icar("phi", lc.Graph.from_edges([(0, 1), (1, 2)], 3)).shape
         (3,)
     """
-    return _sample_field(name, Icar(graph, scale, standardize), centered)
+    return sample_field(name, Icar(graph, scale, standardize), centered)
 
 
 def bym2(
@@ -76,12 +99,14 @@ def bym2(
     rho = jnp.expand_dims(sample_helper(f"{name}_rho", mixing_prior), -1)
     noise_scale, field_scale = sigma * jnp.sqrt(1 - rho), sigma * jnp.sqrt(rho)
     standard = dist.Normal(0.0, 1.0).expand((*batch_shape, size)).to_event(1)
+    field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)
 
     describe_site(name, axes_of(graph.constraint()))
-    describe_site(f"{name}_phi", is_helper=True)
+    for suffix in ("phi", "phi_base", "theta"):
+        describe_site(f"{name}_{suffix}", is_helper=True)
+    describe_site(f"{name}_phi", axes_of(graph.constraint()))
 
     def smooth_part() -> Array:
-        field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)
         return field_scale * sample_on_subspace(f"{name}_phi", field, "householder")
 
     if stack.is_fixed(name, standard):
@@ -90,13 +115,53 @@ def bym2(
     initial, strategies = stack.initial_value(name, standard)
     value = initial if given is None else given.value
     if value is None:
-        theta = sample_helper(f"{name}_theta", standard)
-        return numpyro.deterministic(name, noise_scale * theta + smooth_part())
+        both = NoisyIcar(graph, field_scale[..., 0], noise_scale[..., 0])
+        value = _Bym2Site(name, both, "householder", field=field, standard=standard).offer()
+        if value is None:
+            value = noise_scale * sample_helper(f"{name}_theta", standard) + smooth_part()
+        return numpyro.deterministic(name, value)
     # A handler holds the effect, so theta is whatever the smooth part leaves of it.
     theta = (value - smooth_part()) / noise_scale
     with stack.suspended(strategies), handlers.substitute(data={f"{name}_theta": theta}):
         numpyro.sample(f"{name}_theta", standard)
     return numpyro.deterministic(name, jnp.asarray(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Bym2Site(Site):
+    """Both parts of a BYM2 effect, whose coordinates are fitted together."""
+
+    field: Icar
+    standard: Distribution
+
+    @property
+    def latents(self) -> dict[str, Distribution]:
+        return {"theta": self.standard, "phi_base": base_of(self.field)}
+
+    @property
+    def helpers(self) -> dict[str, Distribution]:
+        return {"phi": self.field, **self.latents}
+
+    def given(self, suffix: str, fn: Distribution | None = None) -> Given | None:
+        is_own = suffix in self.helpers
+        return given_value(f"{self.name}_{suffix}", self.helpers[suffix] if is_own else fn)
+
+    def draw_plainly(self) -> Array:
+        theta = sample_helper(f"{self.name}_theta", self.standard)
+        phi = Site(f"{self.name}_phi", self.field, "householder").draw_plainly()
+        numpyro.deterministic(f"{self.name}_phi", phi)
+        return self.fn.noise_scale[..., None] * theta + self.fn.field_scale[..., None] * phi
+
+    def draw_cheaply(self) -> Array:
+        return self.draw_plainly()
+
+    def record_latents(self, value: Array, deviation: Array, costly: bool) -> None:
+        smooth, noise = jnp.split(deviation, 2, -1)
+        phi = smooth / self.fn.field_scale[..., None]
+        numpyro.deterministic(f"{self.name}_theta", noise / self.fn.noise_scale[..., None])
+        base = coordinates_of(transform_of(self.field, "householder"), phi)
+        numpyro.deterministic(f"{self.name}_phi_base", base)
+        numpyro.deterministic(f"{self.name}_phi", phi)
 
 
 def random_walk(
@@ -107,20 +172,70 @@ def random_walk(
     scale: ArrayLike = 1.0,
     standardize: bool = True,
     centered: bool = False,
+    locations: ArrayLike | None = None,
+    cyclic: bool = False,
 ) -> Array:
-    """A random walk on `size` equally spaced points, with no level and, at order 2, no slope.
+    """A random walk on `size` points, with no level and, at order 2, no slope.
 
     Give the model its own intercept, and at order 2 its own linear term. Without `standardize`,
-    `scale` is the sd of the differences. The other options are those of `icar`.
+    `scale` is the sd of the differences at the mean spacing. The other options are those of `icar`.
+    Under `extend` the walk continues from its end.
+
+    Args:
+        locations: the points' increasing times, in any unit; evenly spaced by default. Under
+            `extend`, the new times follow the fitted ones.
+        cyclic: join the last point to the first, as for seasons. Only the level is then removed.
 
     Example:
         >>> with handlers.seed(rng_seed=0):
-        ...     lc.random_walk("trend", 12, order=2).shape
-        (12,)
+        ...     lc.random_walk("trend", 4, order=2, locations=[1990, 1991, 1995, 2005]).shape
+        (4,)
     """
-    return _sample_field(name, RandomWalk(size, order, scale, standardize), centered)
+    check_choice("order", order, (1, 2))
+    check_choice("cyclic", cyclic, (False, True))
+    size, added = as_count("size", size, least=order + 1), added_levels(name)
+    gaps, new_gaps = gaps_between(locations, size, added)
+    if cyclic and gaps is not None:
+        raise ValueError(
+            "`cyclic` is true, but `locations` are unevenly spaced, which leaves the gap from the "
+            "last point to the first unknown. Put the walk on an even grid, and index into it."
+        )
+    if cyclic and added:
+        raise ValueError(
+            f"lc.extend names {name!r}, which is cyclic and has no end. Index it by time % {size}."
+        )
+    packed_gaps = None if gaps is None else gaps.tobytes()
+    walk = Walk(size, int(order), bool(standardize), bool(cyclic), packed_gaps)
+    field = RandomWalk(walk, scale)
+    if not added:
+        return sample_field(name, field, centered)
+
+    def forecast(old: Array, noise: Array) -> Array:
+        return walk.continued(old, field.scale[..., None] * noise, new_gaps)
+
+    return sample_with_forecast(name, field, (added,), forecast)
 
 
-def _sample_field(name: str, field: SubspaceDistribution, centered: bool) -> Array:
+def sample_field(name: str, field: SubspaceDistribution, centered: bool = False) -> Array:
     warn_of_accidental_batch("scale", field.batch_shape, field.batch_shape, field.support)
     return sample_on_subspace(name, field, "centered" if centered else "householder")
+
+
+def sample_with_forecast(
+    name: str,
+    field: SubspaceDistribution,
+    noise_shape: Shape,
+    forecast: Callable[[Array, Array], Array],
+) -> Array:
+    """The field, and after it `forecast` of it and of the standard normals `{name}_new_base`."""
+    if stack.is_fixed(name, field):
+        raise ValueError(
+            f"lc.extend names {name!r}, but `condition` or `do` fixes it without its forecast. "
+            "Give its value with `substitute` instead."
+        )
+    # The fitted part cannot be a sample site, since its name goes to the longer array.
+    with unrecorded(name):
+        old = sample_field(name, field)
+    standard = dist.Normal(0.0, 1.0).expand(field.batch_shape + noise_shape)
+    noise = sample_helper(f"{name}_new_base", standard.to_event(len(noise_shape)))
+    return record_extended(name, join([old, forecast(old, noise).astype(old.dtype)]))
