@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import Predictive, log_likelihood
 from scipy import stats
-from test_priors import PRIORS
+from test_priors import PRIORS, slow_except
 
 import numpyro_lincon as lc
 
@@ -97,7 +97,7 @@ def test_nested_levels_in_old_and_new_parents(close):
     close((root @ root.T)[6:], 4 * np.eye(8)[6:])
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", slow_except(PRIORS, "horseshoe"))
 def test_every_prior_keeps_its_draws_and_gives_new_levels_a_fresh_scale(name, x64):
     prior, densities, scales = PRIORS[name]
     model = partial(prior, "x", C, compensate=False)
@@ -151,7 +151,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_except(MODELS, "project", "constrain"))
 def test_old_levels_keep_their_draws_wherever_the_site_is(name):
     site = "a/x" if name == "scope" else "x"
     draws = prior_draws(MODELS[name], 5)
@@ -177,6 +177,7 @@ def test_no_new_levels_is_the_model_itself():
     assert shapes(lc.extend(model, {"x": 0})) == shapes(lc.extend(model, {})) == shapes(model)
 
 
+@pytest.mark.slow
 def test_extreme_scales_stay_finite():
     given = {"x_tau": 1.0, "x_lambda": np.array([1e-30, 1.0, 1e15, 1e-25])}
     model = handlers.substitute(lc.extend(partial(lc.horseshoe, "x", C), {"x": 2}), given)

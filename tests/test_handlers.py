@@ -21,7 +21,7 @@ from numpyro.contrib import funsor
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 from scipy import linalg, stats
-from test_priors import PRIORS
+from test_priors import PRIORS, slow_except
 
 import numpyro_lincon as lc
 
@@ -63,6 +63,7 @@ ENTRIES = {name: partial(prior, "beta", C) for name, (prior, _, _) in PRIORS.ite
     "correlated_ridge": lambda: lc.correlated_ridge("beta", C, 2) @ np.array([1.0, 0.5]),
     "SubspaceReparam": handlers.reparam(direct, {"beta": lc.SubspaceReparam()}),
 }
+GRID = slow_except(ENTRIES, *ENTRIES.keys() - {"weighted project", "constrain project"})
 
 
 class Alone(NamedTuple):
@@ -214,7 +215,7 @@ def joint(model, point, surrounding="nothing"):
 
 
 @pytest.mark.parametrize("surrounding", SURROUNDINGS)
-@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("entry", GRID)
 def test_the_joint_density(entry, surrounding):
     cell = SURROUNDINGS[surrounding](ENTRIES[entry], alone(entry))
     np.testing.assert_allclose(joint(cell.model, cell.point, surrounding), cell.expected, 1e-9)
@@ -243,7 +244,7 @@ def conditional_density(entry, point, value):
     return total - unseen - np.log(stretches[:rank]).sum(), others
 
 
-@pytest.mark.parametrize("entry", [*ENTRIES, "adapt"])
+@pytest.mark.parametrize("entry", [*GRID, "adapt"])
 def test_condition_and_do(entry):
     term = ENTRIES.get(entry) or lc.adapt(KEY, ENTRIES["lasso"], information={"beta": (2.0, Y)})
     entry = entry if entry in ENTRIES else "lasso"

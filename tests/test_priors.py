@@ -20,6 +20,11 @@ import numpyro_lincon as lc
 HALF_CAUCHY = stats.halfcauchy()
 
 
+def slow_except(names, *fast):
+    """Parameters of which the default run takes only a few."""
+    return [name if name in fast else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
 def slab(v):
     shrunk = v["c2"] * v["lambda"] ** 2 / (v["c2"] + v["tau"] ** 2 * v["lambda"] ** 2)
     return v["tau"] * np.sqrt(shrunk)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from helpers import KEY, assert_moments, nuts, prior_draws, shapes, trace
 from numpyro import handlers
@@ -13,7 +14,7 @@ from numpyro.infer import Predictive, init_to_value
 from numpyro.infer.util import initialize_model, log_density
 from reference import CASES, case, parameters, two_way
 from scipy import linalg, stats
-from test_priors import PRIORS
+from test_priors import PRIORS, slow_except
 
 import numpyro_lincon as lc
 
@@ -69,18 +70,26 @@ def projected_density(matrix, offset, loc, covariance, x):
     return law.logpdf(basis @ (np.ravel(x) - offset))
 
 
-@pytest.mark.parametrize("name", [*CASES, *WEIGHTED])
+@pytest.mark.parametrize("name", slow_except([*CASES, *WEIGHTED], "total", "two-way", *WEIGHTED))
 def test_the_draw_is_the_formula(name, close):
     constraint, matrix, offset = projection(name)
     loc, scale = parameters(constraint)
-    drawn = prior_draws(ridge_on(constraint, loc, scale), 20)
-    free = loc + scale * drawn["beta_free_base"]
-    close(drawn["beta_free"].reshape(20, -1), free)
-    close(drawn["beta"].reshape(20, -1), free @ matrix.T + offset)
-    assert constraint(drawn["beta"]).all()
+    z = np.random.default_rng(1).normal(size=(20, len(loc)))
+
+    def draw(z):
+        sites = trace(handlers.substitute(ridge_on(constraint, loc, scale), {"beta_free_base": z}))
+        beta = sites["beta"]["value"]
+        return sites["beta_free"]["value"].ravel(), beta.ravel(), constraint(beta)
+
+    free, beta, is_feasible = jax.device_get(jax.jit(jax.vmap(draw))(z))
+    close(free, loc + scale * z)
+    close(beta, free @ matrix.T + offset)
+    assert is_feasible.all()
 
 
-@pytest.mark.parametrize("name", ["total", "weighted", "two-way", "dense", *WEIGHTED])
+@pytest.mark.parametrize(
+    "name", slow_except(["total", "weighted", "two-way", "dense", *WEIGHTED], "table")
+)
 def test_a_given_value_has_its_density_and_its_likeliest_source(name, close):
     constraint, matrix, offset = projection(name)
     loc, scale = parameters(constraint)
@@ -98,7 +107,7 @@ def test_a_given_value_has_its_density_and_its_likeliest_source(name, close):
     close(free.ravel(), loc + gain @ (x - offset - matrix @ loc))
 
 
-@pytest.mark.parametrize("name", ["groups", "with a row"])
+@pytest.mark.parametrize("name", slow_except(["groups", "with a row"], "with a row"))
 def test_traced_weights(name, x64):
     constraint, matrix, offset = projection(name)
     loc, scale = parameters(constraint)
@@ -115,7 +124,7 @@ def test_traced_weights(name, x64):
     np.testing.assert_allclose(density, expected, 1e-9)
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", slow_except(PRIORS, "horseshoe"))
 def test_every_prior_projects_its_own_compensated_draw(name, x64):
     prior, _, scales = PRIORS[name]
     sites = trace(partial(prior, "x", lc.sum_to_zero(3), impose="project"))
@@ -124,9 +133,8 @@ def test_every_prior_projects_its_own_compensated_draw(name, x64):
     np.testing.assert_allclose(v[""], v["free"] - v["free"].mean(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_empty_line_of_a_weighted_table_and_a_pinned_level():
-    import pandas as pd
-
     rows = lc.Factor(pd.Categorical(list("xxyyy"), list("xyz")), keep_unused=True)
     inner = lc.Factor([1, 2, 1, 2, 2])
     table = rows.cross(inner).constraint(weighted=True)
@@ -143,11 +151,13 @@ def test_each_total_of_a_batch_and_each_centred_site_has_its_own_draw():
     assert trace(partial(model, method="centered"))["x_free"]["type"] == "sample"
 
 
+@pytest.mark.slow
 def test_a_large_table_with_local_scales_needs_no_matrix():
     table = lc.sum_to_zero((300, 300))
     assert table(prior_draws(partial(lc.horseshoe, "x", table, impose="project"), 1)["x"]).all()
 
 
+@pytest.mark.slow
 def test_constrain_projects_a_multivariate_normal(x64):
     constraint, matrix, offset = projection("groups")
     covariance = 0.6 ** abs(np.subtract.outer(np.arange(6), np.arange(6)))
@@ -171,6 +181,7 @@ def test_constrain_passes_the_choice_to_a_prior_in_a_plate():
     assert shapes(lc.constrain(model, {"beta": lc.sum_to_zero(4)}, **options))["beta_free"] == (4,)
 
 
+@pytest.mark.slow
 def test_initial_values_and_draws_reach_the_coefficients():
     beta = np.array([[3.0, -1.0, -2.0]])
     model = partial(lc.horseshoe, "beta", lc.sum_to_zero(3), impose="project")

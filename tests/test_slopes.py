@@ -14,6 +14,7 @@ from numpyro.infer.util import initialize_model, log_density
 from reference import case, moments
 from scipy import linalg, stats
 from test_extend import affine_map
+from test_priors import slow_except
 
 import numpyro_lincon as lc
 
@@ -23,7 +24,7 @@ SCALES = {"x_tau": TAU, "x_corr": CORR}
 MODEL = partial(lc.correlated_ridge, "x", lc.sum_to_zero(4), 3)
 
 
-@pytest.mark.parametrize("name", ["plain", "grouped", "two-way", "dense"])
+@pytest.mark.parametrize("name", slow_except(["plain", "grouped", "two-way", "dense"], "grouped"))
 def test_the_covariance_is_a_kronecker_product(name, close):
     constraint, A, b = case(name)
     model = partial(lc.correlated_ridge, "x", constraint, 3, compensate=False)
@@ -44,6 +45,7 @@ def test_the_covariance_is_a_kronecker_product(name, close):
     close(jax.jit(lambda: log_density(conditioned, (), {}, {})[0])(), expected)
 
 
+@pytest.mark.slow
 def test_the_priors_of_the_sds_and_the_correlation():
     options = {"scale_prior": dist.HalfNormal(TAU), "concentration": 2.5}
     drawn = prior_draws(partial(MODEL, **options), 4000)
@@ -53,6 +55,7 @@ def test_the_priors_of_the_sds_and_the_correlation():
     assert_moments(drawn["x"] / drawn["x_tau"][:, None], 0, 1)
 
 
+@pytest.mark.slow
 def test_draws_and_initial_values_reach_the_effects():
     drawn = prior_draws(MODEL, 3)
     np.testing.assert_array_equal(Predictive(MODEL, {"x": drawn["x"]})(KEY)["x"], drawn["x"])
