@@ -1,4 +1,4 @@
-"""Seven ways to estimate 20 effects that sum to zero, on sparse and dense truths.
+"""Eight ways to estimate effects that sum to zero, on five kinds of truth.
 
 Each level is observed twice with unit noise. The three rivals are all horseshoes. Every method is
 scored on its effects less their mean, which is all that the data identify beside the intercept.
@@ -16,31 +16,48 @@ from matplotlib.figure import Figure
 
 import numpyro_lincon as lc
 
-K, REPEATS, TRUTHS = 20, 2, ("sparse", "dense")
+REPEATS = 2
+
+# The effects that are not 0 before centring. The dense truth is standard normal instead.
+SPARSE = {
+    "one outlier": [5],
+    "three up": [4, 3, 2],
+    "balanced pairs": [4, -4, 2, -2],
+    "one against two": [4, -2.5, -1.5],
+}
+TRUTHS = [*SPARSE, "dense"]
+MEASURES = "RMSE", "Coverage of 90% intervals", "Interval width"
+
+
+def constrained(prior, size, **options):
+    return prior("beta", lc.sum_to_zero(size), **options)
 
 
 def free_horseshoe(size):
     return lc.horseshoe("free", lc.linear(np.zeros((0, size))))
 
 
-def reference_coding():
-    return jnp.append(0.0, free_horseshoe(K - 1))
+def reference_coding(size):
+    return jnp.append(0.0, free_horseshoe(size - 1))
 
 
-def last_is_minus_sum():
-    free = free_horseshoe(K - 1)
+def last_is_minus_sum(size):
+    free = free_horseshoe(size - 1)
     return jnp.append(free, -free.sum())
 
 
-def soft_constraint():
-    beta = free_horseshoe(K)
-    numpyro.factor("sum", dist.Normal(0, 0.001 * K).log_prob(beta.sum()))
+def soft_constraint(size):
+    beta = free_horseshoe(size)
+    numpyro.factor("sum", dist.Normal(0, 0.001 * size).log_prob(beta.sum()))
     return beta
 
 
-CONSTRAINED = (lc.ridge, lc.hierarchical_ridge, lc.horseshoe, lc.regularized_horseshoe)
-METHODS = {p.__name__.replace("_", " "): partial(p, "beta", lc.sum_to_zero(K)) for p in CONSTRAINED}
-RIVALS = {
+METHODS = {
+    "ridge": partial(constrained, lc.ridge),
+    "hierarchical ridge": partial(constrained, lc.hierarchical_ridge),
+    "horseshoe": partial(constrained, lc.horseshoe),
+    "projected horseshoe": partial(constrained, lc.horseshoe, impose="project"),
+    "regularized horseshoe": partial(constrained, lc.regularized_horseshoe),
     "reference coding": reference_coding,
     "last = minus the sum": last_is_minus_sum,
     "soft constraint": soft_constraint,
@@ -48,7 +65,7 @@ RIVALS = {
 
 
 def model(prior, y):
-    intercept, beta = numpyro.sample("intercept", dist.Normal(0, 5)), prior()
+    intercept, beta = numpyro.sample("intercept", dist.Normal(0, 5)), prior(y.shape[-1])
     numpyro.deterministic("effect", beta - beta.mean())
     numpyro.sample(
         "y", dist.Normal(intercept + beta, numpyro.sample("sigma", dist.HalfNormal(2))), obs=y
@@ -56,17 +73,17 @@ def model(prior, y):
 
 
 def summarize(draws):
-    effect = draws["effect"].reshape(-1, K)
+    effect = jnp.concatenate(draws["effect"])
     return effect.mean(0), *jnp.quantile(effect, jnp.array([0.05, 0.95]), axis=0)
 
 
-def simulate(replicates):
-    """The sparse truth is 4, -2.5 and -1.5 at random places; the dense one is a centred normal."""
+def simulate(size, replicates):
+    """Each kind of truth in turn, with its effects at random places, and the observations."""
     rng = np.random.default_rng(0)
-    sparse = rng.permuted(np.tile(np.pad([4, -2.5, -1.5], (0, K - 3)), (replicates, 1)), axis=1)
-    dense = rng.normal(size=(replicates, K))
-    truth = np.concatenate([sparse, dense - dense.mean(1, keepdims=True)])
-    return truth, truth[:, None] + rng.normal(size=(len(truth), REPEATS, K))
+    sparse = np.repeat([np.pad(x, (0, size - len(x))) for x in SPARSE.values()], replicates, 0)
+    truth = np.concatenate([rng.permuted(sparse, axis=1), rng.normal(size=(replicates, size))])
+    truth -= truth.mean(1, keepdims=True)
+    return truth, truth[:, None] + rng.normal(size=(len(truth), REPEATS, size))
 
 
 def score(truth, mean, low, high):
@@ -78,50 +95,62 @@ def score(truth, mean, low, high):
     return estimate, error
 
 
+def study(names, size, replicates, draws):
+    """For each method, `score` by truth. Also prints the tables."""
+    truth, y = simulate(size, replicates)
+    scores, diverged = {}, {}
+    for name in names:
+        result = lc.batch_mcmc(
+            jax.random.key(0),
+            partial(model, METHODS[name]),
+            {"y": y},
+            num_warmup=draws,
+            num_samples=draws,
+            adapt="dense" if name == "soft constraint" else True,  # its penalty couples all effects
+            summarize=summarize,
+        )
+        kinds = [result.ok & (np.arange(len(y)) // replicates == i) for i in range(len(TRUTHS))]
+        scores[name] = np.array([score(truth[k], *(x[k] for x in result.summary)) for k in kinds])
+        has_diverged = result.diagnostics["divergences"] > 0
+        diverged[name] = [f"{has_diverged[k].sum()} of {k.sum()}" for k in kinds]
+    for j, measure in enumerate(MEASURES):
+        cells = {n: [f"{x:.3f} ± {e:.3f}" for x, e in s[..., j]] for n, s in scores.items()}
+        print_table(f"{measure}, K = {size}", cells)
+    print_table(f"Fits that diverged, K = {size}", diverged)
+    return scores
+
+
+def print_table(title, rows):
+    print(f"\n| {title} | {' | '.join(TRUTHS)} |\n" + "|---" * (len(TRUTHS) + 1) + "|")
+    for name, cells in rows.items():
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 def plot(scores):
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    names = list(dict.fromkeys(name for name, _ in scores))
-    titles = "RMSE", "coverage of 90% intervals", "interval width"
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    places = np.arange(len(scores))
     for j, axes in enumerate(figure.subplots(1, 3, sharey=True)):
-        for shift, kind in zip((-0.12, 0.12), TRUTHS, strict=True):
-            estimate, error = np.transpose([scores[name, kind] for name in names])[j]
+        for i, kind in enumerate(TRUTHS):
+            estimate, error = np.transpose([found[i, :, j] for found in scores.values()])
             axes.errorbar(
-                estimate, np.arange(len(names)) + shift, xerr=2 * error, fmt="o", ms=4, label=kind
+                estimate, places + 0.14 * (i - 2), xerr=2 * error, fmt="o", ms=4, label=kind
             )
-        axes.set(xlabel=titles[j], yticks=range(len(names)), yticklabels=names)
+        axes.set(xlabel=MEASURES[j], yticks=places, yticklabels=list(scores))
     figure.axes[1].axvline(0.9, color="0.6", linewidth=0.8)
     axes.invert_yaxis()
-    axes.legend(title="truth")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(TRUTHS))
     figure.suptitle("20 effects that sum to zero; bars are two Monte Carlo standard errors")
     figure.savefig("simulation_study.png", dpi=110)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="4 short replicates, as a check")
-    replicates, draws = (4, 100) if parser.parse_args().quick else (200, 500)
-    truth, y = simulate(replicates)
-    scores = {}
-    print("| Method | Truth | RMSE | Coverage | Width | Fits that diverged |\n" + "|---" * 6 + "|")
-    for name, prior in {**METHODS, **RIVALS}.items():
-        result = lc.batch_mcmc(
-            jax.random.key(0),
-            partial(model, prior),
-            {"y": y},
-            num_warmup=draws,
-            num_samples=draws,
-            adapt="dense" if prior is soft_constraint else True,  # its penalty couples all effects
-            summarize=summarize,
-        )
-        for i, kind in enumerate(TRUTHS):
-            rows = result.ok & (np.arange(len(y)) // replicates == i)
-            scores[name, kind] = score(truth[rows], *(x[rows] for x in result.summary))
-            cells = " | ".join(
-                f"{x:.3f} ± {e:.3f}" for x, e in zip(*scores[name, kind], strict=True)
-            )
-            diverged = (result.diagnostics["divergences"][rows] > 0).sum()
-            print(f"| {name} | {kind} | {cells} | {diverged} of {rows.sum()} |", flush=True)
-    plot(scores)
+    parser.add_argument("--quick", action="store_true", help="2 short replicates, as a check")
+    is_quick = parser.parse_args().quick
+    replicates, draws = (2, 100) if is_quick else (100, 500)
+    plot(study(METHODS, 20, replicates, draws))
+    if not is_quick:
+        study(["horseshoe", "projected horseshoe"], 8, replicates, draws)
 
 
 if __name__ == "__main__":

@@ -213,6 +213,7 @@ class NestedFactor:
         self._outer, self._inner = outer, inner
         is_table = isinstance(outer, CrossedFactors)
         parents = np.ravel_multi_index(outer.codes, outer.counts.shape) if is_table else outer.codes
+        self.counts: np.ndarray
         pairs, codes, self.counts = np.unique(
             np.stack([parents, inner.codes], 1), axis=0, return_inverse=True, return_counts=True
         )
