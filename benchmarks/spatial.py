@@ -1,4 +1,4 @@
-"""ICAR on grids, and BYM2 against a soft constraint: python benchmarks/spatial.py [icar] [bym2]"""
+"""Fields on grids: python benchmarks/spatial.py [icar] [bym2] [space_time]"""
 
 import sys
 import time
@@ -23,6 +23,10 @@ def grid(rows, columns):
 
 def scaled_icar(name, graph):
     return lc.icar(name, graph, scale=numpyro.sample("scale", dist.HalfNormal(1.0)))
+
+
+def interaction(name, graph):
+    return lc.space_time(name, graph, 20, scale=numpyro.sample("scale", dist.HalfNormal(1.0)))
 
 
 def soft_bym2(name, graph):
@@ -77,6 +81,16 @@ def bym2():
         )
 
 
+def space_time():
+    """Type IV over 20 times, with ten times the areas and about ten times the constraints."""
+    plain = [observed(interaction, grid(*shape)) for shape in ((10, 20), (40, 50))]
+    fitted = [lc.adapt(0, model, information={"beta": (1.0, 0.1)}) for model in plain]
+    for name, models in (("plain", plain), ("fitted", fitted)):
+        small, large = (1e6 * t for t in seconds_per_gradient(dict(enumerate(models))).values())
+        figures = f"{small:,.0f} us at 200 areas, {large:,.0f} us at 2,000"
+        print(f"space_time, {name}: {figures}, ratio {large / small:.1f}", flush=True)
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["alone"]:
         start = time.perf_counter()
@@ -84,5 +98,6 @@ if __name__ == "__main__":
         print(time.perf_counter() - start, peak_megabytes())
     else:
         print_versions()
-        for section in sys.argv[1:] or ["icar", "bym2"]:
-            {"icar": icar, "bym2": bym2}[section]()
+        sections = {"icar": icar, "bym2": bym2, "space_time": space_time}
+        for section in sys.argv[1:] or sections:
+            sections[section]()
