@@ -22,7 +22,7 @@ from .._arrays import diagonal, einsum, matvec, vecmat
 from .._types import Numeric
 from .cholesky import sqrt_matrix
 from .correlated import solve_lower
-from .kriging import KrigingSqrt, unequal_kriging_sqrt
+from .kriging import KrigingSqrt, squared_spare, unequal_kriging_sqrt
 from .square_root import Gaussian, SquareRoot
 from .system import System
 
@@ -138,13 +138,10 @@ class KrigingMap(FittedMap):
 
     @jax.jit
     def place(self, u: Array) -> Placement:
-        noise, mean = self.sqrt_cov.lift(jnp.stack(jnp.broadcast_arrays(u, self.centre)))
-        spare = ((u - self.sqrt_cov.whiten(noise)) ** 2).sum(-1)
+        deviation = self.sqrt_cov.lift(u + self.centre)
         constant = self.sqrt_cov.system.rank * math.log(2 * math.pi)
-        deviation = mean + noise
-        return Placement(
-            deviation, ((deviation / self.scale) ** 2).sum(-1), -(spare + constant) / 2
-        )
+        log_spare = -0.5 * (squared_spare(self.sqrt_cov, u) + constant)
+        return Placement(deviation, ((deviation / self.scale) ** 2).sum(-1), log_spare)
 
     @jax.jit
     def coordinates(self, deviation: Array) -> Array:

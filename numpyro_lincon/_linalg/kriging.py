@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from .._arrays import ahead_of_time, einsum, float_dtype
+from .._arrays import ahead_of_time, einsum, float_dtype, vecmat
 from .._types import Numeric, PyTree
 from .square_root import STATIC, ScaledSqrt, SquareRoot
 from .system import System
@@ -61,38 +61,60 @@ def _eliminate(sd: Array, has_pivot: np.ndarray) -> tuple[Network, Array]:
     pivots, rows = lax.scan(step, links, (jnp.arange(count - 1), has_pivot.T[:-1]))[1]
     is_widest = jnp.arange(count) == jnp.argmax(sd, -1, keepdims=True)
     share, passed_on = halves * lax.rsqrt(totals), rows * lax.rsqrt(pivots)
-    log_det = jnp.log(totals).sum((-3, -2, -1)) + jnp.log(pivots).sum((0, -2, -1))
-    return Network(sd, share, is_widest, pivots, passed_on, jnp.asarray(has_pivot)), log_det / 2
+    network = Network(sd, share, is_widest, pivots, passed_on, jnp.asarray(has_pivot))
+    return network, (jnp.log(totals).sum((-3, -2, -1)) + _log_det_of_columns(network, links)) / 2
 
 
 def _row(matrix: Array, k: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, k, -2, keepdims=False, allow_negative_indices=False)
 
 
-def _voltages(network: Network, currents: Array) -> Array:
-    """The voltage between each pair of columns, when `currents` flow into them."""
-    count = currents.shape[-1]
-    nodes = jnp.arange(count - 1)
-
-    def pass_on(currents: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, parts = node
-        own = _row(currents[..., None], k)
-        return currents + own * parts, own
+def _between_columns(network: Network, sources: Array, is_symmetric: bool) -> Array:
+    """Back substitution for a quantity of each pair of columns: resistance, or else voltage."""
+    count = network.has_pivot.shape[-1]
 
     def substitute(between: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
-        k, own, pivot, parts, is_pivot = node
-        row = jnp.where(is_pivot[:, None], own / pivot, 0) + (parts[..., None] * between).sum(-2)
-        row = jnp.where(jnp.arange(count) > k, row, 0)
-        for axis, line in ((-2, row), (-1, -row)):
+        k, own, parts = node
+        row = vecmat(parts, between)
+        if is_symmetric:
+            row -= (row * parts).sum(-1, keepdims=True) / 2
+        row = jnp.where(jnp.arange(count) > k, own + row, 0)
+        for axis, line in ((-2, row), (-1, row if is_symmetric else -row)):
             between = lax.dynamic_update_index_in_dim(
                 between, line, k, between.ndim + axis, allow_negative_indices=False
             )
         return between, None
 
-    own = lax.scan(pass_on, currents, (nodes, network.passed_on))[1]
-    steps = nodes, own, network.pivots, network.passed_on, network.has_pivot.T[:-1]
-    zeros = jnp.zeros((*currents.shape, count), currents.dtype)
+    zeros = jnp.zeros((*sources.shape[1:-1], count, count), sources.dtype)
+    steps = jnp.arange(count - 1), sources, network.passed_on
     return lax.scan(substitute, zeros, steps, reverse=True)[0]
+
+
+def _voltages(network: Network, currents: Array) -> Array:
+    """The voltage between each pair of columns, when `currents` flow into them."""
+
+    def pass_on(currents: Array, node: tuple[Array, ...]) -> tuple[Array, Array]:
+        k, parts, pivot, is_pivot = node
+        own = _row(currents[..., None], k)
+        return currents + own * parts, jnp.where(is_pivot[:, None], own / pivot, 0)
+
+    nodes = jnp.arange(currents.shape[-1] - 1)
+    steps = nodes, network.passed_on, network.pivots, network.has_pivot.T[:-1]
+    return _between_columns(network, lax.scan(pass_on, currents, steps)[1], is_symmetric=False)
+
+
+@jax.custom_jvp
+def _log_det_of_columns(network: Network, links: Array) -> Array:
+    """The log determinant of the columns' Laplacian, whose conductances are `links`."""
+    return jnp.log(network.pivots).sum((0, -2, -1))
+
+
+@_log_det_of_columns.defjvp
+def _log_det_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Its slope in a conductance is the resistance between the two columns."""
+    network = primals[0]
+    resistances = _between_columns(network, 1 / network.pivots, is_symmetric=True)
+    return _log_det_of_columns(*primals), (resistances * tangents[1]).sum((-3, -2, -1)) / 2
 
 
 def _close_rows(network: Network, y: Array) -> Array:
@@ -170,6 +192,21 @@ class KrigingSqrt(SquareRoot):
     def variance(self) -> Array:
         """From the dense blocks, since kriging would subtract nearly equal numbers for it."""
         return self.system.sqrt_cov(self.scale).variance()
+
+
+@jax.custom_jvp
+def squared_spare(sqrt_cov: KrigingSqrt, z: Array) -> Array:
+    """The squared length of the part of z that `lift` ignores."""
+    return ((z - sqrt_cov.whiten(sqrt_cov.lift(z))) ** 2).sum(-1)
+
+
+@squared_spare.defjvp
+def _squared_spare_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """It is the least |z - x / s|^2 over feasible x, so x may be held where it is."""
+    (sqrt_cov, z), (change, z_change) = primals, tangents
+    kept = sqrt_cov.whiten(sqrt_cov.lift(z))
+    moved = z_change + kept * (change.scale / sqrt_cov.scale)
+    return ((z - kept) ** 2).sum(-1), 2 * ((z - kept) * moved).sum(-1)
 
 
 def table_of(system: System) -> Table:
