@@ -220,6 +220,15 @@ def test_the_base_keeps_its_meaning_and_is_computed_when_asked_for(method):
     np.testing.assert_allclose(Predictive(chosen, draws | base)(KEY)["beta"], beta, atol=1e-5)
 
 
+def test_asking_for_the_base_does_not_redraw_a_kriged_table():
+    kriged = partial(model, method="kriging")
+    draws = jax.jit(Predictive(kriged, num_samples=2))(KEY)
+    beta, asked = draws.pop("beta"), Predictive(kriged, draws, return_sites=["beta", "beta_base"])
+    found = jax.jit(asked)(jax.random.key(1))
+    np.testing.assert_allclose(found["beta"], beta, rtol=1e-4, atol=1e-5)
+    assert found["beta_base"].shape == (2, 35)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_table_past_the_dense_limit_needs_no_dense_block(weighted):
     shape = (300, 300)

@@ -142,14 +142,20 @@ class Site:
 
     def draw_plainly(self) -> Array:
         """The site's value through the model's own helper sites."""
-        method = self.method
-        if method == "kriging" and self._base_is_wanted():
-            method = "householder"
-        elif self._base_is_costly() and not self._base_is_wanted():
-            given = given_value(self.name, self.wrapped)
-            if given is not None and given.all_draws is not None:
-                return self._checked(given)
-        return self._draw_by(method)
+        if not self._base_is_costly():
+            return self._draw_by(self.method)
+        if self.given("base") is not None or stack.is_fixed(f"{self.name}_base", base_of(self.fn)):
+            return self._draw_by("householder" if self.method == "kriging" else self.method)
+        given = given_value(self.name, self.wrapped)
+        if given is not None and given.all_draws is not None:
+            value = self._checked(given)
+        elif self.method == "kriging":
+            value = self._draw_by(self.method)
+        else:
+            return self._draw_by(self.method)
+        if self._base_is_requested():
+            self._record_base(value)
+        return value
 
     def draw_cheaply(self) -> Array:
         """The site's value through whichever non-centring costs least."""
@@ -163,13 +169,15 @@ class Site:
     def _base_is_costly(self) -> bool:
         return self.method == "kriging" or cheapest_method(self.fn) == "kriging"
 
-    def _base_is_wanted(self) -> bool:
-        """Whether a handler holds `{name}_base`, or `Predictive` is to return it."""
-        name, base = f"{self.name}_base", base_of(self.fn)
-        if self.given("base") is not None or stack.is_fixed(name, base):
-            return True
-        *_, (_, full_name) = stack.names_outward(name)
+    def _base_is_requested(self) -> bool:
+        *_, (_, full_name) = stack.names_outward(f"{self.name}_base")
         return full_name in requested_sites()
+
+    def _record_base(self, value: Array) -> None:
+        transform = transform_of(
+            self.fn, "householder" if self.method == "kriging" else self.method
+        )
+        numpyro.deterministic(f"{self.name}_base", coordinates_of(transform, value))
 
     def _checked(self, given: Given) -> Array:
         """A posterior draw, or NaN if it is off the constraint."""
@@ -181,14 +189,16 @@ class Site:
     def record_latents(self, value: Array, deviation: Array, costly: bool) -> None:
         """Record what the model's own helper sites would be, had they drawn this value.
 
-        The base of a large table needs its dense blocks, and is recorded only if `costly`.
+        The base of a large table needs its dense blocks, and is recorded only if `costly`, or if
+        `Predictive` is to return it.
         """
-        if self.method in ("centered", "kriging"):
+        if self.method == "centered":
             return
-        if self._base_is_costly() and not (costly and system_of(self.fn.constraint).is_reducible):
-            return
-        base = coordinates_of(transform_of(self.fn, self.method), value)
-        numpyro.deterministic(f"{self.name}_base", base)
+        is_usual = (
+            costly and self.method != "kriging" and system_of(self.fn.constraint).is_reducible
+        )
+        if is_usual or not self._base_is_costly() or self._base_is_requested():
+            self._record_base(value)
 
     def check_draws(self) -> None:
         """For a site that stays a sample site, raise if posterior draws do not fit it."""

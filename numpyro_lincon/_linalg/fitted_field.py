@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from .._arrays import ahead_of_time, join, matvec, vecmat
+from .._types import Numeric
 from .fitted import LARGEST_SCALE, FittedMap, Likelihood, Placement, narrow
 from .spectrum import Spectrum
 from .square_root import DerivedSqrt, FreeSqrt, Gaussian, SquareRoot, side_by_side
@@ -54,12 +55,17 @@ def fit_field(
 
     `scale` has a last axis of length 1.
     """
+    typical, modes, relative = (x.astype(scale.dtype) for x in spectrum)
     with ahead_of_time():
-        spectrum = jax.tree.map(lambda x: jnp.asarray(x, scale.dtype), spectrum)
-        unit = Gaussian(system.sqrt_cov(jnp.ones_like(spectrum.typical)), None, None)
-        in_coordinates, squares = unit.inverse(spectrum.modes), spectrum.modes**2
-    spectrum = spectrum._replace(modes=in_coordinates)
-    return _fit_field(system, spectrum, squares, scale, likelihood)
+        in_coordinates = _unit_coordinates(system, modes)
+    return _fit_field(
+        system, Spectrum(typical, in_coordinates, relative), modes**2, scale, likelihood
+    )
+
+
+@jax.jit
+def _unit_coordinates(system: System, x: Array) -> Numeric:
+    return system.sqrt_cov(jnp.ones(system.size, x.dtype)).whiten(x)
 
 
 @jax.jit
