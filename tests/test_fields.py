@@ -16,10 +16,14 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 from scipy.sparse.csgraph import laplacian
 from test_correlated import assert_field, field
+from test_tables import slow
 
 import numpyro_lincon as lc
+from numpyro_lincon._constraints import laplacian_of
+from numpyro_lincon._handlers import stack
 from numpyro_lincon._inference import InFittedCoordinates, Information, ModelView
-from numpyro_lincon._linalg import spectrum
+from numpyro_lincon._linalg import Walk, spectrum
+from numpyro_lincon._programs import all_steps
 
 TIMES = np.array([1990, 1991, 1991.5, 1995, 1996, 2000, 2003.0])
 # A triangle with a tail, a pair, and an island.
@@ -51,14 +55,14 @@ def graph_covariance(standardize):
     )
 
 
-@pytest.mark.parametrize(("order", "standardize"), [(1, True), (2, False)])
+@pytest.mark.parametrize(("order", "standardize"), [slow(1, True), (2, False)])
 def test_an_uneven_walk_is_its_precisions_pseudo_inverse(order, standardize, close):
     d = field(lc.random_walk, 7, order=order, standardize=standardize, locations=TIMES)
     gaps = np.diff(TIMES) / np.diff(TIMES).mean()
     assert_field(d, covariance(walk_precision(gaps, order), standardize), close)
 
 
-@pytest.mark.parametrize(("size", "order", "standardize"), [(7, 1, False), (12, 2, True)])
+@pytest.mark.parametrize(("size", "order", "standardize"), [slow(7, 1, False), (12, 2, True)])
 def test_a_cyclic_walk_is_its_precisions_pseudo_inverse(size, order, standardize, close):
     step = np.linalg.matrix_power(np.eye(size) - np.roll(np.eye(size), 1, 0), order)
     d = field(lc.random_walk, size, order=order, standardize=standardize, cyclic=True)
@@ -70,8 +74,7 @@ def test_any_spacing_has_the_dense_variances_and_volume_and_even_spacing_changes
     rng = np.random.default_rng(0)
     for order in (1, 2) * 10:
         gaps = np.exp(rng.normal(size=rng.integers(2, 15)))
-        times = rng.normal() * 100 + np.append(0, np.cumsum(gaps))
-        walk = lc._linalg.Walk(len(times), order, True, False, (gaps / gaps.mean()).tobytes())
+        walk = Walk(len(gaps) + 1, order, True, False, (gaps / gaps.mean()).tobytes())
         cov = covariance(walk_precision(gaps, order), True)
         np.testing.assert_allclose(walk.variance, np.diag(cov), 1e-6)
         np.testing.assert_allclose(
@@ -92,7 +95,7 @@ def space_time_covariance(kind, order, standardize, num_times=4):
 
 @pytest.mark.parametrize(
     ("kind", "order", "standardize"),
-    [(1, 1, True), (2, 2, True), (3, 1, False), (4, 1, False), (4, 2, True)],
+    [slow(1, 1, True), slow(2, 2, True), slow(3, 1, False), slow(4, 1, False), (4, 2, True)],
 )
 def test_each_interaction_is_its_precisions_pseudo_inverse(kind, order, standardize, close):
     options = {"kind": kind, "order": order, "standardize": standardize, "scale": 2.0}
@@ -126,14 +129,14 @@ def test_a_space_time_gradient_forms_nothing_the_size_of_its_constraints():
         gradient = jax.grad(
             lambda z, model=model, name=name: log_density(model, (), {}, {name: z})[0]
         )
-        steps = lc._programs.all_steps(jax.make_jaxpr(gradient)(jnp.ones(5 * (size - 1))).jaxpr)
+        steps = all_steps(jax.make_jaxpr(gradient)(jnp.ones(5 * (size - 1))).jaxpr)
         assert max(x.aval.size for s in steps for x in s.outvars) <= spectrum.NUM_MODES * size
 
 
 def test_the_modes_of_a_large_graph_are_its_smoothest(monkeypatch):
     ids = np.arange(144).reshape(12, 12)
     edges = np.hstack([np.reshape(p, (2, -1)) for p in [(ids[:, :-1], ids[:, 1:]), ids[[5, 6]]]]).T
-    graph = lc._constraints.laplacian_of(lc.Graph.from_edges(edges, 145))
+    graph = laplacian_of(lc.Graph.from_edges(edges, 145))
     monkeypatch.setattr(spectrum, "NUM_MODES", 10)
     dense = spectrum.graph_spectrum.__wrapped__(graph, True)
     monkeypatch.setattr(spectrum, "DENSE_SPECTRUM", 0)
@@ -168,7 +171,9 @@ def in_grid(monkeypatch, x64):
     monkeypatch.setattr(grid, "STANDARD_NORMALS", (*grid.STANDARD_NORMALS, "beta_kriging"))
 
 
-@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize(
+    "entry", [name if name == "space_time" else slow(name) for name in ENTRIES]
+)
 @pytest.mark.usefixtures("in_grid")
 def test_the_handler_grid(entry):
     # A value for beta leaves the spare directions of kriging at zero.
@@ -177,17 +182,14 @@ def test_the_handler_grid(entry):
     grid.test_condition_and_do(entry)
 
 
-CHEAP = ["nothing", "scale by copy"]
+CELLS = [
+    (entry, name) if (entry, name) == ("bym2", "scale by copy") else slow(entry, name)
+    for entry in ("icar", "bym2", "uneven walk", "space_time")
+    for name in sorted(grid.SURROUNDINGS.keys() - {"block", "scan", "substitute"})
+]
 
 
-@pytest.mark.parametrize(
-    "surrounding",
-    [
-        name if name in CHEAP else pytest.param(name, marks=pytest.mark.slow)
-        for name in sorted(grid.SURROUNDINGS.keys() - {"block", "scan", "substitute"})
-    ],
-)
-@pytest.mark.parametrize("entry", ["icar", "bym2", "uneven walk", "space_time"])
+@pytest.mark.parametrize(("entry", "surrounding"), CELLS)
 @pytest.mark.usefixtures("in_grid")
 def test_fitted_coordinates_add_their_jacobian_and_nothing_else(entry, surrounding):
     cell = grid.SURROUNDINGS[surrounding](grid.ENTRIES[entry], grid.alone(entry))
@@ -226,7 +228,7 @@ FIELDS = {
 }
 
 
-@pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.parametrize("name", [name if name == "type 4" else slow(name) for name in FIELDS])
 def test_an_even_likelihood_leaves_a_nearly_standard_posterior(name):
     shape = ModelView(FIELDS[name], (), {}).sites["x"].shape
     y = np.random.default_rng(0).normal(size=shape)
@@ -284,11 +286,11 @@ def assert_continues(mean, cov, precision, is_new):
     )
 
 
-@pytest.mark.parametrize(("order", "locations"), [(1, TIMES), (2, TIMES), (2, None)])
+@pytest.mark.parametrize(("order", "locations"), [slow(1, TIMES), (2, TIMES), slow(2, None)])
 @pytest.mark.usefixtures("x64")
 def test_a_walk_continues_with_its_fitted_step(order, locations):
     def prior():
-        is_extended = lc._handlers.stack.active(lc.extend)
+        is_extended = stack.active(lc.extend)
         times = locations if locations is None or is_extended else locations[:4]
         lc.random_walk("x", 4, order=order, scale=2.0, locations=times)
 
@@ -298,7 +300,7 @@ def test_a_walk_continues_with_its_fitted_step(order, locations):
     assert_continues(*forecast_map(prior, 3), precision, np.arange(7) >= 4)
 
 
-@pytest.mark.parametrize(("kind", "order"), [(1, 1), (2, 1), (3, 1), (4, 2)])
+@pytest.mark.parametrize(("kind", "order"), [slow(1, 1), slow(2, 1), slow(3, 1), (4, 2)])
 @pytest.mark.usefixtures("x64")
 def test_an_interaction_continues_with_its_fitted_step(kind, order):
     options = {"kind": kind, "order": order, "scale": 2.0, "standardize": False}
@@ -309,6 +311,7 @@ def test_an_interaction_continues_with_its_fitted_step(kind, order):
     assert_continues(mean, cov, precision / 4, np.arange(42) % 6 >= 4)
 
 
+@pytest.mark.slow
 def test_predictive_forecasts_from_draws_in_a_plate():
     def model():
         with numpyro.plate("copies", 2):

@@ -33,6 +33,10 @@ def ragged():
     return weights.astype(float)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 TABLES = {
     "wide": lambda: lc.sum_to_zero((3, 5)),
     "stacked": lambda: lc.sum_to_zero((4, 2, 3), axis=(0, 2)),
@@ -49,7 +53,7 @@ def dense_rows(c):
     return rows, rows @ linalg.lstsq(A, -origin, 1e-6)[0]
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("name", [slow("wide"), slow("stacked"), "ragged", slow("totals")])
 def test_kriging_has_the_conditioned_law_and_its_derivatives(name, close):
     c, rng = TABLES[name](), np.random.default_rng(0)
     (A, b), (loc, log_scale, z, g) = dense_rows(c), rng.normal(size=(4, c.size))
@@ -71,7 +75,7 @@ def test_kriging_has_the_conditioned_law_and_its_derivatives(name, close):
     close(by_z, moments(A, b, loc, np.exp(log_scale))[1] @ g / np.exp(log_scale))
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("weighted", [False, slow(True)])
 def test_a_large_table_has_the_dense_density_and_moments(weighted, close):
     rng = np.random.default_rng(1)
     weights = linalg.block_diag(ragged(), rng.integers(0, 3, (7, 8)))
@@ -92,6 +96,7 @@ def test_a_large_table_has_the_dense_density_and_moments(weighted, close):
         close(mean[i].ravel(), moments(*parameters)[0])
 
 
+@pytest.mark.slow
 def test_draws_of_a_large_table_have_the_dense_variances():
     c, scale = lc.sum_to_zero((9, 6)), np.exp(np.random.default_rng(0).normal(size=(9, 6)))
     variance = np.diag(moments(*dense_rows(c), np.zeros(54), scale.ravel())[1]).reshape(9, 6)
@@ -117,7 +122,9 @@ def test_any_pattern_of_cells_has_the_rank_and_blocks_of_its_reduction():
             assert (table.table.is_pinned == ~varies).all()
 
 
-@pytest.mark.parametrize(("shape", "count"), [((18, 9), 3000), ((3, 60), 3000), ((40, 40), 100)])
+@pytest.mark.parametrize(
+    ("shape", "count"), [((18, 9), 3000), slow((3, 60), 3000), slow((100, 100), 1000)]
+)
 def test_half_cauchy_draws_are_finite_and_feasible_in_float32(shape, count):
     c, rng = lc.sum_to_zero(shape), np.random.default_rng(0)
     scale = abs(rng.standard_cauchy((count, *shape)) * rng.standard_cauchy((count, 1, 1)))
@@ -192,6 +199,26 @@ def test_fitted_coordinates_are_exact_and_make_a_gaussian_posterior_standard(met
         np.testing.assert_allclose(density(u), evidence + stats.norm.logpdf(u).sum(), 1e-9)
 
 
+@pytest.mark.parametrize("second", [False, slow(True)])
+@pytest.mark.usefixtures("x64")
+def test_the_fitted_density_has_the_derivatives_of_its_values(second):
+    """The weights leave several parts, and cells that are free or pinned."""
+    rng, c = np.random.default_rng(0), with_weights(ragged())
+    h, r, point, direction = *np.exp(rng.normal(size=(2, c.size))), *rng.normal(size=(2, 2, c.size))
+
+    def density(point):
+        prior = partial(
+            lc.ridge, "x", c, scale=jnp.exp(point[0]).reshape(c.shape), method="kriging"
+        )
+        adapted = InFittedCoordinates(prior, {"x": Information(h, r)})
+        return joint_density(adapted, (), {}, {"x_adapted": point[1]})[0]
+
+    function = (lambda x: jnp.vdot(jax.grad(density)(x), direction)) if second else density
+    both = jax.jit(jax.value_and_grad(function))
+    slope = (both(point + 1e-5 * direction)[0] - both(point - 1e-5 * direction)[0]) / 2e-5
+    np.testing.assert_allclose(np.vdot(both(point)[1], direction), slope, 1e-6)
+
+
 def test_a_point_moves_between_coordinates():
     weak, strong = ({"beta": Information(np.full(48, h), h * DATA.ravel())} for h in (0.0, 9.0))
 
@@ -206,7 +233,7 @@ def test_a_point_moves_between_coordinates():
     np.testing.assert_allclose(*run(), atol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["householder", "kriging"])
+@pytest.mark.parametrize("method", ["householder", slow("kriging")])
 def test_the_base_keeps_its_meaning_and_is_computed_when_asked_for(method):
     chosen = partial(model, method=method)
     draws = Predictive(model, num_samples=2)(KEY, y=None)

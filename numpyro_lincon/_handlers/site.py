@@ -147,7 +147,7 @@ class Site:
         if self.given("base") is not None or stack.is_fixed(f"{self.name}_base", base_of(self.fn)):
             return self._draw_by("householder" if self.method == "kriging" else self.method)
         given = given_value(self.name, self.wrapped)
-        if given is not None and given.all_draws is not None:
+        if given is not None and given.all_draws is not None and first_enumerated_dim() is None:
             value = self._checked(given)
         elif self.method == "kriging":
             value = self._draw_by(self.method)
