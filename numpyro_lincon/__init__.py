@@ -13,6 +13,8 @@ from ._distributions.marginals import match_marginals
 from ._distributions.multivariate import ConstrainedMultivariateNormal
 from ._distributions.normal import ConstrainedNormal
 from ._distributions.transforms import SubspaceCholeskyTransform, SubspaceHouseholderTransform
+from ._fit.call import fit
+from ._fit.result import Fit
 from ._handlers.constrain import constrain
 from ._handlers.extend import extend
 from ._handlers.reparam import SubspaceReparam
@@ -40,6 +42,7 @@ __all__ = [
     "ConstrainedMultivariateNormal",
     "ConstrainedNormal",
     "Factor",
+    "Fit",
     "Graph",
     "LinearConstraint",
     "SubspaceCholeskyTransform",
@@ -53,6 +56,7 @@ __all__ = [
     "constrain",
     "correlated_ridge",
     "extend",
+    "fit",
     "hierarchical_ridge",
     "horseshoe",
     "horseshoe_plus",

@@ -7,6 +7,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +15,20 @@ from jax import Array
 
 from ._fusion import compiler_options
 from ._programs import is_literal
-from ._types import PyTree
+from ._types import Model, PyTree
 
 PROGRAMS_KEPT = 32
 """A fit has up to four programs, so this many serve the last eight models."""
+
+CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "individual_dot",
+}
+"""Chains already fill the cores, and a sum that is split among them would round by their number.
+Higher levels of optimization take up to twice as long to compile. The matrix library is worth its
+dispatch for products, but doubles the time of a small gradient if it also takes the sums."""
 
 _compiled: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -28,6 +39,7 @@ class Staged:
 
     Attributes:
         constants: those arrays, to be passed back in as the first argument.
+        steps: the operations that it needs.
         outputs: the shapes and dtypes of what it returns.
     """
 
@@ -37,7 +49,7 @@ class Staged:
         traced, self.outputs = trace(*examples)
         self.program, self.constants = traced.jaxpr, list(traced.consts)
         self._inputs = [*self.program.constvars, *self.program.invars]
-        self._steps = _needed(self.program.eqns, self.program.outvars)
+        self.steps = _needed(self.program.eqns, self.program.outvars)
 
     def _run(self, steps: list[Any], inputs: list[Any], outputs: list[Any], values: Any) -> Any:
         part = self.program.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
@@ -45,8 +57,15 @@ class Staged:
 
     def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
         values = [*constants, *jax.tree.leaves(args)]
-        flat = self._run(self._steps, self._inputs, self.program.outvars, values)
+        flat = self._run(self.steps, self._inputs, self.program.outvars, values)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def calls(self, steps: list[Any], constants: list[Array], *args: PyTree) -> list[Model]:
+        """Each of `steps` as a function of nothing, with the inputs that it gets at `args`."""
+        inputs = [x for step in steps for x in step.invars if not is_literal(x)]
+        values = [*constants, *jax.tree.leaves(args)]
+        found = self._run(_needed(self.steps, inputs), self._inputs, inputs, values)
+        return [partial(self._run, [step], inputs, step.outvars, found) for step in steps]
 
     def given(self, constants: list[Array], *fixed: PyTree) -> Callable[..., PyTree]:
         """The function of the remaining arguments. What does not need them is computed now.
@@ -56,7 +75,7 @@ class Staged:
         """
         values = [*constants, *jax.tree.leaves(fixed)]
         known, unknown = self._inputs[: len(values)], self._inputs[len(values) :]
-        early, late = _split(self._steps, set(unknown))
+        early, late = _split(self.steps, set(unknown))
         late = _needed(late, self.program.outvars)
         made = {*unknown, *(x for step in late for x in step.outvars)}
         used = [*(x for step in late for x in step.invars), *self.program.outvars]
@@ -115,18 +134,16 @@ def compile_in(
     pool: ThreadPoolExecutor,
     function: Callable[..., PyTree],
     *examples: PyTree,
-    quick: bool = False,
 ) -> Future[Any]:
     """Start to compile `function`, unless the same program has been compiled before.
 
     Programs are told apart by their whole text, so changed code or a changed constant can never
-    meet an old result. `quick` suits one that runs only a few times.
+    meet an old result.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
     lowered, options = traced.lower(), {}
     if jax.default_backend() == "cpu":
-        options = {**SINGLE_THREADED, **(compiler_options(traced.jaxpr.jaxpr) or {})}
-        options |= QUICK if quick else {}
+        options = {**CPU_OPTIONS, **(compiler_options(traced.jaxpr.jaxpr) or {})}
     where = jax.default_backend(), jax.config.jax_default_device, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
     key = hashlib.sha256(text.encode()).hexdigest()
@@ -134,7 +151,7 @@ def compile_in(
     def compile_once() -> Any:
         with _lock:
             program = _compiled.get(key)
-        program = lowered.compile(options or None) if program is None else program
+        program = _compile(lowered, options) if program is None else program
         # The text of a host callback does not say which Python function it calls.
         if "callback" not in text:
             with _lock:
@@ -147,10 +164,12 @@ def compile_in(
     return pool.submit(in_this_context(compile_once))
 
 
-SINGLE_THREADED = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-"""Chains already fill the cores, and a sum that is split among them would round by their number."""
-
-QUICK = {"xla_backend_optimization_level": 1}
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA retires options from time to time, and these ones only tune it.
+        retired = [name for name in options if name in str(error)]
+        if not retired:
+            raise
+        return _compile(lowered, {n: value for n, value in options.items() if n not in retired})

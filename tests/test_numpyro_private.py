@@ -112,7 +112,8 @@ def test_a_guide_gets_an_unconstrained_start_and_its_plates():
     assert (guide.names, guide.start["x"].tolist()) == (["rows"], [0.0, 0.0])
 
 
-LAYERS = "_linalg _constraints _distributions _handlers _priors _inference _batch".split()  # noqa: SIM905
+LAYERS = "_linalg _constraints _distributions _handlers _priors _inference _sampling _fit _batch"
+LAYERS = LAYERS.split()
 SOURCES = sorted(Path(lc.__file__).parent.glob("_*/*.py"))
 
 

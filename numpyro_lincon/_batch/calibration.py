@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from .._checks import check_choice, listing
+from .._optional import optional
 from .result import BatchResult
 
 GRID = np.arange(1, 20) / 20
@@ -52,16 +53,14 @@ class Calibration:
 
     def plot(self, sites: list[str] | None = None) -> Any:
         """A matplotlib figure of each parameter's ECDF less the uniform, in the test's band."""
-        try:
-            from matplotlib.figure import Figure
-        except ImportError as error:
-            raise ImportError("Plotting needs matplotlib: pip install matplotlib.") from error
         sites = list(self.quantiles) if sites is None else sites
         count, columns = int(self.ok.sum()), min(len(sites), 3)
         rows = -(-len(sites) // columns)
         level = self.alpha / (_num_tested(self.p_values) * len(GRID))
         band = np.array(stats.binom.interval(1 - level, count, GRID)) / count - GRID
-        figure = Figure(figsize=(3.4 * columns, 2.8 * rows), layout="constrained")
+        figure = optional("matplotlib.figure").Figure(
+            figsize=(3.4 * columns, 2.8 * rows), layout="constrained"
+        )
         for panel, name in enumerate(sites, 1):
             check_choice("sites", name, list(self.quantiles))
             axes = figure.add_subplot(

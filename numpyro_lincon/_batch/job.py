@@ -65,4 +65,4 @@ def run_job(
 
     first = jax.tree.map(lambda x: x[0], batched)
     size = draws[0] * draws[1] * bytes_per_draw(model, first, shared)
-    return collect(run_batch(rng_key, fit_and_reduce, batched, plan, size, identify))
+    return collect(run_batch(rng_key, fit_and_reduce, batched, plan, size, identify), draws[0])

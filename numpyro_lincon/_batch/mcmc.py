@@ -5,37 +5,27 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from numpyro.infer import NUTS
-from numpyro.infer.util import initialize_model
 
 from .._checks import as_count, as_probability, check_choice
-from .._fusion import as_one_kernel
-from .._inference import adapt_traced, convergence
+from .._inference import AdaptedModel, ModelView, convergence
+from .._sampling import Settings, Target, sample_traced
 from .._types import Arguments, Model, Values
-from .devices import over_rows
 from .job import run_job
 from .processes import failing_together
 from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
 from .runner import Plan
 
+LEAST_TO_MOVE = 10
+"""A healthy chain can stay in place for a few draws, but not for this many."""
+
 
 @dataclass(frozen=True)
-class Sampler:
+class Sampler(Settings):
     """The settings of one NUTS fit."""
-
-    num_warmup: int
-    num_samples: int
-    num_chains: int
-    adapt: bool | str
-    target_accept_prob: float
-    max_tree_depth: int
 
     @staticmethod
     def checked(
@@ -56,65 +46,27 @@ class Sampler:
         self, rng_key: Array, model: Model, kwargs: Arguments, vectorize: bool
     ) -> tuple[Values, Values]:
         """Draws of shape (chains, draws, ...) at the original model's sites, and diagnostics."""
-        run = partial(self._chains, rng_key, model, kwargs, vectorize)
-        samples, started, moved, divergences, steps, adapted = (
-            run() if vectorize else as_one_kernel(run)
-        )
+        model = model.model if self.adapt and isinstance(model, AdaptedModel) else model
+        target = Target(ModelView(model, (), kwargs), self.adapt, record_bases=True)
+        chains = sample_traced(rng_key, target, self, vectorize)
+        samples = chains.samples
         columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
         r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
-        failures = [~started.all(), has_nan(samples), ~moved.all()]
+        must_move = self.num_samples >= LEAST_TO_MOVE and target.size > 0
+        failures = [
+            ~chains.has_started.all(),
+            has_nan(samples),
+            must_move & ~chains.has_moved.all(),
+        ]
         return samples, {
             "status": jnp.select(failures, [BAD_START, NOT_FINITE, STUCK], OK).astype(jnp.int32),
-            "divergences": divergences.sum(),
+            "divergences": chains.divergences,
             "r_hat": jnp.nanmax(r_hat),
             "ess": jnp.nanmin(ess),
             "tail_ess": jnp.nanmin(tail_ess),
-            "num_steps": steps.sum(),
-            "adapted": adapted,
+            "num_steps": chains.num_steps,
+            "adapted": chains.is_adapted,
         }
-
-    def _chains(
-        self, rng_key: Array, model: Model, kwargs: Arguments, vectorize: bool
-    ) -> tuple[Any, ...]:
-        pilot_key, chain_key = jax.random.split(rng_key)
-        fitted = (
-            adapt_traced(pilot_key, model, kwargs, self.adapt == "dense") if self.adapt else None
-        )
-        chains = over_rows(lambda key: self._chain(key, fitted or model, kwargs), vectorize)
-        samples, *records = chains(jax.random.split(chain_key, self.num_chains))
-        for name in fitted.information if fitted else ():
-            samples.pop(f"{name}_adapted", None)
-        return samples, *records, jnp.asarray(fitted.ok if fitted else False)
-
-    def _chain(self, key: Array, model: Model, kwargs: Arguments) -> tuple[Any, ...]:
-        """NUTS on one flat vector, as its bookkeeping costs the same again for every array."""
-        start_key, run_key = jax.random.split(key)
-        first, potential, postprocess, _ = initialize_model(start_key, model, model_kwargs=kwargs)
-        point, unravel = ravel_pytree(first.z)
-        kernel = NUTS(
-            potential_fn=lambda x: potential(unravel(x)),
-            target_accept_prob=self.target_accept_prob,
-            max_tree_depth=self.max_tree_depth,
-        )
-        flat = first._replace(z=point, z_grad=ravel_pytree(first.z_grad)[0])
-        start = kernel.init(run_key, self.num_warmup, flat)
-
-        def advance(i: Array, carry: Any) -> Any:
-            state = kernel.sample(carry[0], (), {})
-            slot = jnp.maximum(i - self.num_warmup, 0)
-            return state, jax.tree.map(lambda xs, x: xs.at[slot].set(x), carry[1], record(state))
-
-        def record(state: Any) -> Any:
-            return state.z, state.diverging, state.num_steps
-
-        empty = jax.tree.map(
-            lambda x: jnp.zeros((self.num_samples, *x.shape), x.dtype), record(start)
-        )
-        length = self.num_warmup + self.num_samples
-        points, diverging, steps = jax.lax.fori_loop(0, length, advance, (start, empty))[1]
-        moved = (points != points[0]).any() | (self.num_samples < 10 or point.size == 0)
-        samples = jax.vmap(lambda x: postprocess(unravel(x)))(points)
-        return samples, jnp.isfinite(start.potential_energy), moved, diverging.sum(), steps.sum()
 
 
 @failing_together
@@ -143,8 +95,8 @@ def batch_mcmc(
         rng_key: fit i uses `jax.random.fold_in(rng_key, i)`.
         batched: the model's keyword arguments that vary, with a first axis of length R.
         shared: its other keyword arguments.
-        adapt: run `adapt` on each data set, if the model has a constrained site. "dense" gives
-            it `curvature="dense"`.
+        adapt: fit the coordinates of constrained sites to each data set during warm-up. "dense"
+            also follows correlations within a site, as `curvature="dense"` does for `lc.adapt`.
         chunk_size: how many fits are on the devices at once, rounded up to a multiple of them.
         summarize: a JAX function of one fit's draws, by site, of shape (chains, draws, ...).
             Its results come back as `summary`, and the draws are dropped.

@@ -11,10 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._checks import listing
+from .._inference import R_HAT_LIMIT
 from .._types import PyTree
 
 OK, BAD_START, NOT_FINITE, STUCK = range(4)
 STATUSES = ("ok", "no finite start", "not finite", "stuck")
+
+ESS_PER_CHAIN = 100
+"""Below this, R-hat and the ESS are themselves too noisy to trust (Vehtari et al. 2021)."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,14 +30,27 @@ class BatchResult:
         summary: what `summarize` returned, stacked; otherwise None.
         ok: false for a fit that failed numerically. It says nothing of convergence.
         diagnostics: "status", which is "ok", "no finite start", "not finite" or "stuck". MCMC
-            adds "divergences", the largest "r_hat", the least "ess", "num_steps" and "adapted";
+            adds "divergences", the largest "r_hat", the least "ess" and "tail_ess",
+            "num_steps" and "adapted";
             SVI adds the final "loss".
+        num_chains: the chains in each fit.
     """
 
     samples: dict[str, np.ndarray]
     summary: PyTree
     ok: np.ndarray
     diagnostics: dict[str, np.ndarray]
+    num_chains: int = 1
+
+    @property
+    def converged(self) -> np.ndarray:
+        """For each NUTS fit: `ok`, no divergence, R-hat below 1.01, and 100 ESS for each chain."""
+        found = self.diagnostics
+        if "r_hat" not in found:
+            raise AttributeError("A batch of SVI fits is not checked. Check a few with lc.fit.")
+        # A version 1 checkpoint has no tail ESS, which `fmin` passes over.
+        is_enough = np.fmin(found["ess"], found["tail_ess"]) >= ESS_PER_CHAIN * self.num_chains
+        return self.ok & (found["divergences"] == 0) & (found["r_hat"] < R_HAT_LIMIT) & is_enough
 
     def __repr__(self) -> str:
         return (
@@ -45,7 +62,7 @@ def has_nan(samples: dict[str, Array]) -> Array:
     return jnp.array([jnp.isnan(x).any() for x in samples.values()]).any()
 
 
-def collect(outputs: dict[str, Any]) -> BatchResult:
+def collect(outputs: dict[str, Any], num_chains: int) -> BatchResult:
     """The stacked outputs of the fits as a result, with one warning for all that failed."""
     diagnostics = dict(outputs["diagnostics"])
     ok = diagnostics["status"] == OK
@@ -60,4 +77,6 @@ def collect(outputs: dict[str, Any]) -> BatchResult:
             "the rest with `result.ok`.",
             stacklevel=5,
         )
-    return BatchResult(outputs.get("samples", {}), outputs.get("summary"), ok, diagnostics)
+    return BatchResult(
+        outputs.get("samples", {}), outputs.get("summary"), ok, diagnostics, num_chains
+    )

@@ -23,6 +23,7 @@ from .constraint import (
     without_rows,
 )
 from .graph import Graph, laplacian_of
+from .labels import level_name, name_dimensions
 from .projection import projected, shift_space
 
 __all__ = [
@@ -40,6 +41,8 @@ __all__ = [
     "is_near",
     "labelled",
     "laplacian_of",
+    "level_name",
+    "name_dimensions",
     "on_each_column",
     "parents_of",
     "particular_solution",

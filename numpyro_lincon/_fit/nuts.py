@@ -11,9 +11,19 @@ import jax
 import numpy as np
 
 from .._inference import R_HAT_LIMIT
-from .._sampling import MAX_TREE_DEPTH, Block, Driver, Record, warm_up_windows
+from .._sampling import (
+    MAX_TREE_DEPTH,
+    Block,
+    Driver,
+    NoFiniteStart,
+    Record,
+    Target,
+    warm_up_windows,
+)
+from .export import sampler_statistics
+from .preflight import check_target, explain_no_start
 from .progress import Progress
-from .verdict import Verdict
+from .verdict import Outcome, Verdict
 
 NUM_WARMUP = 575
 """This gives the shortest window 25 draws from each chain."""
@@ -28,11 +38,83 @@ STEP_RETRIES, STEP_FACTOR = 4, 0.65
 """After a divergence the draws start again with a smaller step, at most this often. In all, that
 takes the acceptance from about 0.88 to over 0.99."""
 
+DIVERGENCES_RANKED = 50
+"""This many divergences place their mean rank to within 0.04."""
+
 UNMIXED = 1.1
 """Past this R-hat, warm-up has probably failed, and a longer one does more than further draws."""
 
 
-class NutsOutcome(NamedTuple):
+def fit_by_nuts(
+    target: Target,
+    seed: np.random.SeedSequence,
+    num_chains: int,
+    num_samples: int,
+    min_ess: float | None,
+    progress: Progress,
+) -> Outcome:
+    with Driver(target, seed, num_chains) as driver:
+        check_target(driver.compile(), target)
+        try:
+            samples, records, verdict = NutsRun(driver, num_samples, min_ess, progress).run()
+        except NoFiniteStart:
+            raise explain_no_start(target) from None
+    diagnostics = {
+        "divergences": verdict.divergences,
+        "r_hat": verdict.r_hat.value,
+        "ess": verdict.ess.value,
+        "tail_ess": verdict.tail_ess.value,
+        "num_steps": int(records.num_steps.sum()),
+    }
+    problem = (
+        _problem(samples, np.asarray(records.diverging), verdict, min_ess) if target.size else ""
+    )
+    return Outcome(samples, problem, diagnostics, verdict.by_site, sampler_statistics(records))
+
+
+def _problem(
+    samples: dict[str, np.ndarray], diverging: np.ndarray, verdict: Verdict, min_ess: float | None
+) -> str:
+    """Why the draws cannot be reported, with a remedy. It is empty if they can."""
+    r_hat, ess, found = verdict.r_hat, verdict.least_ess, []
+    if verdict.divergences:
+        found.append(
+            f"{verdict.divergences} draws diverged even with smaller steps, most clearly in site "
+            f"{_site_of_divergences(samples, diverging)!r}. Non-centre any funnel there, or give "
+            "it a prior with lighter tails, such as lc.regularized_horseshoe."
+        )
+    if math.isnan(r_hat.value):
+        found.append(f"Site {r_hat.site!r} never moved. Check the model's density for jumps.")
+    elif r_hat.value > UNMIXED:
+        found.append(
+            f"The chains disagree on site {r_hat.site!r}, with R-hat {r_hat.value:.2f}. Look for "
+            "several modes, or for terms that the data cannot tell apart, and tighten their priors."
+        )
+    elif r_hat.value >= R_HAT_LIMIT:
+        found.append(f"Site {r_hat.site!r} has R-hat {r_hat.value:.3f}. Raise `num_samples`.")
+    elif not verdict.has_mixed(min_ess):
+        found.append(
+            f"Site {ess.site!r} has an ESS of {ess.value:.0f}, short of {min_ess:g}. "
+            "Raise `num_samples`."
+        )
+    return " ".join(found)
+
+
+def _site_of_divergences(samples: dict[str, np.ndarray], diverging: np.ndarray) -> str:
+    """The site whose divergent draws rank furthest from the middle of all its draws."""
+
+    def distance(name: str) -> float:
+        draws = samples[name].reshape(diverging.size, -1)
+        picked = draws[diverging.ravel()][:DIVERGENCES_RANKED]
+        ranks = [((draws < x).mean(0) + (draws <= x).mean(0)) / 2 for x in picked]
+        # The largest of many entries is far out by chance, so that much is taken off.
+        chance = math.sqrt(math.log(draws.shape[1]) / (6 * len(picked)))
+        return float(abs(np.mean(ranks, 0) - 0.5).max()) - chance
+
+    return max((name for name, x in samples.items() if x.size), key=distance)
+
+
+class _Draws(NamedTuple):
     samples: dict[str, np.ndarray]
     records: Record
     verdict: Verdict
@@ -48,7 +130,7 @@ class NutsRun:
         self._num_samples, self._min_ess = num_samples, min_ess
         self._retries_left = STEP_RETRIES
 
-    def run(self) -> NutsOutcome:
+    def run(self) -> _Draws:
         self._warm_up(NUM_WARMUP)
         outcome = self._sample(gives_up_past=UNMIXED)
         if outcome.verdict.r_hat.value > UNMIXED:
@@ -66,7 +148,7 @@ class NutsRun:
             self._progress.advance(window.length)
             DEBUG(window, records, driver)
 
-    def _sample(self, gives_up_past: float) -> NutsOutcome:
+    def _sample(self, gives_up_past: float) -> _Draws:
         most = self._num_samples * (1 if self._min_ess is None else MOST_DRAWS)
         blocks: list[Block] = []
         goal, count, divergences = self._num_samples, 0, 0
@@ -92,7 +174,7 @@ class NutsRun:
                 self._progress.show(ESS=verdict.least_ess.value)
                 is_hopeless = not verdict.r_hat.value <= gives_up_past
                 if verdict.has_mixed(self._min_ess) or is_hopeless or count == most:
-                    return NutsOutcome(blocks[0].sites, blocks[0].records, verdict)
+                    return _Draws(blocks[0].sites, blocks[0].records, verdict)
                 goal = min(most, math.ceil(count * self._growth(verdict)))
 
     def _growth(self, verdict: Verdict) -> float:

@@ -76,3 +76,13 @@ class Verdict(NamedTuple):
 
     def has_mixed(self, min_ess: float | None) -> bool:
         return self.r_hat.value < R_HAT_LIMIT and self.least_ess.value >= (min_ess or 0)
+
+
+class Outcome(NamedTuple):
+    """What a method of fitting hands back. `problem` is empty if the draws can be reported."""
+
+    samples: dict[str, np.ndarray]
+    problem: str
+    diagnostics: dict[str, float]
+    checks: dict[str, Convergence]
+    statistics: dict[str, np.ndarray]

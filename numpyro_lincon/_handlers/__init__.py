@@ -3,7 +3,7 @@
 from . import stack
 from .coefficients import Coefficients
 from .derived import sample_derived
-from .extend import added_levels, record_extended, unrecorded
+from .extend import added_levels, extend, record_extended, unrecorded
 from .given import Given, given_value, on_constraint, sample_helper
 from .naming import SiteNames, describe_site
 from .new_levels import NewLevels
@@ -22,6 +22,7 @@ __all__ = [
     "StandIn",
     "added_levels",
     "describe_site",
+    "extend",
     "fitted_coordinates",
     "given_value",
     "on_constraint",

@@ -1,15 +1,16 @@
 """Coordinates fitted to the data, for MCMC and for SVI."""
 
-from .adapt import adapt_traced
+from .adapted import AdaptedModel
 from .convergence import R_HAT_LIMIT, Convergence, convergence
 from .coordinates import InFittedCoordinates, Information, InformationBySite
-from .curvature import EXACT_LIMIT, Centre, measure
+from .curvature import Centre, dense_sites, measure
 from .guide import AutoShrinkage
 from .model_view import ModelView, feasible_value, is_latent
+from .plates import whole_plates
 
 __all__ = [
-    "EXACT_LIMIT",
     "R_HAT_LIMIT",
+    "AdaptedModel",
     "AutoShrinkage",
     "Centre",
     "Convergence",
@@ -17,9 +18,10 @@ __all__ = [
     "Information",
     "InformationBySite",
     "ModelView",
-    "adapt_traced",
     "convergence",
+    "dense_sites",
     "feasible_value",
     "is_latent",
     "measure",
+    "whole_plates",
 ]

@@ -15,10 +15,10 @@ from jax.typing import ArrayLike
 from .._arrays import is_concrete
 from .._checks import as_count, as_key, as_real, check_choice, listing, require
 from .._labelled import by_label
-from .._types import Arguments, Model, Numeric
+from .._types import Model, Numeric
 from .adapted import AdaptedModel
 from .coordinates import Information, InformationBySite
-from .curvature import EXACT_LIMIT, Measurement, measure
+from .curvature import EXACT_LIMIT, Measurement, dense_sites, measure
 from .model_view import ModelView
 from .pilot import find_centre
 
@@ -95,19 +95,6 @@ def adapt(
     return AdaptedModel(model, {**found, **given}, measured)
 
 
-def adapt_traced(
-    rng_key: Array, model: Model, kwargs: Arguments, dense: bool
-) -> AdaptedModel | None:
-    """`adapt` for one fit of a batch, or None if there is nothing that it can adapt."""
-    model = model.model if isinstance(model, AdaptedModel) else model
-    view = ModelView(model, (), kwargs)
-    if not view.sites:
-        return None
-    curvature = "dense" if dense else "diagonal"
-    found, _, measured = _estimate(rng_key, view, list(view.sites), curvature, PILOT_STEPS)
-    return AdaptedModel(model, found, measured)
-
-
 def _warn_of_fallback(reason: str) -> None:
     warnings.warn(
         f"The pilot of lc.adapt failed, because {reason}. The model keeps its plain coordinates, "
@@ -122,11 +109,8 @@ def _estimate(
     """The information, zero if it failed; whether the pilot started; whether all went well."""
     if not names:
         return {}, True, True
-    if curvature == "dense" and not any(_can_be_dense(view, n, EXACT_LIMIT) for n in names):
-        raise ValueError(
-            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
-            f"shapes are {view.flat_shapes}. Leave the curvature at its default."
-        )
+    if curvature == "dense":
+        dense_sites(view, names)
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
 
     @jax.jit

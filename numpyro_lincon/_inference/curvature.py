@@ -86,6 +86,18 @@ def measure(
     return found
 
 
+def dense_sites(view: ModelView, names: list[str]) -> list[str]:
+    """The sites that can have dense coordinates. It is an error if there is none."""
+    shapes = {name: view.flat_shapes[name] for name in names}
+    dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
+    if names and not dense:
+        raise ValueError(
+            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
+            f"shapes are {shapes}. Leave the curvature at its default."
+        )
+    return dense
+
+
 def _projector(constraint: LinearConstraint) -> Callable[[Array], Array]:
     """The orthogonal projection of a value onto the null space of A."""
 

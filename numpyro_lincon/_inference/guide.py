@@ -22,6 +22,7 @@ from .._handlers import CoordinateHandler, Site, StandIn, unwrap
 from .._numpyro_private import GuideBase
 from .._types import Arguments, Message, Model, Numeric, Shape, Values
 from .model_view import feasible_value, is_latent
+from .plates import whole_plates
 
 
 class AutoShrinkage(GuideBase):
@@ -150,7 +151,7 @@ class AutoShrinkage(GuideBase):
                 handlers.block(),
                 handlers.seed(rng_seed=key),
                 handlers.substitute(data=params),
-                _WholePlates(self._subsampled),
+                whole_plates(names=self._subsampled),
             ):
                 guide = handlers.trace(self).get_trace(*args, **kwargs)
                 model = handlers.trace(handlers.replay(self.model, guide)).get_trace(
@@ -210,17 +211,6 @@ class _Survey(CoordinateHandler):
 
     def draw(self, site: Site) -> None:
         self.sites[_latent_name(site)] = site.key, site.fn.constraint.size
-
-
-class _WholePlates(numpyro.primitives.Messenger):
-    def __init__(self, sizes: dict[str, int]) -> None:
-        super().__init__()
-        self._sizes = sizes
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "plate" and msg["name"] in self._sizes:
-            size = self._sizes[msg["name"]]
-            msg.update(args=(size, None), value=jnp.arange(size))
 
 
 class _Conditioner(CoordinateHandler):

@@ -1,7 +1,19 @@
 """NUTS with fitted coordinates and a low-rank metric, for one fit or for a batch."""
 
-from .driver import MAX_TREE_DEPTH, Block, Driver
+from .driver import MAX_TREE_DEPTH, Block, Driver, NoFiniteStart
 from .schedule import warm_up_windows
+from .target import Target
+from .traced import Settings, sample_traced
 from .transition import Record
 
-__all__ = ["MAX_TREE_DEPTH", "Block", "Driver", "Record", "warm_up_windows"]
+__all__ = [
+    "MAX_TREE_DEPTH",
+    "Block",
+    "Driver",
+    "NoFiniteStart",
+    "Record",
+    "Settings",
+    "Target",
+    "sample_traced",
+    "warm_up_windows",
+]

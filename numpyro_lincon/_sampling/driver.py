@@ -7,6 +7,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,8 +20,8 @@ from .._fusion import as_one_kernel
 from .._staging import Staged, compile_in, in_this_context
 from .._types import PyTree, Values
 from .lanes import run_lane
-from .metric import Spread, diagonal_metric, estimate_diagonal, estimate_low_rank
-from .schedule import Update, move, restart
+from .metric import Spread, diagonal_metrics
+from .schedule import ESTIMATES, Update, move, restart
 from .target import Target
 from .transition import Chain, Limits, Record, Run, Tuning, new_chains, run_chain, step_size_from
 
@@ -51,7 +52,7 @@ class Driver:
 
     def __init__(self, target: Target, seed: np.random.SeedSequence, num_chains: int) -> None:
         self.target, self.information = target, target.blank
-        self.metric = diagonal_metric(np.ones(target.size, target.dtype))
+        self.metric = diagonal_metrics(np.tile(target.first_scale, (num_chains, 1)))
         keys = seed.generate_state(2 * num_chains).reshape(num_chains, 2)
         self.chains = new_chains(keys, target.size, target.dtype)
         self.vectorize = is_accelerated()
@@ -72,17 +73,16 @@ class Driver:
         self._data = jax.device_put(potential.constants)
         limits, runner = Limits(BLOCK, MAX_TREE_DEPTH), run_lane if self.vectorize else run_chain
 
-        def advance(data: PyTree, information: PyTree, tuning: Tuning, *rows: PyTree) -> Run:
-            def run(chain: Chain, count: Array, budget: Array) -> Run:
+        def advance(data: PyTree, information: PyTree, *rows: PyTree) -> Run:
+            def run(chain: Chain, tuning: Tuning, count: Array, budget: Array) -> Run:
                 return runner(energy, chain, tuning, count, budget, limits)
 
             energy = potential.given(data, information)
             return jax.vmap(run)(*rows) if self.vectorize else as_one_kernel(lambda: run(*rows))
 
-        chains = self._groups()[0]
-        rows = chains, chains.iteration, chains.iteration
-        tuning = self._tuning(MAX_TREE_DEPTH, True)
-        self._advance = compile_in(self._pool, advance, self._data, blank, tuning, *rows)
+        chains, tuning = self._groups(MAX_TREE_DEPTH, True)[0]
+        rows = chains, tuning, chains.iteration, chains.iteration
+        self._advance = compile_in(self._pool, advance, self._data, blank, *rows)
 
         describe = Staged(target.describe, blank, blank, target.point)
         self._describe_data, self.site_shapes = (
@@ -95,46 +95,45 @@ class Driver:
 
         points = jax.ShapeDtypeStruct((BLOCK, target.size), target.dtype)
         examples = self._describe_data, blank, blank, points
-        self._describe = compile_in(self._pool, describe_rows, *examples, quick=True)
+        self._describe = compile_in(self._pool, describe_rows, *examples)
         if blank:
             examples = target.point, {name: self.site_shapes[name] for name in blank}
             measure = Staged(target.measure, *examples)
             self._measure_data = measure.constants
-            self._measure = compile_in(
-                self._pool, measure, measure.constants, *examples, quick=True
-            )
+            self._measure = compile_in(self._pool, measure, measure.constants, *examples)
         return potential
 
-    def _tuning(self, max_depth: int, adapts: bool) -> Tuning:
-        accept = np.asarray(TARGET_ACCEPT_PROB, self.target.dtype)
-        return Tuning(self.metric, np.asarray(max_depth, np.int32), accept, np.asarray(adapts))
-
-    def _groups(self) -> list[Chain]:
+    def _groups(self, max_depth: int, adapts: bool) -> list[tuple[Chain, Tuning]]:
         """The chains as the compiled block takes them: all at once, or one at a time."""
-        if self.vectorize:
-            return [self.chains]
-        return [_row(self.chains, i) for i in range(len(self.chains.key))]
+        each = partial(np.full, len(self.chains.key))
+        accept = each(TARGET_ACCEPT_PROB, self.target.dtype)
+        both = self.chains, Tuning(self.metric, each(max_depth, np.int32), accept, each(adapts))
+        return [both] if self.vectorize else [_row(both, i) for i in range(len(accept))]
 
     def advance(self, count: int, max_depth: int = MAX_TREE_DEPTH, keep: bool = False) -> Block:
         """`count` draws from each chain. With `keep`, nothing adapts and the sites come too."""
-        tuning = jax.device_put(self._tuning(max_depth, not keep))
-        run = partial(self._advance.result(), self._data, jax.device_put(self.information), tuning)
+        run = partial(self._advance.result(), self._data, jax.device_put(self.information))
         work = in_this_context(partial(self._advance_group, run, count, keep))
-        done = [x for group in self._pool.map(work, self._groups()) for x in group]
+        jobs = [self._pool.submit(work, group) for group in self._groups(max_depth, not keep)]
+        # On Windows, and in some notebooks, Ctrl-C cannot break into a wait that has no end.
+        while futures.wait(jobs, CALL_SECONDS).not_done:
+            pass
+        done = [x for job in jobs for x in job.result()]
         self.chains = _stack([chain for chain, _ in done])
         if self.chains.has_given_up.any():
             raise NoFiniteStart
         return _stack([block for _, block in done])
 
     def _advance_group(
-        self, run: Callable[..., Run], count: int, keep: bool, chains: Chain
+        self, run: Callable[..., Run], count: int, keep: bool, group: tuple[Chain, Tuning]
     ) -> list[tuple[Chain, Block]]:
+        chains, tuning = group
         left = np.full_like(chains.iteration, count)
         lanes = list(np.ndindex(left.shape))
         pieces: list[list[Record]] = [[] for _ in lanes]
         while left.any() and not chains.has_given_up.any() and not self._stopping.is_set():
             began = time.perf_counter()
-            done = run(chains, np.minimum(left, BLOCK), np.full_like(left, self._budget))
+            done = run(chains, tuning, np.minimum(left, BLOCK), np.full_like(left, self._budget))
             done = jax.tree.map(np.asarray, done)
             speed = done.num_gradients.max() / (time.perf_counter() - began)
             self._budget = int(np.clip(CALL_SECONDS * speed, 1, BLOCK * 2**MAX_TREE_DEPTH))
@@ -159,17 +158,16 @@ class Driver:
 
     def update(self, update: Update, records: Record) -> None:
         """End a window of warm-up, whose draws are `records`."""
-        self.chains = restart(self.chains)
+        self.chains = restart(self.chains, update)
         length = records.position.shape[1]
         if update == Update.COORDINATES:
             self._fit_coordinates(records.position[:, length // 2 :].reshape(-1, self.target.size))
-        elif update in (Update.DIAGONAL, Update.LOW_RANK):
-            estimate = estimate_low_rank if update == Update.LOW_RANK else estimate_diagonal
+        elif update in ESTIMATES:
             spread = Spread(records.position.astype(float), records.gradient.astype(float), length)
             # The last digits of NumPy's linear algebra depend on the number of its threads.
             self.metric = jax.tree.map(
                 lambda x: x.astype(np.float32).astype(self.target.dtype),
-                estimate(spread, self.metric),
+                ESTIMATES[update](spread, self.metric),
             )
 
     def _fit_coordinates(self, points: np.ndarray) -> None:

@@ -19,7 +19,7 @@ from .._types import Numeric
 RANK = 32
 """Terms trade off in a few directions each, and each direction costs 8 flops per coordinate."""
 
-NOTICEABLE = 1.5
+NOTICEABLE = 1.4
 """A direction is corrected only if its scale is off by this factor, since less may be noise."""
 
 REGULARIZER = 1e-5
@@ -48,9 +48,11 @@ class Metric(NamedTuple):
         return self._stretched(gradient, 1 / self.stretch) / self.scale
 
 
-def diagonal_metric(scale: Numeric) -> Metric:
-    xp, rank = array_module(scale), min(RANK, len(scale))
-    return Metric(scale, xp.zeros((rank, len(scale)), scale.dtype), xp.ones(rank, scale.dtype))
+def diagonal_metrics(scales: Numeric) -> Metric:
+    """One metric for each chain, from scales of shape (chains, size)."""
+    xp, (chains, size) = array_module(scales), scales.shape
+    shape = chains, min(RANK, size)
+    return Metric(scales, xp.zeros((*shape, size), scales.dtype), xp.ones(shape, scales.dtype))
 
 
 class Spread(NamedTuple):
@@ -74,38 +76,44 @@ class Spread(NamedTuple):
         return centre(self.positions), centre(self.gradients)
 
 
-def estimate_diagonal(spread: Spread, previous: Metric) -> Metric:
-    xp = array_module(spread.positions)
-    positions, gradients = spread.centred()
+def estimate_separately(spread: Spread, previous: Metric) -> Metric:
+    """A diagonal metric for each chain from its own draws, for chains that may be far apart."""
+    xp, shape = array_module(spread.positions), spread.positions.shape
+    positions, gradients = (rows.reshape(shape) for rows in spread.centred())
     with np.errstate(all="ignore"):
-        scale = ((positions**2).sum(0) / (gradients**2).sum(0)) ** 0.25
-    return diagonal_metric(xp.where(xp.isfinite(scale) & (scale > 0), scale, previous.scale))
+        scale = ((positions**2).sum(1) / (gradients**2).sum(1)) ** 0.25
+    scale = xp.where(xp.isfinite(scale) & (scale > 0), scale, previous.scale)
+    return diagonal_metrics(scale)
+
+
+def estimate_diagonal(spread: Spread, previous: Metric) -> Metric:
+    """One diagonal for all chains. The geometric mean keeps a stray chain from deciding it."""
+    xp, scales = array_module(spread.positions), estimate_separately(spread, previous).scale
+    return diagonal_metrics(0 * scales + xp.exp(xp.log(scales).mean(0)))
 
 
 def estimate_low_rank(spread: Spread, previous: Metric) -> Metric:
     xp, diagonal = array_module(spread.positions), estimate_diagonal(spread, previous)
-    scaled = Spread(
-        spread.positions / diagonal.scale, spread.gradients * diagonal.scale, spread.count
-    )
+    scale, rank = diagonal.scale[0], diagonal.stretch.shape[1]
+    scaled = Spread(spread.positions / scale, spread.gradients * scale, spread.count)
     chains, length, size = spread.positions.shape
-    if size <= max(2 * RANK, chains * length // 2):
-        basis, (positions, gradients) = xp.eye(size, dtype=diagonal.scale.dtype), scaled.centred()
+    if size <= max(2 * RANK, chains * length):
+        basis, rows = xp.eye(size, dtype=scale.dtype), scaled.centred()
     else:
-        # With few draws for the dimensions, some directions look extreme by chance. So the first
+        # With more dimensions than draws, some directions look extreme by chance. So the first
         # half of the draws proposes directions, and the second half measures them.
         half = spread.count // 2
-        proposed = [_leading_directions(rows) for rows in scaled.centred(stop=half)]
-        basis = xp.linalg.qr(xp.concatenate(proposed).T)[0]
-        positions, gradients = (_product(rows, basis) for rows in scaled.centred(start=half))
+        basis = _unbalanced_directions(*scaled.centred(stop=half))
+        rows = scaled.centred(start=half)
+    positions, gradients = (_product(x, basis) for x in rows)
     vectors, stretch = _balance(positions, gradients)
-    order = xp.argsort(-abs(xp.log(stretch)))[: len(diagonal.stretch)]
+    order = xp.argsort(-abs(xp.log(stretch)))[:rank]
     directions, stretch = _product(basis, vectors[:, order]).T, stretch[order]
     kept = (abs(xp.log(stretch)) > math.log(NOTICEABLE)) & xp.isfinite(directions).all()
-    unused = len(diagonal.stretch) - len(stretch)
     return Metric(
         diagonal.scale,
-        xp.pad(xp.where(kept[:, None], directions, 0), [(0, unused), (0, 0)]),
-        xp.pad(xp.where(kept, stretch, 1), (0, unused), constant_values=1),
+        diagonal.directions + xp.where(kept[:, None], directions, 0),
+        diagonal.stretch * xp.where(kept, stretch, 1),
     )
 
 
@@ -113,10 +121,15 @@ def _product(left: Numeric, right: Numeric) -> Numeric:
     return left @ right if array_module(left) is np else einsum("ij,jk->ik", left, right)
 
 
-def _leading_directions(rows: Numeric) -> Numeric:
-    """The principal components, unnormalized, from the smaller of the two Gram matrices."""
-    vectors = array_module(rows).linalg.eigh(_product(rows, rows.T))[1]
-    return _product(vectors[:, ::-1][:, :RANK].T, rows)
+def _unbalanced_directions(positions: Numeric, gradients: Numeric) -> Numeric:
+    """The principal components of the draws less their gradients, as orthonormal columns.
+
+    In a direction that is standard normal the two cancel, and add no noise.
+    """
+    xp, rows = array_module(positions), positions - gradients
+    rows = xp.pad(rows, [(0, max(2 * RANK - len(rows), 0)), (0, 0)])
+    leading = xp.linalg.eigh(_product(rows, rows.T))[1][:, -2 * RANK :]
+    return xp.linalg.qr(_product(rows.T, leading))[0]
 
 
 def _balance(positions: Numeric, gradients: Numeric) -> tuple[Numeric, Numeric]:

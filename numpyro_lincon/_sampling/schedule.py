@@ -9,7 +9,13 @@ import numpy as np
 
 from .._arrays import array_module
 from .._types import Numeric
-from .metric import Metric, diagonal_metric
+from .metric import (
+    Metric,
+    diagonal_metrics,
+    estimate_diagonal,
+    estimate_low_rank,
+    estimate_separately,
+)
 from .target import Target
 from .transition import Chain, step_size_from
 
@@ -20,6 +26,7 @@ class Update(IntEnum):
     DIAGONAL = 2
     LOW_RANK = 3
     COORDINATES = 4
+    OWN_DIAGONAL = 5
 
 
 class Window(NamedTuple):
@@ -32,8 +39,8 @@ class Window(NamedTuple):
 # a few more draws improve it faster than longer trajectories would. The coordinates are measured
 # twice, since chains in plain coordinates may not have reached the signals.
 _FULL = (
-    Window(1, 5, Update.DIAGONAL),
-    Window(1, 5, Update.DIAGONAL),
+    Window(1, 5, Update.OWN_DIAGONAL),
+    Window(1, 5, Update.OWN_DIAGONAL),
     Window(2, 6, Update.COORDINATES),
     Window(1, 6, Update.DIAGONAL),
     Window(2, 6, Update.COORDINATES),
@@ -44,7 +51,7 @@ _FULL = (
     Window(3, 30, Update.STEP_SIZE),
 )
 _SHORT = (
-    Window(1, 6, Update.DIAGONAL),
+    Window(1, 6, Update.OWN_DIAGONAL),
     Window(1, 8, Update.COORDINATES),
     Window(1, 8, Update.DIAGONAL),
     Window(1, 30, Update.DIAGONAL),
@@ -73,14 +80,24 @@ def warm_up_windows(num_warmup: int, max_depth: int, fits_coordinates: bool) -> 
     ]
 
 
-def restart(chains: Chain) -> Chain:
-    """The chains with a fresh adaptation, from the geometric mean of their step sizes."""
-    average = chains.step_size.average
-    return chains._replace(step_size=step_size_from(0 * average + average.mean()))
+ESTIMATES = {
+    Update.OWN_DIAGONAL: estimate_separately,
+    Update.DIAGONAL: estimate_diagonal,
+    Update.LOW_RANK: estimate_low_rank,
+}
+
+
+def restart(chains: Chain, update: Numeric) -> Chain:
+    """The chains with a fresh adaptation. Those that share a metric also share a step size."""
+    own = chains.step_size.average
+    is_apart = (update == Update.OWN_DIAGONAL) | (update == Update.COORDINATES)
+    return chains._replace(
+        step_size=step_size_from(array_module(own).where(is_apart, own, own.mean()))
+    )
 
 
 def move(chains: Chain, positions: Numeric, metric: Metric, target: Target) -> tuple[Chain, Metric]:
     """The chains and the metric in new coordinates, where a fitted entry has a scale near 1."""
     scale = array_module(metric.scale).where(target.is_fitted, 1, metric.scale)
     moved = chains._replace(position=positions, energy=chains.energy + np.inf)
-    return moved, diagonal_metric(scale)
+    return moved, diagonal_metrics(scale)

@@ -13,17 +13,20 @@ from numpyro.infer.util import potential_energy
 from .._checks import listing
 from .._handlers import SiteNames
 from .._inference import (
-    EXACT_LIMIT,
     Centre,
     InFittedCoordinates,
     Information,
     InformationBySite,
     ModelView,
+    dense_sites,
     feasible_value,
     is_latent,
     measure,
 )
 from .._types import Message, Model, Numeric, Values
+
+HELPER_START = 0.25
+"""A coefficient is a product of a prior's latents, so these start nearer to zero than the rest."""
 
 
 class Target:
@@ -37,6 +40,8 @@ class Target:
         blank: the information of no data, which gives plain non-centring.
         size: the length of the vector.
         is_fitted: which of its entries are fitted coordinates.
+        first_scale: each entry's scale before warm-up, which also spreads the starts.
+        site_shapes: the shape of every site, in the model's order.
         names: the level names and helper sites that the priors described.
     """
 
@@ -57,28 +62,32 @@ class Target:
         self.size, self.dtype = sum(sizes), jnp.result_type(float)
         self._coordinates = {f"{name}_adapted" for name in self._adapted}
         self.is_fitted = np.repeat([name in self._coordinates for name in self.shapes], sizes)
+        helpers = self.names.helpers | self._coordinates
+        scales = [HELPER_START if name in helpers else 1 for name in self.shapes]
+        self.first_scale = np.repeat(scales, sizes).astype(self.dtype)
         self.point = jax.ShapeDtypeStruct((self.size,), self.dtype)
 
     def _blank(self) -> InformationBySite:
         view = self.view
         if self._dense:
-            latents = {n: x for n, x in view.latents.items()}
-            shapes = jax.eval_shape(self._information_at, Centre(latents, view.sites))
+            shapes = jax.eval_shape(self._information_at, Centre(view.latents, view.sites))
             return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         zeros = {n: np.zeros(view.flat_shapes[n], view.sites[n].dtype) for n in self._adapted}
         return {name: Information(zero, zero) for name, zero in zeros.items()}
 
-    def _in_coordinates(
+    def in_coordinates(
         self, information: InformationBySite, other: InformationBySite | None = None
     ) -> InFittedCoordinates:
-        return InFittedCoordinates(self.view.model, information, other)
+        return InFittedCoordinates(self.view.model, information, other, self._record_bases)
 
     def _survey(self) -> Values:
-        self.names = SiteNames(self._in_coordinates(self.blank))
+        self.names = SiteNames(self.in_coordinates(self.blank))
         started = handlers.substitute(self.names, substitute_fn=feasible_value)
+        sites = handlers.trace(started).get_trace()
+        self.site_shapes = {name: jnp.shape(site["value"]) for name, site in sites.items()}
         return {
             name: jnp.zeros(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
-            for name, site in handlers.trace(started).get_trace().items()
+            for name, site in sites.items()
             if is_latent(site) and name not in self.view.discrete
         }
 
@@ -90,7 +99,7 @@ class Target:
         }
 
     def potential(self, information: InformationBySite, x: Array) -> Array:
-        model = self._in_coordinates(information)
+        model = self.in_coordinates(information)
         return self.view.potential_of(model, self.unravel(x)).astype(self.dtype)
 
     def trace(self, model: Model, x: Array) -> dict[str, Message]:
@@ -103,7 +112,7 @@ class Target:
         self, information: InformationBySite, other: InformationBySite, x: Array
     ) -> tuple[Values, Array]:
         """The original model's sites at `x`, and the same point in the `other` coordinates."""
-        model = self._in_coordinates(information, other)
+        model = self.in_coordinates(information, other)
         hidden = self._coordinates | self.view.enumerated
         sites = {
             name: jnp.asarray(site["value"])
@@ -123,14 +132,3 @@ class Target:
     def _information_at(self, centre: Centre) -> InformationBySite:
         found = measure(jax.random.key(0), self.view, centre, self._adapted, self._dense)
         return {name: m.diagonal if m.dense is None else m.dense for name, m in found.items()}
-
-
-def dense_sites(view: ModelView, names: list[str]) -> list[str]:
-    shapes = {name: view.flat_shapes[name] for name in names}
-    dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
-    if names and not dense:
-        raise ValueError(
-            f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
-            f"shapes are {shapes}. Leave the curvature at its default."
-        )
-    return dense

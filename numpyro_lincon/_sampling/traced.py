@@ -18,8 +18,8 @@ from .._inference import InformationBySite
 from .._staging import Staged
 from .._types import PyTree, Values
 from .lanes import run_lane
-from .metric import Metric, Spread, diagonal_metric, estimate_diagonal, estimate_low_rank
-from .schedule import Update, Window, move, restart, warm_up_windows
+from .metric import Metric, Spread, diagonal_metrics
+from .schedule import ESTIMATES, Update, Window, move, restart, warm_up_windows
 from .target import Target
 from .transition import Chain, Limits, Run, Tuning, new_chains, run_chain
 
@@ -76,16 +76,17 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
 
     def advance(state: _State, window: Window) -> Run:
         accept = jnp.asarray(settings.target_accept_prob, target.dtype)
-        tuning = Tuning(state.metric, window.max_depth, accept, window.update != Update.NOTHING)
         energy = potential.given(potential.constants, state.information)
 
-        def run(chain: Chain) -> Run:
+        def run(row: tuple[Chain, Metric]) -> Run:
+            chain, metric = row
+            tuning = Tuning(metric, window.max_depth, accept, window.update != Update.NOTHING)
             runner = run_lane if vectorize else run_chain
             return runner(energy, chain, tuning, window.length, NO_BUDGET, limits)
 
         if vectorize:
-            return jax.vmap(run)(state.chains)
-        return as_one_kernel(lambda: lax.map(run, state.chains))
+            return jax.vmap(run)((state.chains, state.metric))
+        return as_one_kernel(lambda: lax.map(run, (state.chains, state.metric)))
 
     def new_coordinates(state: _State, spread: Spread) -> _State:
         recent = spread.count - 1 - jnp.arange(CENTRE_DRAWS) * spread.count // (2 * CENTRE_DRAWS)
@@ -102,11 +103,8 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
     def with_metric(estimate: Callable[[Spread, Metric], Metric]) -> Callable[..., _State]:
         return lambda state, spread: state._replace(metric=estimate(spread, state.metric))
 
-    updates = {
-        Update.DIAGONAL: with_metric(estimate_diagonal),
-        Update.LOW_RANK: with_metric(estimate_low_rank),
-        Update.COORDINATES: new_coordinates,
-    }
+    updates = {update: with_metric(estimate) for update, estimate in ESTIMATES.items()}
+    updates[Update.COORDINATES] = new_coordinates
     used = {window.update for window in windows} & updates.keys()
     branches = [updates[u] if u in used else lambda state, _: state for u in Update]
 
@@ -114,7 +112,9 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
         (state, kept), (window, start) = carry, row
         run = advance(state, window)
         records = run.records
-        chains = choose(window.update == Update.NOTHING, run.chain, restart(run.chain))
+        chains = choose(
+            window.update == Update.NOTHING, run.chain, restart(run.chain, window.update)
+        )
         spread = Spread(records.position[:, :longest], records.gradient[:, :longest], window.length)
         state = lax.switch(window.update, branches, state._replace(chains=chains), spread)
         # Warm-up's draws are written at the start too, where the first real ones replace them.
@@ -128,7 +128,7 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
     keys = jax.random.bits(rng_key, (settings.num_chains, 2), np.uint32)
     first = _State(
         new_chains(keys, target.size, target.dtype),
-        diagonal_metric(jnp.ones(target.size)),
+        diagonal_metrics(jnp.tile(target.first_scale, (settings.num_chains, 1))),
         jax.tree.map(jnp.asarray, target.blank),
         jnp.array(False),
     )

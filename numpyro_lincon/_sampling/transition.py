@@ -107,7 +107,9 @@ def launch(chain: Chain, tuning: Tuning) -> Launch:
     dtype, is_ready = chain.position.dtype, jnp.isfinite(chain.energy)
     momentum = jax.random.normal(momentum_key, chain.position.shape, dtype)
     radius = START_RADIUS * START_SHRINKAGE ** (chain.failed_starts.astype(dtype) - 1)
-    origin = jnp.where(chain.failed_starts > 0, radius * jnp.tanh(momentum), chain.position)
+    origin = jnp.where(
+        chain.failed_starts > 0, radius * tuning.metric.scale * jnp.tanh(momentum), chain.position
+    )
     gradient = jnp.where(is_ready, tuning.metric.whiten_gradient(chain.gradient), 0)
     return Launch(
         origin,

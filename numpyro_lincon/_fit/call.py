@@ -1,0 +1,88 @@
+"""One call from a model to a posterior that has been checked."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import is_concrete
+from .._checks import as_count, as_key, as_positive, check_choice
+from .._inference import AdaptedModel
+from .._sampling import Target
+from .._types import Model
+from .nuts import fit_by_nuts
+from .preflight import view_with_data
+from .progress import Progress
+from .result import Fit, Origin
+
+LEAST_SAMPLES = 4
+"""R-hat splits each chain in two, and needs a variance from each half."""
+
+
+def fit(
+    rng_key: Array,
+    model: Model,
+    *args: Any,
+    method: str = "nuts",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    min_ess: float | None = 400,
+    progress_bar: bool = True,
+    **kwargs: Any,
+) -> Fit:
+    """Fit any NumPyro model, and go on until the result can be reported.
+
+    Warm-up fits the coordinates of constrained sites and a metric that undoes correlations. NUTS
+    then draws, on all cores, until R-hat is below 1.01 and the ESS reaches `min_ess`, with no
+    divergence. If ten times `num_samples` do not get there, `converged` is false and one warning
+    says why.
+
+    Args:
+        rng_key: a JAX key or an integer seed, which alone decides the draws.
+        args, kwargs: the model's arguments. Pass by position any that is named like an option.
+        method: "nuts", or "svi" for one chain of independent draws from `AutoShrinkage`.
+        num_samples: the least number of draws that each chain keeps.
+        min_ess: the least bulk and tail ESS of any entry of any site. With None, each chain keeps
+            exactly `num_samples` draws.
+
+    Example:
+        >>> def model(y):
+        ...     beta = lc.horseshoe("beta", lc.sum_to_zero(3))
+        ...     numpyro.sample("y", dist.Normal(beta, 0.1), obs=y)
+        >>> fit = lc.fit(0, model, np.array([3.0, -1.0, -2.0]), progress_bar=False)
+        >>> fit.converged, round(fit.summary()["beta[0]"].mean, 1)
+        (True, 3.0)
+    """
+    if not callable(model):
+        raise TypeError(f"`model` is {model!r:.80}. Call lc.fit(rng_key, model, *args).")
+    if not is_concrete(rng_key, args, kwargs):
+        raise TypeError(
+            "lc.fit compiles itself. Call it outside jit and vmap, or use lc.batch_mcmc."
+        )
+    seed = np.random.SeedSequence(np.asarray(jax.random.key_data(as_key(rng_key))).tolist())
+    check_choice("method", method, ("nuts", "svi"))
+    num_chains = as_count("num_chains", num_chains)
+    num_samples = as_count("num_samples", num_samples, least=LEAST_SAMPLES)
+    if min_ess is not None:
+        min_ess = float(as_positive("min_ess", min_ess, "Pass None to ask for no ESS."))
+    model = model.model if isinstance(model, AdaptedModel) else model
+
+    progress = Progress(progress_bar)
+    try:
+        view = view_with_data(model, args, kwargs)
+        target = Target(view, adapt=True, record_bases=False)
+        outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)
+        progress.finish("not converged" if outcome.problem else "converged")
+    finally:
+        progress.close()
+    if outcome.problem:
+        warnings.warn(f"The fit has not converged: {outcome.problem}", stacklevel=2)
+    order = [name for name in target.site_shapes if name in outcome.samples]
+    samples = {name: outcome.samples[name] for name in order}
+    origin = Origin(args, kwargs, order, target.names.axes, target.names.helpers, view.discrete)
+    found = outcome.diagnostics, method, model, origin, outcome.checks, outcome.statistics
+    return Fit(samples, not outcome.problem, *found)
