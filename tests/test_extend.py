@@ -29,12 +29,12 @@ def predict(model, draws, new):
 
 
 def affine_map(model, given):
-    """The site as a function of all the standard normals that are not given."""
+    """The site as a function of its standard normals."""
 
     @jax.jit
     def at_zero_and_each_unit():
         sites = trace(handlers.substitute(model, given)).items()
-        noise = {n: s["value"] for n, s in sites if s["type"] == "sample" and n not in given}
+        noise = {n: s["value"] for n, s in sites if n.endswith(("_base", "_centre"))}
         z, unravel = ravel_pytree(noise)
         evaluate = jax.vmap(lambda z: handlers.substitute(model, given | unravel(z))().ravel())
         return evaluate(jnp.eye(len(z) + 1, len(z), -1))

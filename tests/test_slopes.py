@@ -36,7 +36,8 @@ def test_the_covariance_is_a_kronecker_product(name, close):
 
     value = (mean + root.sum(1)).reshape(*constraint.shape, 3)
     conditioned = handlers.condition(
-        handlers.block(handlers.substitute(model, SCALES), hide=SCALES), {"x": value}
+        handlers.block(handlers.substitute(model, SCALES), hide=[*SCALES, "x_corr_tril"]),
+        {"x": value},
     )
     basis = linalg.orth(covariance, 1e-9)
     expected = stats.multivariate_normal(cov=basis.T @ covariance @ basis).logpdf(
@@ -52,6 +53,7 @@ def test_the_priors_of_the_sds_and_the_correlation():
     assert_moments(drawn["x_tau"] / TAU, *stats.halfnorm.stats())
     # Under LKJ each correlation is a shifted Beta(a, a), with a = concentration + dimension/2 - 1.
     assert_moments(drawn["x_corr"][:, [0, 0, 1], [1, 2, 2]], 0, 1 / (2 * 3 + 1))
+    assert (drawn["x_corr"].diagonal(0, 1, 2) == 1).all()
     assert_moments(drawn["x"] / drawn["x_tau"][:, None], 0, 1)
 
 
@@ -66,6 +68,11 @@ def test_draws_and_initial_values_reach_the_effects():
     start = initialize_model(KEY, MODEL, init_strategy=init_to_value(values={"x": drawn["x"][0]}))
     found = start.postprocess_fn(start.param_info.z)["x"]
     np.testing.assert_allclose(found, drawn["x"][0], 1e-3, 1e-4)
+
+
+def test_condition_reaches_the_correlation(close):
+    _, root = affine_map(handlers.block(handlers.condition(MODEL, SCALES), hide=SCALES), {})
+    close((root @ root.T)[:3, :3], CORR * np.outer(TAU, TAU))
 
 
 def test_one_effect_and_many_levels():

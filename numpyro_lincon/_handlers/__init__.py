@@ -4,7 +4,7 @@ from . import stack
 from .coefficients import Coefficients
 from .derived import sample_derived
 from .extend import added_levels, extend, record_extended, unrecorded
-from .given import Given, given_value, on_constraint, sample_helper
+from .given import TOLERANCE, Given, given_value, on_constraint, sample_helper
 from .naming import SiteNames, describe_site
 from .new_levels import NewLevels
 from .reparam import sample_on_subspace
@@ -13,6 +13,7 @@ from .wrappers import own_masks, total_weight, unwrap
 
 __all__ = [
     "HELPER",
+    "TOLERANCE",
     "Coefficients",
     "CoordinateHandler",
     "Given",

@@ -12,14 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from .._arrays import einsum, float_dtype, is_concrete
+from .._arrays import diagonal, einsum, float_dtype, gram, is_concrete
 from .._checks import as_count, as_positive
 from .._constraints import LinearConstraint, axes_of, check_constraint, compensated
 from .._distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
 from .._handlers import (
+    TOLERANCE,
     Given,
     NewLevels,
     describe_site,
+    given_value,
     on_constraint,
     record_extended,
     sample_derived,
@@ -65,17 +67,12 @@ def correlated_ridge(
     )
     new = NewLevels(name, constraint)
     tau = new.sample_fitted(f"{name}_tau", _each_effect(scale_prior, num_effects))
-    if num_effects > 1:
-        # The support's own check would cost an eigendecomposition in every gradient.
-        prior = dist.LKJ(num_effects, concentration, validate_args=False)
-        corr = new.sample_fitted(f"{name}_corr", prior)
-    else:
-        corr = numpyro.deterministic(f"{name}_corr", jnp.ones_like(tau)[..., None])
+    corr_tril = _sample_correlation(f"{name}_corr", num_effects, concentration, new)
     unit = np.ones((), float_dtype(tau))
     column = conditioned_normal(
         constraint, 0.0, compensated(constraint, unit) if compensate else unit
     )
-    fn = CorrelatedColumns(column, tau[..., None] * jnp.linalg.cholesky(corr))
+    fn = CorrelatedColumns(column, tau[..., None] * corr_tril)
     describe_site(name, (*(axes_of(constraint) or [None] * constraint.event_dim), None))
     if not new.number:
         return _sample_columns(name, fn)
@@ -96,6 +93,32 @@ def _each_effect(prior: Distribution | None, num_effects: int) -> Distribution:
             "Give one prior for all, or one for each effect on the last axis."
         )
     return prior.expand((*prior.batch_shape[:-1], num_effects)).to_event(1)
+
+
+def _sample_correlation(name: str, size: int, concentration: Numeric, new: NewLevels) -> Array:
+    """Record a correlation matrix, and return its Cholesky factor, which is what is sampled.
+
+    Factorizing the matrix instead would fail in float32 where it is nearly singular.
+    """
+    describe_site(name, is_helper=True)
+    if size == 1:
+        return numpyro.deterministic(name, jnp.ones((1, 1)))
+    prior, factor_name, sampled = dist.LKJ(size, concentration), f"{name}_tril", []
+
+    def draw() -> Array:
+        sampled.append(new.sample_fitted(factor_name, dist.LKJCholesky(size, concentration)))
+        # Rounding on the diagonal would show as a quantity that varies.
+        return jnp.where(np.eye(size, dtype=bool), 1, gram(sampled[0]))
+
+    def parts_of(value: Array) -> Values:
+        return {factor_name: jnp.linalg.cholesky(value)}
+
+    def check(given: Given) -> Array:
+        return (abs(diagonal(given.value) - 1) < TOLERANCE).all(-1)
+
+    corr, given = sample_derived(name, prior, draw, parts_of, check), given_value(name, prior)
+    is_overridden = not sampled or (given is not None and given.all_draws is None)
+    return jnp.linalg.cholesky(corr) if is_overridden else sampled[0]
 
 
 def _sample_columns(name: str, fn: CorrelatedColumns) -> Array:
