@@ -11,11 +11,13 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._fusion import compiler_options
-from ._programs import is_literal
-from ._types import Model, PyTree
+from ._programs import constants, is_literal
+from ._types import Model, Numeric, PyTree
 
 PROGRAMS_KEPT = 32
 """A fit has up to four programs, so this many serve the last eight models."""
@@ -137,8 +139,8 @@ def compile_in(
 ) -> Future[Any]:
     """Start to compile `function`, unless the same program has been compiled before.
 
-    Programs are told apart by their whole text, so changed code or a changed constant can never
-    meet an old result.
+    Programs are told apart by their whole text and all their constants, so changed code or data
+    never meet an old result.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
     lowered, options = traced.lower(), {}
@@ -146,7 +148,7 @@ def compile_in(
         options = {**CPU_OPTIONS, **(compiler_options(traced.jaxpr.jaxpr) or {})}
     where = jax.default_backend(), jax.config.jax_default_device, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
-    key = hashlib.sha256(text.encode()).hexdigest()
+    key = _digest(text, constants(traced.jaxpr))
 
     def compile_once() -> Any:
         with _lock:
@@ -162,6 +164,15 @@ def compile_in(
         return program
 
     return pool.submit(in_this_context(compile_once))
+
+
+def _digest(text: str, values: Iterable[Numeric]) -> str:
+    """Some versions of JAX leave large constants out of a program's text."""
+    content = hashlib.sha256(text.encode())
+    for value in values:
+        is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        content.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return content.hexdigest()
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -177,6 +177,7 @@ def indexed_in_scan():
 
 
 @pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:Out-of-support")
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -1,4 +1,4 @@
-"""Hand a fit to ArviZ 0.23 or 1.x."""
+"""Hand a fit's draws to NumPyro's `Predictive`, and to ArviZ 0.23 or 1.x."""
 
 from __future__ import annotations
 
@@ -6,14 +6,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 from numpyro import handlers
-from numpyro.infer import log_likelihood
+from numpyro.infer import Predictive, log_likelihood
 
 from .._constraints import name_dimensions
 from .._optional import optional
 from .._sampling import Record
-from .._types import Model, Numeric, Values
+from .._types import Arguments, Model, Numeric, Values
 from .summary import Axes
+
+
+def predict_all(
+    rng_key: Array, model: Model, draws: Values, args: tuple[Any, ...], kwargs: Arguments
+) -> Values:
+    """What `Predictive` returns, after the latents that it was given."""
+    return {**draws, **Predictive(model, draws)(rng_key, *args, **kwargs)}
 
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import checkify
 from numpyro import handlers
-from numpyro.infer import Predictive
 
 from .._checks import listing
 from .._handlers import unwrap
@@ -22,6 +21,7 @@ from .._programs import all_steps, inner_programs
 from .._sampling import Target
 from .._staging import Staged, compile_in
 from .._types import Arguments, Model, PyTree, Shape, Values
+from .export import predict_all
 
 TRIAL_VALUE = 0.1
 """Checks run at this value of every latent, since zero is often a kink."""
@@ -118,7 +118,7 @@ def check_prediction(model: Model, draws: Values, args: tuple[Any, ...], kwargs:
     """`check_indices` for new arguments, on the first of the draws."""
 
     def predict(draws: Values) -> Values:
-        return Predictive(model, draws, return_sites="")(jax.random.key(0), *args, **kwargs)
+        return predict_all(jax.random.key(0), model, draws, args, kwargs)
 
     first = {name: x[:1] for name, x in draws.items()}
     staged = Staged(predict, first)

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer import Predictive
 
 from .._checks import as_key, as_probability, listing
 from .._handlers import extend
 from .._inference import Convergence, whole_plates
 from .._types import Arguments, Model
-from .export import as_inference_data, observed_data, pointwise_log_likelihood
+from .export import as_inference_data, observed_data, pointwise_log_likelihood, predict_all
 from .plot import plot_site
 from .preflight import check_prediction
 from .summary import Axes, Row, Summary, summarize_site
@@ -115,9 +114,7 @@ class Fit:
         model, draws = whole_plates(self._model("predict")), self.get_samples()
         model = _extended(model, extend) if extend else model
         check_prediction(model, draws, args, kwargs)
-        # An empty string asks for every site.
-        sites = Predictive(model, draws, return_sites="")(as_key(rng_key), *args, **kwargs)
-        return jax.device_get(sites)
+        return jax.device_get(predict_all(as_key(rng_key), model, draws, args, kwargs))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
