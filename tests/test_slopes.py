@@ -123,7 +123,7 @@ def test_the_sleep_study_sits_near_its_reml_fit(engine):
         draws = {name: x[0, 0] for name, x in result.samples.items()}
     else:
         result = lc.batch_svi(KEY, model, {"y": y[None]}, num_steps=6000, num_samples=2000)
-        draws = {name: x[0] for name, x in result.samples.items()}
+        draws = {name: x[0, 0] for name, x in result.samples.items()}
     found = np.column_stack([draws["subject_tau"], draws["subject_corr"][:, 0, 1], draws["sigma"]])
     low, high = np.quantile(found, [0.15, 0.85], axis=0)
     reml = np.array([24.7, 5.92, 0.07, 25.6])
