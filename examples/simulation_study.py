@@ -1,4 +1,4 @@
-"""Eight ways to estimate effects that sum to zero, on five kinds of truth.
+"""Eight ways to estimate 20 effects that sum to zero, on five kinds of truth.
 
 Each level is observed twice with unit noise. The three rivals are all horseshoes. Every method is
 scored on its effects less their mean, which is all that the data identify beside the intercept.
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import numpyro_lincon as lc
 
-REPEATS = 2
+K, REPEATS = 20, 2
 
 # The effects that are not 0 before centring. The dense truth is standard normal instead.
 SPARSE = {
@@ -95,14 +95,14 @@ def score(truth, mean, low, high):
     return estimate, error
 
 
-def study(names, size, replicates, draws):
+def study(replicates, draws):
     """For each method, `score` by truth. Also prints the tables."""
-    truth, y = simulate(size, replicates)
+    truth, y = simulate(K, replicates)
     scores, diverged = {}, {}
-    for name in names:
+    for name, prior in METHODS.items():
         result = lc.batch_mcmc(
             jax.random.key(0),
-            partial(model, METHODS[name]),
+            partial(model, prior),
             {"y": y},
             num_warmup=draws,
             num_samples=draws,
@@ -115,8 +115,8 @@ def study(names, size, replicates, draws):
         diverged[name] = [f"{has_diverged[k].sum()} of {k.sum()}" for k in kinds]
     for j, measure in enumerate(MEASURES):
         cells = {n: [f"{x:.3f} ± {e:.3f}" for x, e in s[..., j]] for n, s in scores.items()}
-        print_table(f"{measure}, K = {size}", cells)
-    print_table(f"Fits that diverged, K = {size}", diverged)
+        print_table(measure, cells)
+    print_table("Fits that diverged", diverged)
     return scores
 
 
@@ -146,11 +146,8 @@ def plot(scores):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="2 short replicates, as a check")
-    is_quick = parser.parse_args().quick
-    replicates, draws = (2, 100) if is_quick else (100, 500)
-    plot(study(METHODS, 20, replicates, draws))
-    if not is_quick:
-        study(["horseshoe", "projected horseshoe"], 8, replicates, draws)
+    replicates, draws = (2, 100) if parser.parse_args().quick else (100, 500)
+    plot(study(replicates, draws))
 
 
 if __name__ == "__main__":
