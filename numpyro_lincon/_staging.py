@@ -26,7 +26,7 @@ CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "individual_dot",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 """Chains already fill the cores, and a sum that is split among them would round by their number.
 Higher levels of optimization take up to twice as long to compile. The matrix library is worth its
@@ -61,6 +61,13 @@ class Staged:
         values = [*constants, *jax.tree.leaves(args)]
         flat = self._run(self.steps, self._inputs, self.program.outvars, values)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def uses(self, *args: PyTree) -> PyTree:
+        """For each array in `args`, whether the result depends on it."""
+        used = _variables([*self.program.outvars, *(x for step in self.steps for x in step.invars)])
+        return jax.tree.unflatten(
+            jax.tree.structure(args), [x in used for x in self.program.invars]
+        )
 
     def calls(self, steps: list[Any], constants: list[Array], *args: PyTree) -> list[Model]:
         """Each of `steps` as a function of nothing, with the inputs that it gets at `args`."""
@@ -164,6 +171,16 @@ def compile_in(
         return program
 
     return pool.submit(in_this_context(compile_once))
+
+
+def compiled(
+    pool: ThreadPoolExecutor, function: Callable[..., PyTree], *examples: PyTree
+) -> Callable[..., PyTree]:
+    """`function` with its data set apart, compiling in the background. A call waits for that."""
+    staged = Staged(function, *examples)
+    data = jax.device_put(staged.constants)
+    program = compile_in(pool, staged, data, *examples)
+    return lambda *args: program.result()(data, *args)
 
 
 def _digest(text: str, values: Iterable[Numeric]) -> str:

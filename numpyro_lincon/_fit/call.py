@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from .._arrays import is_concrete
-from .._checks import as_count, as_key, as_positive, check_choice
-from .._inference import AdaptedModel
+from .._checks import as_count, as_key, as_positive, check_choice, listing
+from .._inference import AdaptedModel, ModelView, refuse_discrete, view_of_all_data
 from .._sampling import Target
 from .._types import Model
 from .nuts import fit_by_nuts
 from .preflight import view_with_data
 from .progress import Progress
 from .result import Fit, Origin
+from .svi import fit_by_svi
 
 LEAST_SAMPLES = 4
 """R-hat splits each chain in two, and needs a variance from each half."""
@@ -74,8 +75,13 @@ def fit(
     progress = Progress(progress_bar)
     try:
         view = view_with_data(model, args, kwargs)
-        target = Target(view, adapt=True, record_bases=False)
-        outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)
+        if method == "nuts":
+            target = Target(view, adapt=True, record_bases=False)
+            outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)
+        else:
+            refuse_discrete(view.discrete)
+            target = Target(_on_all_data(view), adapt=True, record_bases=False)
+            outcome = fit_by_svi(target, seed, num_samples, progress)
         progress.finish("not converged" if outcome.problem else "converged")
     finally:
         progress.close()
@@ -86,3 +92,14 @@ def fit(
     origin = Origin(args, kwargs, order, target.names.axes, target.names.helpers, view.discrete)
     found = outcome.diagnostics, method, model, origin, outcome.checks, outcome.statistics
     return Fit(samples, not outcome.problem, *found)
+
+
+def _on_all_data(view: ModelView) -> ModelView:
+    whole = view_of_all_data(view)
+    if whole is None:
+        raise ValueError(
+            f"The plates {listing(view.subsampled)} subsample, but the model cannot run on all of "
+            "their entries, so no check could be made. Pass the whole data, and pick the rows "
+            "inside the plate with numpyro.subsample."
+        )
+    return whole

@@ -59,13 +59,7 @@ def fit_by_nuts(
             samples, records, verdict = NutsRun(driver, num_samples, min_ess, progress).run()
         except NoFiniteStart:
             raise explain_no_start(target) from None
-    diagnostics = {
-        "divergences": verdict.divergences,
-        "r_hat": verdict.r_hat.value,
-        "ess": verdict.ess.value,
-        "tail_ess": verdict.tail_ess.value,
-        "num_steps": int(records.num_steps.sum()),
-    }
+    diagnostics = {**verdict.diagnostics(), "num_steps": int(records.num_steps.sum())}
     problem = (
         _problem(samples, np.asarray(records.diverging), verdict, min_ess) if target.size else ""
     )

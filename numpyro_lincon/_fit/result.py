@@ -54,7 +54,8 @@ class Fit:
             as `{name}_tau`, are among them, and enumerated latents are not.
         converged: whether the result can be reported.
         diagnostics: "divergences", the largest "r_hat", the least bulk "ess" and "tail_ess", and
-            "num_steps", the gradients spent after warm-up in all chains.
+            "num_steps", the gradients spent after warm-up in all chains. For SVI those are
+            its steps, and its check adds the worst site's "mean_error" and "sd_ratio".
         method: "nuts" or "svi".
         model: the model that was fitted.
     """
@@ -105,7 +106,11 @@ class Fit:
         return plot_site(site, self.get_samples()[site], self._origin.axes.get(site, ()), prob)
 
     def predict(
-        self, rng_key: Array, *args: Any, extend: Mapping[str, int] | None = None, **kwargs: Any
+        self,
+        rng_key: Array,
+        *args: Any,
+        extend: Mapping[str, int | Sequence[int]] | None = None,
+        **kwargs: Any,
     ) -> dict[str, np.ndarray]:
         """The model's sites on new arguments, with one posterior draw along each row.
 
@@ -194,5 +199,5 @@ class Fit:
         )
 
 
-def _extended(model: Model, counts: Mapping[str, int]) -> Model:
+def _extended(model: Model, counts: Mapping[str, int | Sequence[int]]) -> Model:
     return extend(model, counts)

@@ -74,6 +74,10 @@ class Verdict(NamedTuple):
     def least_ess(self) -> Extreme:
         return min(self.ess, self.tail_ess)
 
+    def diagnostics(self) -> dict[str, float]:
+        extremes = {"r_hat": self.r_hat, "ess": self.ess, "tail_ess": self.tail_ess}
+        return {"divergences": self.divergences, **{name: x.value for name, x in extremes.items()}}
+
     def has_mixed(self, min_ess: float | None) -> bool:
         return self.r_hat.value < R_HAT_LIMIT and self.least_ess.value >= (min_ess or 0)
 

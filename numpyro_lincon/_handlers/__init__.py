@@ -9,7 +9,7 @@ from .naming import SiteNames, describe_site
 from .new_levels import NewLevels
 from .reparam import sample_on_subspace
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
-from .wrappers import own_masks, total_weight, unwrap
+from .wrappers import Weight, own_masks, total_weight, unwrap
 
 __all__ = [
     "HELPER",
@@ -21,6 +21,7 @@ __all__ = [
     "Site",
     "SiteNames",
     "StandIn",
+    "Weight",
     "added_levels",
     "describe_site",
     "extend",

@@ -20,10 +20,7 @@ from .adapted import AdaptedModel
 from .coordinates import Information, InformationBySite
 from .curvature import EXACT_LIMIT, Measurement, dense_sites, measure
 from .model_view import ModelView
-from .pilot import find_centre
-
-PILOT_STEPS = 4000
-"""About a tenth of the gradients in one chain of NUTS."""
+from .pilot import PILOT_STEPS, find_centre
 
 AUTO_DENSE_LIMIT = 150
 """Dense coordinates cost O(K^3) a gradient, so past this K they must be asked for."""

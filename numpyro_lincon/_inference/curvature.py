@@ -53,7 +53,10 @@ class Measurement(NamedTuple):
 def measure(
     rng_key: Array, view: ModelView, centre: Centre, names: list[str], dense: list[str]
 ) -> dict[str, Measurement]:
-    """Each site's diagonal information and, if it is in `dense`, its dense one too."""
+    """Each site's diagonal information and, if it is in `dense`, its dense one too.
+
+    A name may also be that of an unbounded latent.
+    """
     point = {**centre.latents, **centre.sites}
 
     sites: dict[str, Site] = {}
@@ -74,9 +77,9 @@ def measure(
             name,
             point,
             hessian,
-            _projector(sites[name].fn.constraint),
+            _projector(sites[name].fn.constraint) if name in sites else lambda x: x,
             slopes[name],
-            view.flat_shapes[name],
+            view.flat_shapes.get(name, point[name].shape),
         )
         if point[name].size > EXACT_LIMIT:
             found[name] = Measurement(site.information(site.probed_diagonal(key)))

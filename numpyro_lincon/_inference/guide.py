@@ -3,38 +3,39 @@
 from __future__ import annotations
 
 import math
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Normal, TransformedDistribution, constraints
-from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median
 
-from .._checks import as_count, as_key, as_positive, as_real, require
-from .._distributions import FittedTransform, coordinates_of, transform_of, whiten
-from .._handlers import CoordinateHandler, Site, StandIn, unwrap
-from .._numpyro_private import GuideBase
-from .._types import Arguments, Message, Model, Numeric, Shape, Values
+from .._checks import as_count, as_key, as_positive, as_real, check_choice, listing, require
+from .._handlers import stack
+from .._types import Arguments, Model, Numeric, Shape, Values
+from .joint_guide import joint_guide
 from .model_view import feasible_value, is_latent
 from .plates import whole_plates
+from .separate import SeparateGuide
 
 
-class AutoShrinkage(GuideBase):
-    """A mean-field guide, except that each constrained site stays conditional on its scales.
+class AutoShrinkage(SeparateGuide):
+    """A guide that draws all Gaussian latents together, given the scales.
 
-    Given its scales, a site has the posterior that a Gaussian likelihood would give it. That
-    likelihood's precision and z-score for each coefficient are learned, as the parameters
-    `{name}_auto_log_precision` and `{name}_auto_score`. All other sites are as in `AutoNormal`.
+    Those are the constrained sites, fields and walks, and unbounded latents such as intercepts and
+    slopes. `SVI.init` runs a short pilot on all the data, which measures how they depend on each
+    other and puts every parameter in units of about one sd. Past 300 of them, the dependence is
+    kept in the 32 directions where it is strongest.
 
     Args:
         model: the original model, not an adapted one.
-        prefix, init_loc_fn, init_scale, create_plates: as for `AutoNormal`.
+        joint: False makes the terms independent, each conditional on its own scales alone, with no
+            pilot. That family also serves parameters that were fitted with it, a model with
+            latents in a subsampling plate, and one that is given its data a minibatch at a time.
+        prefix, init_loc_fn, init_scale, create_plates: as for `AutoNormal`. In the joint family
+            the pilot, and not `init_loc_fn`, gives the start.
 
     Example:
         >>> def model(y):
@@ -47,6 +48,8 @@ class AutoShrinkage(GuideBase):
         [3.0, -1.0, -2.0]
     """
 
+    joint = False  # A guide that was pickled before this option existed has no such attribute.
+
     def __init__(
         self,
         model: Model,
@@ -55,85 +58,34 @@ class AutoShrinkage(GuideBase):
         init_loc_fn: Any = init_to_median,
         init_scale: float = 0.1,
         create_plates: Model | None = None,
+        joint: bool = True,
     ) -> None:
-        self._init_scale = as_positive("init_scale", init_scale)
+        check_choice("joint", joint, (True, False))
+        self._init_scale, self.joint = as_positive("init_scale", init_scale), bool(joint)
+        self._joint: Any = None
+        self._is_surveyed = False
         super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn, create_plates=create_plates)
 
-    def prepare(self, start: Values, /, *args: Any, **kwargs: Any) -> None:
-        self._arguments = args, kwargs
-        latent = {name: site for name, site in self.prototype_trace.items() if is_latent(site)}
-        sizes = {n: s["args"][0] for n, s in self.prototype_trace.items() if s["type"] == "plate"}
-        values = {name: site["value"] for name, site in latent.items()}
-        survey = _Survey(self.model)
-        handlers.block(handlers.seed(handlers.substitute(survey, values), 0))(*args, **kwargs)
-
-        def full_shape(name: str, shape: Shape, event_dim: int) -> Shape:
-            """With any subsampled plate at its whole size."""
-            full = list(shape)
-            for frame in latent[name]["cond_indep_stack"]:
-                if frame.size != sizes[frame.name]:
-                    full[frame.dim - event_dim] = sizes[frame.name]
-            return tuple(full)
-
-        self._mean_field: dict[str, tuple[Array, int]] = {}
-        self._conditional: dict[str, tuple[Shape, int]] = {}
-        for name, site in latent.items():
-            loc = start[name]
-            event_dim = site["fn"].event_dim + jnp.ndim(loc) - jnp.ndim(site["value"])
-            if name in survey.sites:
-                key, size = survey.sites[name]
-                shape = full_shape(name, (*jnp.shape(loc)[:-1], size), event_dim)
-                self._conditional[key] = shape, event_dim
-            else:
-                shape = full_shape(name, jnp.shape(loc), event_dim)
-                self._mean_field[name] = jnp.resize(loc, shape), event_dim
-        self._subsampled = {
-            frame.name: sizes[frame.name]
-            for site in latent.values()
-            for frame in site["cond_indep_stack"]
-            if frame.size != sizes[frame.name]
-        }
+    def _is_joint(self, params: Collection[str]) -> bool:
+        """Whether the joint family serves this model, with any parameters that are held for it."""
+        if not self.joint or self._joint is None:
+            return False
+        endings = tuple(f"_{self.prefix}_{ending}" for ending in ("loc", "score"))
+        return self._joint.pilot_name in params or not any(n.endswith(endings) for n in params)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Values:
-        if self.prototype_trace is None:
-            _refuse_discrete_latents(self.model, args, kwargs)
-        plates = self.plates(*args, **kwargs)
-        values = {name: self._sample_mean_field(name, plates) for name in self._mean_field}
-        likelihoods = {
-            name: (
-                numpyro.param(f"{name}_{self.prefix}_log_precision", jnp.zeros(shape)),
-                numpyro.param(f"{name}_{self.prefix}_score", jnp.zeros(shape)),
-                event_dim,
-            )
-            for name, (shape, event_dim) in self._conditional.items()
-        }
-        if not likelihoods:
-            return values
-        # The scales are whatever the model makes of the other latents, so the model is run.
-        known = dict(values)
-        for name, plate in plates.items():
-            with plate as indices:
-                known[name] = indices
-        conditioner = _Conditioner(handlers.substitute(self.model, known), likelihoods)
-        conditioner(*args, **kwargs)
-        return {**values, **conditioner.values}
-
-    def _sample_mean_field(self, name: str, plates: dict[str, Any]) -> Array:
-        site, (start, event_dim) = self.prototype_trace[name], self._mean_field[name]
-        with ExitStack() as context:
-            for frame in site["cond_indep_stack"]:
-                context.enter_context(plates[frame.name])
-            loc = numpyro.param(f"{name}_{self.prefix}_loc", start, event_dim=event_dim)
-            scale = numpyro.param(
-                f"{name}_{self.prefix}_scale",
-                jnp.full_like(start, self._init_scale),
-                constraint=constraints.softplus_positive,
-                event_dim=event_dim,
-            )
-            normal = Normal(loc, scale).to_event(event_dim)
-            return numpyro.sample(
-                name, TransformedDistribution(normal, biject_to(site["fn"].support))
-            )
+        if self.prototype_trace is None and not self._is_surveyed:
+            with handlers.block():
+                _refuse_discrete_latents(self.model, args, kwargs)
+                if self.joint:
+                    self._joint = joint_guide(
+                        self.model, args, kwargs, self.prefix, self._init_scale
+                    )
+            self._arguments, self._is_surveyed = (args, kwargs), True
+        held = (h.data for h in stack.active(handlers.substitute) if h.data is not None)
+        if self._is_joint([name for data in held for name in data]):
+            return self._joint(args, kwargs)
+        return super().__call__(*args, **kwargs)
 
     def sample_posterior(
         self, rng_key: Array, params: Values, *args: Any, sample_shape: Shape = (), **kwargs: Any
@@ -142,11 +94,16 @@ class AutoShrinkage(GuideBase):
 
         The model's arguments default to those that the guide was first called with.
         """
-        if self.prototype_trace is None:
+        if self.prototype_trace is None and not self._is_surveyed:
             raise RuntimeError("The guide has not seen the model yet. Run SVI with it first.")
         args, kwargs = (args, kwargs) if args or kwargs else self._arguments
 
+        if self.prototype_trace is None and not self._is_joint(params):
+            handlers.block(handlers.seed(self.plates, 0))(*args, **kwargs)
+
         def draw(key: Array) -> Values:
+            if self._is_joint(params):
+                return self._joint.sample_sites(key, params, args, kwargs)
             with (
                 handlers.block(),
                 handlers.seed(rng_seed=key),
@@ -184,106 +141,18 @@ class AutoShrinkage(GuideBase):
         return self.quantiles(params, 0.5, num_samples=num_samples)
 
 
+def refuse_discrete(names: list[str]) -> None:
+    if names:
+        raise ValueError(
+            f"AutoShrinkage has no guide for the discrete latent {listing(names)}. Sum it out in "
+            "the model, as with dist.MixtureSameFamily, or use NUTS, which enumerates it."
+        )
+
+
 def _refuse_discrete_latents(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> None:
     def find() -> None:
         started = handlers.substitute(handlers.seed(model, 0), substitute_fn=feasible_value)
-        for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
-            if is_latent(site) and site["fn"].support.is_discrete:
-                raise ValueError(
-                    f"AutoShrinkage has no guide for the discrete latent {name!r}. Sum it out in "
-                    "the model, as with dist.MixtureSameFamily, or use NUTS, which enumerates it."
-                )
+        sites = handlers.trace(started).get_trace(*args, **kwargs).items()
+        refuse_discrete([n for n, s in sites if is_latent(s) and s["fn"].support.is_discrete])
 
-    with handlers.block():
-        jax.eval_shape(find)
-
-
-def _latent_name(site: Site) -> str:
-    return site.key if site.method == "centered" else f"{site.key}_base"
-
-
-class _Survey(CoordinateHandler):
-    """Finds the sites to keep conditional: for each one's latent site, its name and K."""
-
-    def __init__(self, fn: Model) -> None:
-        super().__init__(fn)
-        self.sites: dict[str, tuple[str, int]] = {}
-
-    def draw(self, site: Site) -> None:
-        self.sites[_latent_name(site)] = site.key, site.fn.constraint.size
-
-
-class _Conditioner(CoordinateHandler):
-    """Runs the model as a guide: draws the constrained sites, and hides all the others."""
-
-    def __init__(self, fn: Model, likelihoods: dict[str, Any]) -> None:
-        super().__init__(fn)
-        self._likelihoods = likelihoods
-        self.values: Values = {}
-
-    def draw(self, site: Site) -> Array | None:
-        if site.key not in self._likelihoods:
-            return None
-        log_precision, z_score, event_dim = self._likelihoods[site.key]
-        log_precision, z_score = (numpyro.subsample(x, event_dim) for x in (log_precision, z_score))
-        root = jnp.exp(0.5 * log_precision)
-        fitted = FittedTransform(site.fn, root**2, root * z_score, weight=site.total_weight(self))
-        # The model's own scales and masks belong to its density, and not to the guide's.
-        draw = partial(site.sample, fn=_Conditional(site, fitted), without=site.weights(self))
-        if site.method == "centered":
-            return draw("")
-        return transform_of(site.fn, site.method)(draw("base"))
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and isinstance(unwrap(msg["fn"]), _Conditional):
-            return
-        super().process_message(msg)
-        if msg["type"] in ("sample", "deterministic", "plate", "control_flow"):
-            msg["stop"] = True
-            if msg["type"] == "plate" and msg["value"] is not None:
-                msg["args"] = msg["args"][0], len(msg["value"])
-            if msg["type"] != "deterministic" and msg["value"] is None:
-                # Nothing will use this draw, but without a key it would raise.
-                msg["kwargs"]["rng_key"] = jax.random.key(0)
-
-    def postprocess_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and not msg.get("stop"):
-            self.values[msg["name"]] = msg["value"]
-
-
-class _Conditional(StandIn):
-    """Standard normal fitted coordinates, as the value of the model's own latent site."""
-
-    pytree_data_fields = ("onto_site", "onto_latent")
-
-    def __init__(self, site: Site, fitted: FittedTransform) -> None:
-        self.onto_site, centre = fitted, fitted.map.centre
-        self.onto_latent = None if site.method == "centered" else transform_of(site.fn, site.method)
-        super().__init__(
-            centre.shape[:-1], centre.shape[-1:] if self.onto_latent else site.fn.event_shape
-        )
-
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.real_vector if self.onto_latent else self.onto_site.constraint
-
-    def sample_with_intermediates(self, key: Array, sample_shape: Shape = ()) -> tuple[Array, Any]:
-        fitted = self.onto_site.map
-        u = jax.random.normal(key, sample_shape + fitted.centre.shape, fitted.centre.dtype)
-        if self.onto_latent is None:
-            return self.onto_site(u), [u]
-        return whiten(self.onto_latent, fitted.deviation(u)), [u]
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return self.sample_with_intermediates(key, sample_shape)[0]
-
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        if intermediates:
-            (u,) = intermediates
-        else:
-            u = coordinates_of(
-                self.onto_site, self.onto_latent(value) if self.onto_latent else value
-            )
-        fitted = self.onto_site.map
-        log_det = fitted.log_det() - (fitted.prior.log_det() if self.onto_latent else 0)
-        return Normal().log_prob(u).sum(-1) - log_det
+    jax.eval_shape(find)

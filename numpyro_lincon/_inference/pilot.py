@@ -21,6 +21,9 @@ from .._types import Values
 from .curvature import Centre
 from .model_view import ModelView
 
+PILOT_STEPS = 4000
+"""About a tenth of the gradients in one chain of NUTS."""
+
 LEAPFROG_STEPS = 25
 """At a step of a few tenths of an sd, this many cross the posterior."""
 

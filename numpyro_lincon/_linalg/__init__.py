@@ -3,7 +3,7 @@
 from .axes import AxisSystem, sums_matrix
 from .cholesky import check_cholesky, cholesky_sqrt, sqrt_matrix
 from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_lower
-from .fitted import FittedMap, Likelihood, Placement, SqrtMap, fit_map
+from .fitted import FittedMap, Likelihood, Placement, SqrtMap, fit_map, narrow
 from .fitted_field import fit_field, fit_noisy_field
 from .kriging import kriging_sqrt, table_of
 from .kronecker import KroneckerSqrt, KroneckerSystem, ModeSqrt, fit_kronecker
@@ -51,6 +51,7 @@ __all__ = [
     "kriging_sqrt",
     "linked",
     "members",
+    "narrow",
     "solve_lower",
     "sqrt_matrix",
     "sums_matrix",

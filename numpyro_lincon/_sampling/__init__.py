@@ -1,7 +1,7 @@
 """NUTS with fitted coordinates and a low-rank metric, for one fit or for a batch."""
 
 from .driver import MAX_TREE_DEPTH, Block, Driver, NoFiniteStart
-from .schedule import warm_up_windows
+from .schedule import Update, Window, warm_up_windows
 from .target import Target
 from .traced import Settings, sample_traced
 from .transition import Record
@@ -14,6 +14,8 @@ __all__ = [
     "Record",
     "Settings",
     "Target",
+    "Update",
+    "Window",
     "sample_traced",
     "warm_up_windows",
 ]

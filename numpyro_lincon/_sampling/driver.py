@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._fusion import as_one_kernel
-from .._staging import Staged, compile_in, in_this_context
-from .._types import PyTree, Values
+from .._staging import Staged, compile_in, compiled, in_this_context
+from .._types import Numeric, PyTree, Values
 from .lanes import run_lane
 from .metric import Spread, diagonal_metrics
 from .schedule import ESTIMATES, Update, move, restart
@@ -56,7 +56,7 @@ class Driver:
         keys = seed.generate_state(2 * num_chains).reshape(num_chains, 2)
         self.chains = new_chains(keys, target.size, target.dtype)
         self.vectorize = is_accelerated()
-        self._pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * (os.cpu_count() or 1))))
+        self.pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * (os.cpu_count() or 1))))
         self._stopping, self._budget = threading.Event(), 1
 
     def __enter__(self) -> Driver:
@@ -64,10 +64,13 @@ class Driver:
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
-        self._pool.shutdown(cancel_futures=True)
+        self.pool.shutdown(cancel_futures=True)
 
-    def compile(self) -> Staged:
-        """Start on all programs, the longest first, and return the traced potential."""
+    def compile(self, measures: bool = True) -> Staged:
+        """Start on all programs, the longest first, and return the traced potential.
+
+        Without `measures`, the coordinates cannot be updated.
+        """
         target, blank = self.target, self.target.blank
         potential = Staged(target.potential, blank, target.point)
         self._data = jax.device_put(potential.constants)
@@ -82,7 +85,7 @@ class Driver:
 
         chains, tuning = self._groups(MAX_TREE_DEPTH, True)[0]
         rows = chains, tuning, chains.iteration, chains.iteration
-        self._advance = compile_in(self._pool, advance, self._data, blank, *rows)
+        self._advance = compile_in(self.pool, advance, self._data, blank, *rows)
 
         describe = Staged(target.describe, blank, blank, target.point)
         self._describe_data, self.site_shapes = (
@@ -95,12 +98,10 @@ class Driver:
 
         points = jax.ShapeDtypeStruct((BLOCK, target.size), target.dtype)
         examples = self._describe_data, blank, blank, points
-        self._describe = compile_in(self._pool, describe_rows, *examples)
-        if blank:
+        self._describe = compile_in(self.pool, describe_rows, *examples)
+        if blank and measures:
             examples = target.point, {name: self.site_shapes[name] for name in blank}
-            measure = Staged(target.measure, *examples)
-            self._measure_data = measure.constants
-            self._measure = compile_in(self._pool, measure, measure.constants, *examples)
+            self._measure = compiled(self.pool, target.measure, *examples)
         return potential
 
     def _groups(self, max_depth: int, adapts: bool) -> list[tuple[Chain, Tuning]]:
@@ -114,7 +115,7 @@ class Driver:
         """`count` draws from each chain. With `keep`, nothing adapts and the sites come too."""
         run = partial(self._advance.result(), self._data, jax.device_put(self.information))
         work = in_this_context(partial(self._advance_group, run, count, keep))
-        jobs = [self._pool.submit(work, group) for group in self._groups(max_depth, not keep)]
+        jobs = [self.pool.submit(work, group) for group in self._groups(max_depth, not keep)]
         # On Windows, and in some notebooks, Ctrl-C cannot break into a wait that has no end.
         while futures.wait(jobs, CALL_SECONDS).not_done:
             pass
@@ -162,23 +163,50 @@ class Driver:
         length = records.position.shape[1]
         if update == Update.COORDINATES:
             self._fit_coordinates(records.position[:, length // 2 :].reshape(-1, self.target.size))
-        elif update in ESTIMATES:
-            spread = Spread(records.position.astype(float), records.gradient.astype(float), length)
-            # The last digits of NumPy's linear algebra depend on the number of its threads.
-            self.metric = jax.tree.map(
-                lambda x: x.astype(np.float32).astype(self.target.dtype),
-                ESTIMATES[update](spread, self.metric),
-            )
+        elif update in ESTIMATES and self.target.size:
+            self._estimate(update, records.position, records.gradient)
+
+    def _estimate(self, update: Update, *rows: Numeric) -> None:
+        positions, gradients = (x.reshape(len(self.chains.key), -1, self.target.size) for x in rows)
+        spread = Spread(positions.astype(float), gradients.astype(float), positions.shape[1])
+        # The last digits of NumPy's linear algebra depend on the number of its threads.
+        self.metric = jax.tree.map(
+            lambda x: x.astype(np.float32).astype(self.target.dtype),
+            ESTIMATES[update](spread, self.metric),
+        )
 
     def _fit_coordinates(self, points: np.ndarray) -> None:
         sites = self.describe(points)[0]
         means = {name: sites[name].mean(0) for name in self.information}
-        new = jax.device_get(self._measure.result()(self._measure_data, points.mean(0), means))
+        new = jax.device_get(self._measure(points.mean(0), means))
         moved = self.describe(self.chains.position, new)[1]
         # Any information gives the exact posterior, so a failed measurement only costs speed.
         if all(np.isfinite(x).all() for x in jax.tree.leaves((new, moved))):
             self.chains, self.metric = move(self.chains, moved, self.metric, self.target)
             self.information = new
+
+    def start_from(self, points: np.ndarray) -> bool:
+        """Take the chains' starts and their metric from points that are about posterior draws.
+
+        It is false if the density is not finite at one of them.
+        """
+        run, size = (
+            partial(self._advance.result(), self._data, self.information),
+            len(self.chains.key),
+        )
+        gradients, ready = [], self.chains._replace(failed_starts=0 * self.chains.failed_starts)
+        for rows in np.split(points[: len(points) // size * size], len(points) // size):
+            # A budget of one gradient computes the energy, and stops before the first draw.
+            self.chains, visited = ready._replace(position=rows), []
+            for chains, tuning in self._groups(1, False):
+                one = np.ones_like(chains.iteration)
+                visited.append(run(chains, tuning, one, one).chain)
+            self.chains = jax.device_get(visited[0]) if self.vectorize else _stack(visited)
+            if not np.isfinite(self.chains.energy).all():
+                return False
+            gradients.append(self.chains.gradient)
+        self._estimate(Update.LOW_RANK, points[: size * len(gradients)], np.concatenate(gradients))
+        return True
 
     def scale_step_size(self, factor: float) -> None:
         log_step = self.chains.step_size.current + math.log(factor)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import potential_energy
 
 from .._checks import listing
@@ -15,15 +16,17 @@ from .._handlers import SiteNames
 from .._inference import (
     Centre,
     InFittedCoordinates,
-    Information,
     InformationBySite,
     ModelView,
+    Stacking,
+    blank_information,
     dense_sites,
     feasible_value,
     is_latent,
+    latent_shapes,
     measure,
 )
-from .._types import Message, Model, Numeric, Values
+from .._types import Message, Model, Values
 
 HELPER_START = 0.25
 """A coefficient is a product of a prior's latents, so these start nearer to zero than the rest."""
@@ -38,6 +41,7 @@ class Target:
 
     Attributes:
         blank: the information of no data, which gives plain non-centring.
+        stacking: where each latent lies in the vector.
         size: the length of the vector.
         is_fitted: which of its entries are fitted coordinates.
         first_scale: each entry's scale before warm-up, which also spreads the starts.
@@ -55,15 +59,16 @@ class Target:
         self._adapted = list(view.sites) if adapt else []
         self._dense = dense_sites(view, self._adapted) if adapt == "dense" else []
         self.blank = self._blank()
-        self.shapes: dict[str, jax.ShapeDtypeStruct] = jax.eval_shape(lambda: self._survey())
-        if not self.shapes:
+        jax.eval_shape(lambda: self._survey())
+        shapes = self.stacking.shapes
+        if not shapes:
             raise ValueError("The model has no continuous latent site, so there is nothing to fit.")
-        sizes = [x.size for x in self.shapes.values()]
+        sizes = list(map(math.prod, shapes.values()))
         self.size, self.dtype = sum(sizes), jnp.result_type(float)
         self._coordinates = {f"{name}_adapted" for name in self._adapted}
-        self.is_fitted = np.repeat([name in self._coordinates for name in self.shapes], sizes)
+        self.is_fitted = np.repeat([name in self._coordinates for name in shapes], sizes)
         helpers = self.names.helpers | self._coordinates
-        scales = [HELPER_START if name in helpers else 1 for name in self.shapes]
+        scales = [HELPER_START if name in helpers else 1 for name in shapes]
         self.first_scale = np.repeat(scales, sizes).astype(self.dtype)
         self.point = jax.ShapeDtypeStruct((self.size,), self.dtype)
 
@@ -72,40 +77,28 @@ class Target:
         if self._dense:
             shapes = jax.eval_shape(self._information_at, Centre(view.latents, view.sites))
             return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        zeros = {n: np.zeros(view.flat_shapes[n], view.sites[n].dtype) for n in self._adapted}
-        return {name: Information(zero, zero) for name, zero in zeros.items()}
+        return blank_information(view, self._adapted)
 
     def in_coordinates(
         self, information: InformationBySite, other: InformationBySite | None = None
     ) -> InFittedCoordinates:
         return InFittedCoordinates(self.view.model, information, other, self._record_bases)
 
-    def _survey(self) -> Values:
+    def _survey(self) -> None:
         self.names = SiteNames(self.in_coordinates(self.blank))
         started = handlers.substitute(self.names, substitute_fn=feasible_value)
         sites = handlers.trace(started).get_trace()
         self.site_shapes = {name: jnp.shape(site["value"]) for name, site in sites.items()}
-        return {
-            name: jnp.zeros(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
-            for name, site in sites.items()
-            if is_latent(site) and name not in self.view.discrete
-        }
-
-    def unravel(self, x: Numeric) -> Values:
-        ends = np.cumsum([shape.size for shape in self.shapes.values()])
-        return {
-            name: x[end - shape.size : end].reshape(shape.shape)
-            for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
-        }
+        self.stacking = Stacking(latent_shapes(sites))
 
     def potential(self, information: InformationBySite, x: Array) -> Array:
         model = self.in_coordinates(information)
-        return self.view.potential_of(model, self.unravel(x)).astype(self.dtype)
+        return self.view.potential_of(model, self.stacking.split(x)).astype(self.dtype)
 
     def trace(self, model: Model, x: Array) -> dict[str, Message]:
         """The model's sites at `x`. Enumerated latents are drawn from their priors."""
         tracer = handlers.trace(model)
-        potential_energy(tracer, (), {}, self.unravel(x))
+        potential_energy(tracer, (), {}, self.stacking.split(x))
         return tracer.trace
 
     def describe(
@@ -119,12 +112,12 @@ class Target:
             for name, site in self.trace(model, x).items()
             if (is_latent(site) or site["type"] == "deterministic") and name not in hidden
         }
-        moved = {**self.unravel(x), **model.translated}
-        return sites, jnp.concatenate([moved[name].ravel() for name in self.shapes])
+        moved = {**self.stacking.split(x), **model.translated}
+        return sites, self.stacking.join(moved)
 
     def measure(self, mean: Array, sites: Values) -> InformationBySite:
         """The information at the mean position, and at the mean values of the fitted sites."""
-        latents = {n: x for n, x in self.unravel(mean).items() if n not in self._coordinates}
+        latents = {n: x for n, x in self.stacking.split(mean).items() if n not in self._coordinates}
         if self._dense:
             latents = {n: latents.get(n, jnp.zeros(x.shape)) for n, x in self.view.latents.items()}
         return self._information_at(Centre(latents, {name: sites[name] for name in self._adapted}))
