@@ -219,6 +219,7 @@ def test_the_fitted_density_has_the_derivatives_of_its_values(second):
     np.testing.assert_allclose(np.vdot(both(point)[1], direction), slope, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_point_moves_between_coordinates():
     weak, strong = ({"beta": Information(np.full(48, h), h * DATA.ravel())} for h in (0.0, 9.0))
 
