@@ -9,10 +9,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import test_handlers as grid
-from helpers import KEY, shapes, trace
+from helpers import KEY, assert_moments, nuts, shapes, trace
 from numpyro import handlers
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
+from reference import moments, two_way
 from scipy import linalg, stats
 from scipy.sparse.csgraph import laplacian
 from test_correlated import assert_field, field
@@ -221,6 +222,7 @@ FIELDS = {
     "icar": partial(lc.icar, "x", GRAPH, scale=0.7, centered=True),
     "bym2": handlers.substitute(partial(lc.bym2, "x", GRAPH), {"x_sigma": 0.7, "x_rho": 0.6}),
     "cyclic": partial(lc.random_walk, "x", 6, order=2, scale=0.7, cyclic=True),
+    "type 2": partial(lc.space_time, "x", GRAPH, 3, kind=2),
     "type 3": partial(
         lc.space_time, "x", lc.Graph.from_edges(EDGES[:3] % 4, 4, first_id=0), 3, kind=3
     ),
@@ -252,6 +254,55 @@ def test_an_even_likelihood_leaves_a_nearly_standard_posterior(name):
     np.testing.assert_allclose(*values, atol=1e-4)
     np.testing.assert_allclose(slope, 0, atol=1e-3)
     np.testing.assert_allclose(curvature, -np.eye(len(slope)), atol=1e-3)
+
+
+def every_way_to_fit(model, y, way):
+    if way == "adapt":
+        return nuts(lc.adapt(KEY, model, y), y)
+    if way == "batch":
+        result = lc.batch_mcmc(KEY, model, {"y": y[None]}, num_samples=2000, progress_bar=False)
+        return {
+            name: x[0].reshape(-1, *y.shape) for name, x in result.samples.items() if name == "x"
+        }
+    fit = lc.fit(KEY, model, y, num_chains=2, min_ess=None, progress_bar=False)
+    assert fit.to_arviz().posterior["x"].shape == (2, 1000, *y.shape)
+    return fit.get_samples()
+
+
+def kriged_table():
+    scale = np.exp(np.random.default_rng(0).normal(size=(7, 4)))
+    prior = partial(lc.ridge, "x", lc.sum_to_zero((7, 4)), scale=scale, compensate=False)
+    return partial(prior, method="kriging"), moments(two_way(7, 4), 0, np.zeros(28), scale.ravel())[
+        1
+    ]
+
+
+GAUSSIAN = {
+    "bym2": lambda: (
+        handlers.condition(partial(lc.bym2, "x", GRAPH), {"x_sigma": 1.0, "x_rho": 0.6}),
+        0.4 * np.eye(7) + 0.6 * graph_covariance(True),
+    ),
+    "space_time": lambda: (
+        partial(lc.space_time, "x", GRAPH, 4),
+        space_time_covariance(4, 1, True),
+    ),
+    "kriging": kriged_table,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["fit", "adapt", "batch"])
+@pytest.mark.parametrize("name", GAUSSIAN)
+def test_uneven_data_give_the_dense_posterior(name, way):
+    (prior, cov), rng = GAUSSIAN[name](), np.random.default_rng(0)
+    y, log_sd = rng.normal(size=(2, *shapes(prior)["x"]))
+
+    def model(y):
+        numpyro.sample("y", dist.Normal(prior(), np.exp(log_sd)), obs=y)
+
+    gain = cov @ np.linalg.inv(cov + np.diag(np.exp(2 * log_sd).ravel()))
+    draws = every_way_to_fit(model, y, way)["x"].reshape(-1, y.size)
+    assert_moments(draws, gain @ y.ravel(), np.diag(cov - gain @ cov))
 
 
 def test_a_long_or_stiff_walk_keeps_its_plain_coordinates():

@@ -97,6 +97,20 @@ def test_a_large_table_has_the_dense_density_and_moments(weighted, close):
 
 
 @pytest.mark.slow
+def test_a_large_weighted_table_at_one_scale_keeps_its_default_map(close):
+    c = with_weights(np.random.default_rng(0).integers(0, 3, (9, 8)).astype(float))
+    loc = np.random.default_rng(1).normal(size=c.shape)
+    mean, cov = moments(*dense_rows(c), loc.ravel(), np.full(c.size, 2.0))
+    transform = lc.SubspaceHouseholderTransform(c, loc, 2.0)
+    z = np.eye(c.size - c.rank + 1, c.size - c.rank)
+    x = np.asarray(transform(z)).reshape(len(z), -1)
+    close(x[-1], mean)
+    close((x - mean).T @ (x - mean), cov)
+    close(transform.inv(transform(z)), z)
+    close(lc.ConstrainedNormal(c, loc, 2.0).variance.ravel(), np.diag(cov))
+
+
+@pytest.mark.slow
 def test_draws_of_a_large_table_have_the_dense_variances():
     c, scale = lc.sum_to_zero((9, 6)), np.exp(np.random.default_rng(0).normal(size=(9, 6)))
     variance = np.diag(moments(*dense_rows(c), np.zeros(54), scale.ravel())[1]).reshape(9, 6)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, ClassVar
@@ -18,7 +17,6 @@ from .._constraints import (
     Graph,
     LinearConstraint,
     axes_of,
-    flatten,
     labelled,
     laplacian_of,
     sum_to_zero,
@@ -86,11 +84,6 @@ class Field(SubspaceDistribution):
     def _gaussian(self, *values: Numeric) -> Gaussian:
         return self._scaled(self._unit_sqrt, *values)
 
-    def _base(self, method: str) -> Distribution:
-        unit = copy.copy(self)
-        unit.scale, unit._batch_shape = np.ones((), self._dtype()), ()
-        return _Base(unit)
-
     def _transform(self, method: str) -> SubspaceTransform:
         return _FromBase(self)
 
@@ -112,37 +105,6 @@ class _FromBase(OwnTransform):
         return field._scaled(field._base_sqrt, *values)
 
 
-class _Base(Distribution):
-    """The coordinates of a field at unit scale, which are not standard normal."""
-
-    support = constraints.real_vector
-    pytree_data_fields = ("field",)
-
-    def __init__(self, field: Field) -> None:
-        self.field = field
-        super().__init__((), (system_of(field.constraint).dimension,))
-
-    @property
-    def batch_shape(self) -> Shape:
-        return self.field.batch_shape
-
-    def expand(self, batch_shape: Shape) -> Distribution:
-        return _Base(self.field.expand(batch_shape))
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return _FromBase(self.field)._coordinates(self.field.sample(key, sample_shape))
-
-    def log_prob(self, value: Array) -> Array:
-        basis = _FromBase(self.field)
-        x = flatten(self.field.constraint, basis(value))
-        log_prob = self.field._gaussian(x).log_prob(x, self.event_shape[0])
-        return log_prob + basis._gaussian(x).log_det()
-
-    @property
-    def mean(self) -> Array:
-        return jnp.zeros(self.shape(), self.field._dtype())
-
-
 class RandomWalk(Field):
     """Differences of the walk's order are independent normals. Its base is standard normal."""
 
@@ -157,9 +119,6 @@ class RandomWalk(Field):
 
     def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
         return self._unit_sqrt(dtype)
-
-    def _base(self, method: str) -> Distribution:
-        return SubspaceDistribution._base(self, method)
 
     def _can_be_fitted(self) -> bool:
         return keeps_its_digits(self.walk, self._dtype())
@@ -208,9 +167,48 @@ class Icar(Field):
         """An orthonormal basis: whitening the field would cost more than O(edges)."""
         return system_of(self.constraint).unit_sqrt(dtype)
 
+    def _base(self, method: str) -> Distribution:
+        return IcarBase(Icar(self.graph, np.ones((), self._dtype()), self.standardize), 1)
+
     def _fit_sqrt(self, scale: Array, likelihood: Likelihood) -> tuple[SquareRoot, Array]:
         spectrum = graph_spectrum(laplacian_of(self.graph), self.standardize)
         return fit_field(system_of(self.constraint), spectrum, scale, likelihood)
+
+
+class IcarBase(Distribution):
+    """Independent `copies` of an ICAR at unit scale, in an orthonormal basis and end to end."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("field",)
+    pytree_aux_fields = ("copies",)
+
+    def __init__(self, field: SubspaceDistribution, copies: int) -> None:
+        self.field, self.copies = field, copies
+        super().__init__((), (copies * system_of(field.constraint).dimension,))
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.field.batch_shape
+
+    def expand(self, batch_shape: Shape) -> Distribution:
+        return IcarBase(self.field.expand(batch_shape), self.copies)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        draws = self.field.sample(key, (self.copies, *sample_shape))
+        z = _FromBase(self.field)._coordinates(draws)
+        return jnp.moveaxis(z, 0, -2).reshape(self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        dimension = system_of(self.field.constraint).dimension
+        batch_shape = np.broadcast_shapes(jnp.shape(value)[:-1], self.batch_shape)
+        z = jnp.broadcast_to(value, batch_shape + self.event_shape)
+        z = jnp.moveaxis(z.reshape(*batch_shape, self.copies, dimension), -2, 0)
+        x = _FromBase(self.field)(z)
+        return self.field._gaussian(x).log_prob(x, dimension).sum(0)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape(), self.field._dtype())
 
 
 class NoisyIcar(SubspaceDistribution):

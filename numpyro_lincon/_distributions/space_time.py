@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from .._arrays import ahead_of_time
 from .._constraints import Graph, LinearConstraint, laplacian_of, system_of
@@ -24,7 +25,7 @@ from .._linalg import (
     walk_modes,
 )
 from .._types import Numeric
-from .intrinsic import Field, keeps_its_digits, no_rows, without_trend
+from .intrinsic import Field, Icar, IcarBase, keeps_its_digits, no_rows, without_trend
 
 
 class SpaceTime(Field):
@@ -64,6 +65,10 @@ class SpaceTime(Field):
         """White in time, and in an orthonormal basis in space, as for an ICAR."""
         subspace = self._system.space.unit_sqrt(dtype)
         return KroneckerSqrt(subspace, self._time_sqrt(dtype), self._system)
+
+    def _base(self, method: str) -> Distribution:
+        field = Icar(self.graph, np.ones((), self._dtype()), self.standardize)
+        return IcarBase(field, self._system.time.dimension)
 
     def _can_be_fitted(self) -> bool:
         return self.walk is None or keeps_its_digits(self.walk, self._dtype())

@@ -145,7 +145,7 @@ class Site:
         if not self._base_is_costly():
             return self._draw_by(self.method)
         if self.given("base") is not None or stack.is_fixed(f"{self.name}_base", base_of(self.fn)):
-            return self._draw_by("householder" if self.method == "kriging" else self.method)
+            return self._draw_by(self._base_method)
         given = given_value(self.name, self.wrapped)
         if given is not None and given.all_draws is not None and first_enumerated_dim() is None:
             value = self._checked(given)
@@ -166,6 +166,11 @@ class Site:
         describe_site(f"{self.name}_{_suffix(method)}", is_helper=True)
         return self.draw(_suffix(method), base_of(self.fn, method), transform_of(self.fn, method))
 
+    @property
+    def _base_method(self) -> str:
+        """The map whose coordinates `{name}_base` holds."""
+        return "householder" if self.method == "kriging" else self.method
+
     def _base_is_costly(self) -> bool:
         return self.method == "kriging" or cheapest_method(self.fn) == "kriging"
 
@@ -174,9 +179,7 @@ class Site:
         return full_name in requested_sites()
 
     def _record_base(self, value: Array) -> None:
-        transform = transform_of(
-            self.fn, "householder" if self.method == "kriging" else self.method
-        )
+        transform = transform_of(self.fn, self._base_method)
         numpyro.deterministic(f"{self.name}_base", coordinates_of(transform, value))
 
     def _checked(self, given: Given) -> Array:

@@ -102,9 +102,9 @@ def bym2(
     field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)
 
     describe_site(name, axes_of(graph.constraint()))
-    for suffix in ("phi", "phi_base", "theta"):
-        describe_site(f"{name}_{suffix}", is_helper=True)
-    describe_site(f"{name}_phi", axes_of(graph.constraint()))
+    for suffix in ("phi", "theta"):
+        describe_site(f"{name}_{suffix}", axes_of(graph.constraint()), is_helper=True)
+    describe_site(f"{name}_phi_base", is_helper=True)
 
     def smooth_part() -> Array:
         return field_scale * sample_on_subspace(f"{name}_phi", field, "householder")
