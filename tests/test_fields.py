@@ -260,7 +260,9 @@ def every_way_to_fit(model, y, way):
     if way == "adapt":
         return nuts(lc.adapt(KEY, model, y), y)
     if way == "batch":
-        result = lc.batch_mcmc(KEY, model, {"y": y[None]}, num_samples=2000, progress_bar=False)
+        result = lc.batch_mcmc(
+            KEY, model, {"y": y[None]}, num_warmup=400, num_samples=2000, progress_bar=False
+        )
         return {
             name: x[0].reshape(-1, *y.shape) for name, x in result.samples.items() if name == "x"
         }
