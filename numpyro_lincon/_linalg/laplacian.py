@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
-from .._arrays import append_zeros, segment_sum, take
+from .._arrays import append_zeros, einsum, segment_sum, take
 from .._types import PyTree, SparseMatrix
 from .fill import SYMMETRIC, check_fill
 from .square_root import STATIC, DerivedSqrt
@@ -198,7 +198,10 @@ class LaplacianSqrt(DerivedSqrt):
         graph = self.laplacian
         left, right = graph.edges.T
         weights = (graph.weights * self._precision[left]).astype(self.dtype)
-        total = (weights * (take(x, left) - take(x, right)) ** 2).sum(-1)
+        # With the nodes first, an edge reads the values of a whole batch from adjacent memory.
+        by_node = jnp.moveaxis(x, -1, 0)
+        ends = (by_node.at[end].get(mode="promise_in_bounds") for end in (left, right))
+        total = einsum("e,e...->...", weights, jnp.subtract(*ends) ** 2)
         return total + (take(x, np.flatnonzero(graph.is_island)) ** 2).sum(-1)
 
     def log_det(self) -> Array:
