@@ -16,7 +16,7 @@ from .._types import Numeric, SparseMatrix
 from .fitted import Likelihood
 from .fitted_field import fit_field
 from .sparse import SparseSystem
-from .spectrum import Spectrum
+from .spectrum import MOST_ENTRIES, Spectrum
 from .square_root import STATIC, SquareRoot
 from .system import System
 
@@ -174,5 +174,7 @@ def fit_kronecker(
         precision, scale = precision.mean(-2, keepdims=True), scale * time.sds[:, None]
         time = ModeSqrt(time.modes, jnp.ones_like(time.sds))
     score = _swap(time.whiten(system.as_cells(likelihood.score)))
+    count = max(MOST_ENTRIES // system.size, 1)
+    spectrum = Spectrum(spectrum.typical, spectrum.modes[:count], spectrum.relative[:count])
     space, centre = fit_field(system.space, spectrum, scale, Likelihood(precision, score))
     return KroneckerSqrt(space, time, system), _flatten(centre)

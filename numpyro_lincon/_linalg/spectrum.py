@@ -18,7 +18,7 @@ NUM_MODES = 128
 """The rest of a map's modes differ little in precision, and each one costs O(K) a gradient."""
 
 MOST_ENTRIES = 2**21
-"""A very large graph keeps fewer modes, so that they take no more room than this."""
+"""A large field keeps fewer modes, so that modes x coefficients stays within this."""
 
 DENSE_SPECTRUM = 500
 """Up to this many points, all the modes are found in a fraction of a second."""
