@@ -24,6 +24,7 @@ from .._constraints import (
 )
 from .._linalg import (
     DENSE_SPECTRUM,
+    AxisSystem,
     FittedMap,
     Gaussian,
     LaplacianSqrt,
@@ -165,7 +166,7 @@ class Icar(Field):
 
     def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
         """An orthonormal basis: whitening the field would cost more than O(edges)."""
-        return system_of(self.constraint).unit_sqrt(dtype)
+        return orthonormal_basis(self.graph, dtype)
 
     def _base(self, method: str) -> Distribution:
         return IcarBase(Icar(self.graph, np.ones((), self._dtype()), self.standardize), 1)
@@ -173,6 +174,12 @@ class Icar(Field):
     def _fit_sqrt(self, scale: Array, likelihood: Likelihood) -> tuple[SquareRoot, Array]:
         spectrum = graph_spectrum(laplacian_of(self.graph), self.standardize)
         return fit_field(system_of(self.constraint), spectrum, scale, likelihood)
+
+
+def orthonormal_basis(graph: Graph, dtype: np.dtype) -> SquareRoot:
+    """For a connected graph, a plain sum gives the same basis in fewer passes over memory."""
+    system = system_of(graph.constraint())
+    return (AxisSystem((system.size,), (0,)) if system.is_plain_sum else system).unit_sqrt(dtype)
 
 
 class IcarBase(Distribution):

@@ -25,7 +25,15 @@ from .._linalg import (
     walk_modes,
 )
 from .._types import Numeric
-from .intrinsic import Field, Icar, IcarBase, keeps_its_digits, no_rows, without_trend
+from .intrinsic import (
+    Field,
+    Icar,
+    IcarBase,
+    keeps_its_digits,
+    no_rows,
+    orthonormal_basis,
+    without_trend,
+)
 
 
 class SpaceTime(Field):
@@ -49,7 +57,7 @@ class SpaceTime(Field):
         return system_of(self.constraint)
 
     def _space_sqrt(self, dtype: np.dtype) -> SquareRoot:
-        subspace = self._system.space.unit_sqrt(dtype)
+        subspace = orthonormal_basis(self.graph, dtype)
         return LaplacianSqrt(subspace, laplacian_of(self.graph), self.standardize, dtype)
 
     def _time_sqrt(self, dtype: np.dtype) -> SquareRoot:
@@ -63,7 +71,7 @@ class SpaceTime(Field):
 
     def _base_sqrt(self, dtype: np.dtype) -> SquareRoot:
         """White in time, and in an orthonormal basis in space, as for an ICAR."""
-        subspace = self._system.space.unit_sqrt(dtype)
+        subspace = orthonormal_basis(self.graph, dtype)
         return KroneckerSqrt(subspace, self._time_sqrt(dtype), self._system)
 
     def _base(self, method: str) -> Distribution:
