@@ -22,7 +22,8 @@ from test_tables import slow
 import numpyro_lincon as lc
 from numpyro_lincon._constraints import laplacian_of
 from numpyro_lincon._handlers import stack
-from numpyro_lincon._inference import InFittedCoordinates, Information, ModelView
+from numpyro_lincon._inference.coordinates import InFittedCoordinates, Information
+from numpyro_lincon._inference.model_view import ModelView
 from numpyro_lincon._linalg import Walk, spectrum
 from numpyro_lincon._programs import all_steps
 

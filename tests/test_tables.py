@@ -18,7 +18,8 @@ from scipy import linalg, stats
 
 import numpyro_lincon as lc
 from numpyro_lincon._constraints import system_of
-from numpyro_lincon._inference import InFittedCoordinates, Information, ModelView
+from numpyro_lincon._inference.coordinates import InFittedCoordinates, Information
+from numpyro_lincon._inference.model_view import ModelView
 from numpyro_lincon._linalg import SparseSystem, sums_matrix
 
 
