@@ -29,19 +29,6 @@ def literal(name, A, M):
     return numpyro.deterministic(name, M @ (factor @ standard(name, free)))
 
 
-def soft(name, size):
-    """A horseshoe whose sum gets the penalty Normal(0, 0.001 K). A different prior."""
-    beta = unconstrained(name, size)
-    numpyro.factor(f"{name}_sum", dist.Normal(0.0, 0.001 * size).log_prob(beta.sum()))
-    return numpyro.deterministic(name, beta)
-
-
-def last_is_minus_sum(name, size):
-    """A horseshoe on all but the last coefficient. A different prior, and not exchangeable."""
-    free = unconstrained(name, size - 1)
-    return numpyro.deterministic(name, jnp.append(free, -free.sum()))
-
-
 def two_way_rows(rows, columns):
     """The independent row and column sums of a table."""
     by_row = np.kron(np.eye(rows), np.ones(columns))

@@ -10,8 +10,7 @@ import sys
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import fit, plot_intervals, print_standouts, save
-from matplotlib.figure import Figure
+import pandas as pd
 from tables import Table
 
 import numpyro_lincon as lc
@@ -103,27 +102,23 @@ def main():
         groups = read_groups(options, names) if options.groups else None
     except (OSError, ValueError) as error:
         sys.exit(f"error: {error}")
-    constraint = lc.sum_to_zero(len(names), groups=groups)
+    # One row for each group, whose columns give the coefficients their names.
+    membership = pd.get_dummies(pd.Series(groups or 0, names), dtype=float).T.sort_index(axis=1)
+    constraint, counts = lc.linear(membership), pd.DataFrame(counts, columns=names)
     print(
         f"{len(y)} samples, {len(names)} parts in {constraint.rank} group(s), "
-        f"{counts.sum():.0f} counts, mean response {y.mean():.4f}"
+        f"{counts.to_numpy().sum():.0f} counts, mean response {y.mean():.4f}"
     )
     if options.check:
         return
-    logs = np.log(counts + options.pseudocount)
-    draws = fit(model, constraint, logs - logs.mean(0), standardize(covariates), standardize(y))
-    beta = draws["beta"] * y.std()
-    print_standouts(names, beta)
-    print(
-        "Largest:",
-        ", ".join(
-            f"{names[k]} {beta[:, k].mean():+.2f}" for k in np.argsort(-abs(beta.mean(0)))[:5]
-        ),
-    )
-    figure = Figure(figsize=(6.5, 5.5), layout="constrained")
-    axes = figure.add_subplot(title=f"The largest of {len(names)} log-contrast coefficients")
-    plot_intervals(axes, names, beta, f"change in {options.response or 'y'} per log count", most=20)
-    save(figure, "log_contrast.png")
+    logs = np.log(counts[membership.columns].to_numpy() + options.pseudocount)
+    fit = lc.fit(0, model, constraint, logs - logs.mean(0), standardize(covariates), standardize(y))
+    print(fit)
+    print(f"\nThe largest effects, as the change in {options.response or 'y'} per log count:")
+    for label, row in sorted(fit.summary("beta").items(), key=lambda item: -abs(item[1].mean))[:8]:
+        mean, lower, upper = y.std() * np.array([row.mean, row.lower, row.upper])
+        print(f"  {label:32} {mean:+.2f}  [{lower:+.2f}, {upper:+.2f}]")
+    fit.plot("beta").savefig("log_contrast.png")
 
 
 if __name__ == "__main__":

@@ -51,8 +51,9 @@ def code_in(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(code_in, PAGES)], ids=lambda page: page.name)
 def test_pages(page, tmp_path):
-    """A page's Python blocks run in order, after the README's."""
-    setup = "" if page == PAGES[0] else code_in(PAGES[0]).split("mcmc =")[0]
+    """A page's Python blocks run in order, after the manual's running example."""
+    is_whole = page.name in ("README.md", "tutorial.md", "fitting.md")
+    setup = "" if is_whole else code_in(ROOT / "docs/fitting.md").split("fit = ")[0]
     (tmp_path / "page.py").write_text(setup + code_in(page), encoding="utf-8")
     run("page.py", folder=tmp_path)
 

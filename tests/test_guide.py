@@ -21,8 +21,8 @@ LOC, SCALE = parameters(C)
 Y = np.linspace(-2, 3, 6)
 
 
-def fit(model, *args, steps=3000):
-    guide = lc.AutoShrinkage(model)
+def fit(model, *args, steps=3000, joint=True):
+    guide = lc.AutoShrinkage(model, joint=joint)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
     result = SVI(model, guide, optimizer, Trace_ELBO(8)).run(KEY, steps, *args, progress_bar=False)
     return guide, result
@@ -33,10 +33,17 @@ def ridge(y, method):
     numpyro.sample("y", dist.Normal(beta, 0.5), obs=y)
 
 
-@pytest.mark.parametrize("method", ["householder", "cholesky", "centered"])
-def test_it_recovers_the_exact_ridge_posterior_and_evidence(method):
-    guide, result = fit(ridge, Y, method)
-    assert set(result.params) == {"beta_auto_log_precision", "beta_auto_score"}
+@pytest.mark.parametrize(
+    ("method", "joint"), [("householder", False), ("centered", False), ("cholesky", True)]
+)
+def test_it_recovers_the_exact_ridge_posterior_and_evidence(method, joint):
+    guide, result = fit(ridge, Y, method, joint=joint)
+    if not joint:
+        assert set(result.params) == {"beta_auto_log_precision", "beta_auto_score"}
+        # A default guide recognizes the parameters of the separate family, and serves them.
+        guide = lc.AutoShrinkage(ridge)
+        held = Predictive(guide, params=result.params, num_samples=1)(KEY, Y, method)
+        assert "_auto_latent" not in held
     variance = 1 / (1 / SCALE**2 + 4)
     mean, cov = moments(A, B, variance * (4 * Y + LOC / SCALE**2), np.sqrt(variance))
     prior_mean, prior_cov = moments(A, B, LOC, SCALE)

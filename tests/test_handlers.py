@@ -321,7 +321,7 @@ def test_the_guide_is_a_density_that_can_follow_a_tempered_prior(entry, surround
     """Before it has learned from any data, the guide's conditional is the tempered prior."""
     cell = SURROUNDINGS[surrounding](ENTRIES[entry], alone(entry))
     own = cell.site if entry == "centered" else f"{cell.site}_base"
-    guide = lc.AutoShrinkage(cell.model)
+    guide = lc.AutoShrinkage(cell.model, joint=False)
     name = f"{cell.site}_auto_log_precision"
     drawn = trace(handlers.substitute(guide, {name: trace(guide)[name]["value"] - 80}))
     site = drawn[own]

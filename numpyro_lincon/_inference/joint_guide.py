@@ -57,7 +57,7 @@ def joint_guide(
 
 @dataclass(frozen=True, eq=False)
 class JointGuide:
-    """It holds only shapes. All numbers are parameters, so that they serve any copy of the guide."""
+    """It holds only shapes. All numbers are parameters, which serve any copy of the guide."""
 
     model: Model
     split: Split
