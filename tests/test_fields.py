@@ -57,7 +57,7 @@ def graph_covariance(standardize):
     )
 
 
-@pytest.mark.parametrize(("order", "standardize"), [slow(1, True), (2, False)])
+@pytest.mark.parametrize(("order", "standardize"), [(1, True), slow(2, False)])
 def test_an_uneven_walk_is_its_precisions_pseudo_inverse(order, standardize, close):
     d = field(lc.random_walk, 7, order=order, standardize=standardize, locations=TIMES)
     gaps = np.diff(TIMES) / np.diff(TIMES).mean()
@@ -231,7 +231,7 @@ FIELDS = {
 }
 
 
-@pytest.mark.parametrize("name", [name if name == "type 4" else slow(name) for name in FIELDS])
+@pytest.mark.parametrize("name", [name if name == "bym2" else slow(name) for name in FIELDS])
 def test_an_even_likelihood_leaves_a_nearly_standard_posterior(name):
     shape = ModelView(FIELDS[name], (), {}).sites["x"].shape
     y = np.random.default_rng(0).normal(size=shape)

@@ -159,6 +159,7 @@ def test_half_cauchy_draws_are_finite_and_feasible_in_float32(shape, count):
         assert (abs(x.sum(axis)).max(1) <= 1e-5 * abs(x).max((1, 2))).all()
 
 
+@pytest.mark.slow
 def test_scales_far_apart_keep_their_digits_in_float32():
     """Wide cells alone, sharing a row, linking rows, and closing a cycle; and narrow ones."""
     c, rng = lc.sum_to_zero((8, 6)), np.random.default_rng(0)
@@ -263,6 +264,7 @@ def test_the_base_keeps_its_meaning_and_is_computed_when_asked_for(method):
     np.testing.assert_allclose(Predictive(chosen, draws | base)(KEY)["beta"], beta, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_asking_for_the_base_does_not_redraw_a_kriged_table():
     kriged = partial(model, method="kriging")
     draws = jax.jit(Predictive(kriged, num_samples=2))(KEY)

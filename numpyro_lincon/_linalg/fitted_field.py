@@ -29,7 +29,7 @@ from .system import System
 class WidenedSqrt(DerivedSqrt):
     """`source`, after z is stretched by `gain` along each of the orthonormal `modes`."""
 
-    modes: Array
+    modes: Numeric
     gain: Array
 
     def stretch(self, z: Array, gain: Array) -> Array:
