@@ -18,6 +18,7 @@ from scipy import linalg, stats
 
 import numpyro_lincon as lc
 from numpyro_lincon._constraints import system_of
+from numpyro_lincon._handlers.reparam import krige_large_tables
 from numpyro_lincon._inference.coordinates import InFittedCoordinates, Information
 from numpyro_lincon._inference.model_view import ModelView
 from numpyro_lincon._linalg import SparseSystem, sums_matrix
@@ -289,6 +290,7 @@ def test_a_table_past_the_dense_limit_needs_no_dense_block(weighted):
     assert jax.eval_shape(partial(log_likelihood, large), draws)["y"].shape == (2, *shape)
     zero = jnp.zeros(90_000)
     jax.eval_shape(lambda: system_of(c).unit_sqrt(zero.dtype).project(zero, zero))
+    assert shapes(krige_large_tables(large))["beta_kriging"] == (90_000,)
     with pytest.raises(ValueError, match="method='kriging' or lc.fit"):  # noqa: RUF043
         shapes(large)
 

@@ -11,7 +11,7 @@ from numpyro.primitives import Messenger
 
 from .._checks import check_choice
 from .._constraints import axes_of
-from .._distributions import SubspaceDistribution, check_kriging
+from .._distributions import SubspaceDistribution, cheapest_method, check_kriging
 from .._types import Numeric
 from . import stack
 from .naming import describe_site
@@ -19,6 +19,13 @@ from .site import Site, StandIn
 from .wrappers import unwrap
 
 METHODS = ("householder", "cholesky", "kriging", "centered")
+
+
+class krige_large_tables(Messenger):
+    """Within it, the default method becomes "kriging" for each table on which that is cheaper.
+
+    The prior is the same, and any draws of the sites serve the model with or without it.
+    """
 
 
 class SubspaceReparam(Reparam):
@@ -55,7 +62,9 @@ class SubspaceReparam(Reparam):
             )
         if self.method == "kriging":
             check_kriging(core)
-        site = Site(stack.local_name(name, self._caller(name)), fn, self.method)
+        may_choose = self.method == "householder" and stack.active(krige_large_tables)
+        method = cheapest_method(core) if may_choose else self.method
+        site = Site(stack.local_name(name, self._caller(name)), fn, method)
         describe_site(site.name, axes_of(core.constraint))
         if self.method != "centered":
             describe_site(f"{site.name}_base", is_helper=True)
