@@ -7,7 +7,7 @@ one relies on, and fails if NumPyro changes it.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -93,14 +93,26 @@ def posterior_draws() -> Mapping[str, Numeric] | None:
 
     The model sees one draw at a time as a tracer, and no error can be raised on a tracer's value.
     """
+    draws = _caller_variables("_predictive", "log_likelihood").get("posterior_samples")
+    return draws if isinstance(draws, Mapping) else None
+
+
+def requested_sites() -> Collection[str]:
+    """The `return_sites` of the `Predictive` call that is running the model, if there is one.
+
+    NumPyro picks them out of the finished trace, so the model can learn of them in no other way.
+    """
+    return _caller_variables("_predictive").get("return_sites") or ()
+
+
+def _caller_variables(*functions: str) -> Mapping[str, Any]:
     frame = inspect.currentframe()
     while frame is not None:
-        is_caller = frame.f_code.co_name in ("_predictive", "log_likelihood")
-        if is_caller and frame.f_globals["__name__"] == "numpyro.infer.util":
-            draws = frame.f_locals["posterior_samples"]
-            return draws if isinstance(draws, Mapping) else None
+        is_numpyro = frame.f_globals.get("__name__") == "numpyro.infer.util"
+        if is_numpyro and frame.f_code.co_name in functions:
+            return frame.f_locals
         frame = frame.f_back
-    return None
+    return {}
 
 
 def mask_of(fn: MaskedDistribution) -> Numeric:

@@ -80,6 +80,7 @@ def log_weights(model, args, keys):
     return jax.jit(jax.vmap(weight))(keys)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_on_a_gaussian_model_the_guide_starts_at_the_posterior():
     y = np.sin(np.arange(12.0)).reshape(4, 3)
@@ -134,6 +135,19 @@ def test_the_guides_density_is_that_of_its_draws(entry, surrounding):
     np.testing.assert_allclose(log_q, expected, 1e-7)
 
 
+def test_the_model_follows_the_guide_into_kriging():
+    def model():
+        numpyro.sample("y", dist.Normal(lc.horseshoe("cell", lc.sum_to_zero((8, 7)))), obs=1.0)
+
+    def run_both():
+        drawn = trace(lc.AutoShrinkage(model))
+        names.extend(trace(handlers.replay(model, drawn)))
+
+    names = []
+    jax.eval_shape(run_both)
+    assert names == ["cell_tau", "cell_lambda", "cell_kriging", "cell", "y"]
+
+
 def test_a_latent_that_decides_a_scale_is_a_scale():
     def model():
         log_tau, loc = (numpyro.sample(name, dist.Normal()) for name in ("log_tau", "loc"))
@@ -181,7 +195,8 @@ def test_fit_by_svi_is_right_and_says_so():
     fit = fit_by_svi(num_samples=4000)
     assert fit.converged
     assert fit.samples["soil"].shape == (1, 4000, 4)
-    assert_near_exact(fit.get_samples(), 4.5 / 4000**0.5)
+    # The guide averages 700 steps, each with the noise of one draw.
+    assert_near_exact(fit.get_samples(), 4.5 * (1 / 1400 + 1 / 4000) ** 0.5)
     assert "soil[peat]" in str(fit)
     assert fit.to_arviz().log_likelihood["y"].shape == (1, 4000, 60)
 

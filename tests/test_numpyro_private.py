@@ -78,6 +78,17 @@ def test_predictive_and_log_likelihood_show_their_draws():
     assert [found is draws for _, found in seen] == [True, True, False]
 
 
+def test_predictive_shows_the_sites_that_it_was_asked_for():
+    seen = []
+
+    def model():
+        seen.append(private.requested_sites())
+        sample_x()
+
+    Predictive(model, num_samples=1, return_sites=["x"])(KEY), trace(model)
+    assert seen == [["x"], ()]
+
+
 def test_a_mask_and_a_jacobian_can_be_read():
     assert private.mask_of(dist.Normal().mask(np.array([True, False]))).tolist() == [True, False]
     with handlers.trace() as sites:

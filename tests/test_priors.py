@@ -212,7 +212,7 @@ def test_a_shrinkage_guide_traces_for_every_prior():
         model = observed(prior, case("weighted")[0])
         svi = SVI(model, lc.AutoShrinkage(model), numpyro.optim.Adam(0.1), Trace_ELBO())
         params = jax.eval_shape(lambda svi=svi: svi.get_params(svi.init(KEY, jnp.ones(5))))
-        assert params["beta_auto_score"].shape == (5,)
+        assert params["auto_joint_row_shift"].shape == (5,)
 
 
 @pytest.mark.quick

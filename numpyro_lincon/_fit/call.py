@@ -11,6 +11,7 @@ from jax import Array
 
 from .._arrays import is_concrete
 from .._checks import as_count, as_key, as_positive, check_choice, listing
+from .._handlers import krige_large_tables
 from .._inference import AdaptedModel, ModelView, refuse_discrete, view_of_all_data
 from .._sampling import Target
 from .._types import Model
@@ -74,7 +75,7 @@ def fit(
 
     progress = Progress(progress_bar)
     try:
-        view = view_with_data(model, args, kwargs)
+        view = view_with_data(krige_large_tables(model), args, kwargs)
         if method == "nuts":
             target = Target(view, adapt=True, record_bases=False)
             outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import as_key, as_probability, listing
-from .._handlers import extend
+from .._handlers import extend, krige_large_tables
 from .._inference import Convergence, whole_plates
 from .._types import Arguments, Model
 from .export import as_inference_data, observed_data, pointwise_log_likelihood, predict_all
@@ -116,7 +116,7 @@ class Fit:
 
         Leave the response out to have it drawn. `extend` gives sites new levels, as in `lc.extend`.
         """
-        model, draws = whole_plates(self._model("predict")), self.get_samples()
+        model, draws = self._model("predict"), self.get_samples()
         model = _extended(model, extend) if extend else model
         check_prediction(model, draws, args, kwargs)
         return jax.device_get(predict_all(as_key(rng_key), model, draws, args, kwargs))
@@ -128,7 +128,7 @@ class Fit:
         Turn the last off to save memory: it takes a number for every draw and observation.
         """
         origin = self._origin
-        model = partial(whole_plates(self._model("to_arviz")), *origin.args, **origin.kwargs)
+        model = partial(self._model("to_arviz"), *origin.args, **origin.kwargs)
         coordinates = {name for name in origin.helpers if name.endswith("_base")}
         groups: dict[str, Any] = {
             "posterior": {n: self.samples[n] for n in origin.order if n not in coordinates},
@@ -153,7 +153,7 @@ class Fit:
                 f"`{method}` needs the model, which could not be pickled with this fit. Set "
                 "fit.model = model, or define the model at the top level of a module."
             )
-        return self.model
+        return whole_plates(krige_large_tables(self.model))
 
     def __getstate__(self) -> dict[str, Any]:
         try:

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._arrays import array_module
+from .._arrays import array_module, join
 from .._inference import (
     Correction,
     InformationBySite,
@@ -54,6 +54,9 @@ FIRST_SD = 0.2
 
 SHAPE_RATE = 0.3
 """Weights, shapes and leanings act on whole tails, and so take this share of the learning rate."""
+
+WEIGHT_PENALTY = 0.02
+"""A weight of 2 or of a half costs a hundredth of a nat."""
 
 LARGEST_SLOPE = 30.0
 """A rare draw far in a tail would silence Adam for hundreds of steps if its slope were not cut."""
@@ -136,7 +139,10 @@ class _Guide:
             model = target.view.model
             pair, log_density = draw_latents(model, self._split, quadratic, parameters, noise, True)
             points = jax.vmap(target.stacking.join)(pair)
-            return lax.map(potential, points).mean() + log_density, points[0]
+            # The weights overlap with the mean field, and would wander if nothing held them.
+            weights = join([parameters.correction.tilt[:1], parameters.correction.row_log_weight])
+            penalty = WEIGHT_PENALTY * (weights**2).sum()
+            return lax.map(potential, points).mean() + log_density + penalty, points[0]
 
         def cut(slope: Array, unit: Numeric) -> Array:
             return jnp.nan_to_num(slope * unit).clip(-LARGEST_SLOPE, LARGEST_SLOPE)
@@ -159,8 +165,8 @@ class _Guide:
         self._state = self._first_state(self.quadratic)
         progress.plan("optimizing", STEPS * sum(calls for _, calls in STAGES))
 
-    def _run(self, rate: float, noise: np.ndarray) -> tuple[Parameters, np.ndarray]:
-        dtype = self._target.dtype
+    def _run(self, rate: float) -> tuple[Parameters, np.ndarray]:
+        dtype, noise = self._target.dtype, self._rng.normal(size=(STEPS, self._target.size))
         inputs = self.quadratic, self._state, noise.astype(dtype), dtype.type(rate), np.int32(STEPS)
         self._state, mean, points = jax.device_get(self._step(*inputs))
         return mean, points
@@ -170,11 +176,7 @@ class _Guide:
         for rate, least in STAGES:
             recent, is_drifting = [self._state.parameters], True
             while len(recent) <= least or (is_drifting and len(recent) <= MOST_CALLS):
-                # Mirrored pairs of steps cancel much of each other's noise.
-                half = self._rng.normal(size=(STEPS // 2, 1, self._target.size))
-                recent.append(
-                    self._run(rate, np.concatenate([half, -half], 1).reshape(STEPS, -1))[0]
-                )
+                recent.append(self._run(rate)[0])
                 travel = jax.tree.map(_largest_move, *recent[-2:], _units(recent[-1]))
                 is_drifting = max(jax.tree.leaves(travel)) > DRIFT * rate * STEPS
                 DEBUG2(rate, travel)
@@ -189,7 +191,7 @@ class _Guide:
         progress.plan("drawing", count)
         parts = []
         for _ in range(math.ceil(count / STEPS)):
-            parts.append(self._run(0, self._rng.normal(size=(STEPS, self._target.size)))[1])
+            parts.append(self._run(0)[1])
             progress.advance(STEPS)
         return np.concatenate(parts)
 

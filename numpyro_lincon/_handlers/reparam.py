@@ -28,6 +28,15 @@ class krige_large_tables(Messenger):
     """
 
 
+def _is_kriging_wanted(name: str) -> bool:
+    """Whether `krige_large_tables` is active, or a guide has drawn the site by kriging."""
+    return any(
+        isinstance(handler, krige_large_tables)
+        or (isinstance(handler, handlers.replay) and helper in handler.trace)
+        for handler, helper in stack.names_outward(f"{name}_kriging")
+    )
+
+
 class SubspaceReparam(Reparam):
     """Samples a standard normal `{name}_base` of length K - J, and makes `name` deterministic.
 
@@ -62,9 +71,10 @@ class SubspaceReparam(Reparam):
             )
         if self.method == "kriging":
             check_kriging(core)
-        may_choose = self.method == "householder" and stack.active(krige_large_tables)
+        local_name = stack.local_name(name, self._caller(name))
+        may_choose = self.method == "householder" and _is_kriging_wanted(local_name)
         method = cheapest_method(core) if may_choose else self.method
-        site = Site(stack.local_name(name, self._caller(name)), fn, method)
+        site = Site(local_name, fn, method)
         describe_site(site.name, axes_of(core.constraint))
         if self.method != "centered":
             describe_site(f"{site.name}_base", is_helper=True)

@@ -27,12 +27,11 @@ from .._distributions import (
     coordinates_of,
     transform_of,
 )
-from .._numpyro_private import first_enumerated_dim
+from .._numpyro_private import first_enumerated_dim, requested_sites
 from .._types import Message, Numeric, Shape
 from . import stack
 from .given import Given, given_value, on_constraint
 from .naming import describe_site
-from .requested import requested_sites
 from .wrappers import Weight, total_weight, unwrap, weights, wrap_like
 
 HELPER = "is_subspace_coordinates"

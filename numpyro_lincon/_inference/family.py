@@ -16,6 +16,9 @@ from .._types import Model, Values
 from .gaussians import Split
 from .joint import Correction, Quadratic, draw_jointly, no_correction
 
+LARGEST_LOG_TAIL = 0.4
+"""At most, a scale's logarithm grows like a normal to the power 1.5."""
+
 
 class ScaleField(NamedTuple):
     """The law of the unconstrained scales: skewed normals, which may lean on the shared ones.
@@ -47,6 +50,11 @@ def first_parameters(split: Split, latents: Values, sd: float) -> Parameters:
     loc = xp.concatenate([xp.zeros(0), *parts]).astype(jnp.result_type(float))
     zero, lean = xp.zeros_like(loc), xp.zeros((len(loc), split.shared.size), loc.dtype)
     return Parameters(ScaleField(loc, zero + math.log(sd), zero, zero, lean), no_correction(split))
+
+
+def _bounded(field: ScaleField) -> ScaleField:
+    """Rare draws alone inform a tail, so unchecked it could grow until a scale overflowed."""
+    return field._replace(log_tail=LARGEST_LOG_TAIL * jnp.tanh(field.log_tail / LARGEST_LOG_TAIL))
 
 
 def _draw_scales(field: ScaleField, noise: Array) -> Array:
@@ -84,8 +92,8 @@ def draw_latents(
     """
     of_scales, of_rest = jnp.split(noise, [split.scales.size])
     held = lax.stop_gradient(parameters) if path_only else parameters
-    x, correction = _draw_scales(parameters.scales, of_scales), parameters.correction
-    scales, log_density = split.scales.split(x), _log_density(held.scales, x)
+    x, correction = _draw_scales(_bounded(parameters.scales), of_scales), parameters.correction
+    scales, log_density = split.scales.split(x), _log_density(_bounded(held.scales), x)
     both = {name: jnp.stack([value, value]) for name, value in scales.items()}
     if not split.coordinates.shapes:
         return both, log_density

@@ -13,7 +13,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from .._checks import as_count, as_key, as_positive, as_real, check_choice, listing, require
-from .._handlers import stack
+from .._handlers import krige_large_tables, stack
 from .._types import Arguments, Model, Numeric, Shape, Values
 from .joint_guide import joint_guide
 from .model_view import feasible_value, is_latent
@@ -76,7 +76,7 @@ class AutoShrinkage(SeparateGuide):
     def __call__(self, *args: Any, **kwargs: Any) -> Values:
         if self.prototype_trace is None and not self._is_surveyed:
             with handlers.block():
-                _refuse_discrete_latents(self.model, args, kwargs)
+                _refuse_discrete_latents(krige_large_tables(self.model), args, kwargs)
                 if self.joint:
                     self._joint = joint_guide(
                         self.model, args, kwargs, self.prefix, self._init_scale

@@ -20,7 +20,7 @@ from numpyro.primitives import Messenger
 
 from .._arrays import is_concrete
 from .._distributions import FittedPrior, base_of, coordinates_of, transform_of
-from .._handlers import Site, stack
+from .._handlers import Site, krige_large_tables, stack
 from .._types import Arguments, Message, Model, Numeric, PyTree, Values
 from .family import Parameters, draw_latents, first_parameters
 from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
@@ -34,7 +34,7 @@ def joint_guide(
     model: Model, args: tuple[Any, ...], kwargs: Arguments, prefix: str, init_scale: float
 ) -> JointGuide | None:
     """The guide, or None if a pilot cannot see the whole posterior, or has nothing to measure."""
-    given = ModelView(model, args, kwargs)
+    given = ModelView(krige_large_tables(model), args, kwargs)
     view = view_of_all_data(given)
     if view is None or view.latents != given.latents:
         return None
@@ -75,7 +75,7 @@ class JointGuide:
     def _pilot(self, args: tuple[Any, ...], kwargs: Arguments, rng_key: Array) -> Array:
         @jax.jit
         def run(key: Array) -> Array:
-            view = ModelView(whole_plates(self.model), args, kwargs)
+            view = ModelView(whole_plates(krige_large_tables(self.model)), args, kwargs)
             quadratic, has_started = run_pilot(key, view, self.split)
             numbers = [*(x.ravel() for x in jax.tree.leaves(quadratic)), jnp.ones(1)]
             return jnp.where(has_started, jnp.concatenate(numbers), jnp.nan)

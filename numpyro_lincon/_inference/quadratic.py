@@ -32,6 +32,9 @@ COUPLED = 32
 KRYLOV_WIDTH, KRYLOV_DEPTH = 16, 12
 """The search for those directions multiplies this many vectors by the Hessian, this often."""
 
+SMALL_AXES = 12
+"""This many intercepts and slopes take two of the coupled directions each."""
+
 RESOLUTION = 1e-6
 """Float32 cannot tell a smaller eigenvalue, relative to a unit diagonal, from zero."""
 
@@ -128,7 +131,7 @@ def _measure_quadratic(rng_key: Array, view: ModelView, split: Split, centre: Ce
         curved = hessian(deviation)
         return pull((whitened, curved))[0], deviation, curved
 
-    basis, deviations, curved = _extreme_directions(second, multiply, _first_block(second, split))
+    basis, deviations, curved = _coupled_directions(second, multiply, _small_axes(split))
     # This is the block BFGS update of the diagonal, which is positive and exact along the basis.
     root = jnp.sqrt(split.values.join({name: x.precision for name, x in information.items()}))
     factor = _inverse_root(einsum("ik,jk->ij", deviations, curved), curved)
@@ -148,22 +151,24 @@ def _inverse_root(matrix: Array, rows: Array) -> Array:
     return einsum("i,ji,jk->ik", weight, vectors, rows)
 
 
-def _first_block(rng_key: Array, split: Split) -> Array:
-    """Random vectors, and the axes of the smallest sites, which meet every observation."""
-    sizes = {name: np.full(s, math.prod(s)) for name, s in split.coordinates.shapes.items()}
-    owner = np.concatenate([x.ravel() for x in sizes.values()])
-    small = [i for i in np.argsort(owner, kind="stable")[: KRYLOV_WIDTH - 4] if owner[i] <= COUPLED]
-    block = jax.random.normal(rng_key, (KRYLOV_WIDTH, len(owner)))
-    return block.at[: len(small)].set(jax.nn.one_hot(np.array(small, int), len(owner)))
+def _small_axes(split: Split) -> Array:
+    """The axes of the smallest sites, such as an intercept, which meet every observation."""
+    sizes = [math.prod(shape) for shape in split.coordinates.shapes.values()]
+    owner = np.repeat(sizes, sizes)
+    small = [i for i in np.argsort(owner, kind="stable")[:SMALL_AXES] if owner[i] <= COUPLED]
+    return jax.nn.one_hot(np.array(small, int), len(owner))
 
 
-def _extreme_directions(
-    rng_key: Array, multiply: Callable[[Array], tuple[Array, ...]], first: Array
+def _coupled_directions(
+    rng_key: Array, multiply: Callable[[Array], tuple[Array, ...]], axes: Array
 ) -> tuple[Array, ...]:
-    """By block Lanczos, the eigenvectors whose precision is furthest from 1, with their images.
+    """By block Lanczos, an orthonormal basis of the directions to couple, with its images.
 
-    `multiply` returns the precision times a vector, and then any other linear images of it.
+    It spans `axes` and their covariances with the rest, which makes their variances exact. The
+    other directions are the eigenvectors whose precision is furthest from 1. `multiply` returns the
+    precision times a vector, and then any other linear images of it.
     """
+    first = jax.random.normal(rng_key, (KRYLOV_WIDTH, axes.shape[1])).at[: len(axes)].set(axes)
 
     def extend(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], PyTree]:
         found, block = state
@@ -180,5 +185,8 @@ def _extreme_directions(
     (found, _), images = lax.scan(extend, (empty, first), jnp.arange(depth))
     products, *others = (x.reshape(len(found), -1) for x in images)
     strength, vectors = jnp.linalg.eigh(einsum("ik,jk->ij", found, products))
-    order = jnp.argsort(-abs(jnp.log(jnp.maximum(strength, RESOLUTION))))[:COUPLED]
-    return tuple(einsum("ji,jk->ik", vectors[:, order], rows) for rows in (found, *others))
+    strength, own = jnp.maximum(strength, RESOLUTION), matvec(found, axes)
+    covariances = matvec(vectors, vecmat(own, vectors) / strength)
+    extreme = vectors.T[jnp.argsort(-abs(jnp.log(strength)))]
+    chosen = jnp.linalg.qr(jnp.concatenate([own, covariances, extreme])[:COUPLED].T)[0]
+    return tuple(einsum("ji,jk->ik", chosen, rows) for rows in (found, *others))
