@@ -16,8 +16,9 @@ from test_fit import AGE, SOIL, Y, exact_posterior, regression, run
 from test_handlers import ENTRIES, SURROUNDINGS, alone
 
 import numpyro_lincon as lc
-from numpyro_lincon._fit import svi
+from numpyro_lincon._fit import optimizer
 from numpyro_lincon._inference import family, gaussians, joint_guide, quadratic
+from numpyro_lincon._inference.curvature import Centre
 from numpyro_lincon._inference.model_view import ModelView
 
 
@@ -42,8 +43,8 @@ def in_minibatches(y):
 
 @pytest.mark.quick
 def test_collinear_raw_columns_with_minibatches_and_weight_decay():
-    optimizer = optax.adamw(optax.cosine_decay_schedule(0.02, 4000), weight_decay=1e-2)
-    inference = SVI(in_minibatches, lc.AutoShrinkage(in_minibatches), optimizer, Trace_ELBO())
+    adamw = optax.adamw(optax.cosine_decay_schedule(0.02, 4000), weight_decay=1e-2)
+    inference = SVI(in_minibatches, lc.AutoShrinkage(in_minibatches), adamw, Trace_ELBO())
     params = inference.run(KEY, 4000, Y, progress_bar=False).params
     # The parameters hold all that another copy of the guide needs.
     other = lc.AutoShrinkage(in_minibatches)
@@ -172,7 +173,8 @@ def test_a_large_model_keeps_its_strongest_dependence_in_linear_memory():
 
     view = ModelView(model, (), {})
     split = gaussians.split_latents(view)
-    found, _ = jax.jit(lambda: quadratic.run_pilot(KEY, view, split))()
+    origin = jax.tree.map(lambda x: np.zeros(x.shape), Centre(view.latents, view.sites))
+    found = jax.jit(lambda: quadratic.measure_quadratic(view, split, origin))()
     assert max(x.size for x in jax.tree.leaves(found)) <= quadratic.COUPLED * (size + 2)
     start = family.first_parameters(split, {}, 1.0)
     draw = jax.jit(jax.vmap(lambda e: family.draw_latents(view.model, split, found, start, e)[0]))
@@ -203,7 +205,7 @@ def test_fit_by_svi_is_right_and_says_so():
 
 @pytest.mark.parametrize("fault", ["shifted", "narrow", "independent"])
 def test_a_poor_guide_is_not_called_converged(fault, monkeypatch):
-    draw = svi._Guide.draw
+    draw = optimizer.GuideRun.draw
 
     def poorly(*args):
         points = draw(*args)
@@ -215,7 +217,7 @@ def test_a_poor_guide_is_not_called_converged(fault, monkeypatch):
         spread = np.random.default_rng(0).permuted(points - centre, axis=0) * narrowing
         return centre + (0.48 * (points - centre) if fault == "narrow" else spread).astype("f4")
 
-    monkeypatch.setattr(svi._Guide, "draw", poorly)
+    monkeypatch.setattr(optimizer.GuideRun, "draw", poorly)
     with pytest.warns(UserWarning, match=r"of site '\w+' by .* method=\"nuts\"") as caught:
         assert not fit_by_svi().converged
     assert len(caught) == 1

@@ -126,8 +126,5 @@ def test_the_sleep_study_sits_near_its_reml_fit(engine):
         draws = {name: x[0, 0] for name, x in result.samples.items()}
     found = np.column_stack([draws["subject_tau"], draws["subject_corr"][:, 0, 1], draws["sigma"]])
     reml = np.array([24.7, 5.92, 0.07, 25.6])
-    # A guide that misses how a subject's effects trade off is biased, most in the correlation.
-    tail = 0.05 if engine == "svi" else 0.15
-    low, high = np.quantile(found, [tail, 1 - tail], axis=0)
-    is_held = np.array([True, True, engine != "svi", True])
-    assert ((low < reml) & (reml < high))[is_held].all(), (low, high)
+    low, high = np.quantile(found, [0.15, 0.85], axis=0)
+    assert ((low < reml) & (reml < high)).all(), (low, high)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
-import time
 from typing import NamedTuple
 
 import jax
@@ -140,7 +138,6 @@ class NutsRun:
             records = driver.advance(window.length, window.max_depth).records
             driver.update(window.update, records)
             self._progress.advance(window.length)
-            DEBUG(window, records, driver)
 
     def _sample(self, gives_up_past: float) -> _Draws:
         most = self._num_samples * (1 if self._min_ess is None else MOST_DRAWS)
@@ -156,7 +153,6 @@ class NutsRun:
             self._progress.show(divergences=divergences)
             self._progress.advance(block.records.diverging.shape[1])
             if divergences and self._retries_left:
-                DEBUG("divergence", block.records, self._driver, count)
                 self._retries_left -= 1
                 self._driver.scale_step_size(STEP_FACTOR)
                 blocks, count, divergences = [], 0, 0
@@ -164,7 +160,6 @@ class NutsRun:
                 blocks = [jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)]
                 self._progress.plan("checking", 0)
                 verdict = Verdict.of(blocks[0].sites, divergences)
-                DEBUG(verdict[1:], blocks[0].records, self._driver, count)
                 self._progress.show(ESS=verdict.least_ess.value)
                 is_hopeless = not verdict.r_hat.value <= gives_up_past
                 if verdict.has_mixed(self._min_ess) or is_hopeless or count == most:
@@ -177,22 +172,3 @@ class NutsRun:
         for_r_hat = (verdict.r_hat.value - 1) / (R_HAT_LIMIT - 1)
         # Both estimates are noisy, so aim a fifth beyond them, and look again by twice the length.
         return min(1.2 * max(for_ess, for_r_hat), 2)
-
-
-def DEBUG(what, r, d, *more):
-    if os.environ.get("LCDEBUG"):
-        print(
-            f"{time.perf_counter() % 1000:.1f}",
-            what,
-            *more,
-            "steps %.0f div %d acc %.2f eps %.3f rank %d"
-            % (
-                r.num_steps.mean(),
-                r.diverging.sum(),
-                r.accept_prob.mean(),
-                np.exp(d.chains.step_size.current[0]),
-                (d.metric.stretch != 1).sum(),
-            ),
-            r.potential[:, -10:].mean(1).round(),
-            flush=True,
-        )

@@ -1,68 +1,34 @@
-"""Fit the joint guide with no tuning, and draw from it."""
+"""Fit the joint guide with no tuning, draw from it, and check it."""
 
 from __future__ import annotations
 
-import math
-import os
-import time
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
 
-from .._arrays import array_module, join
-from .._inference import (
-    Correction,
-    InformationBySite,
-    Parameters,
-    Quadratic,
-    ScaleField,
-    draw_latents,
-    first_parameters,
-    quadratic_shapes,
-    run_pilot,
-    split_latents,
-)
+from .._inference import Parameters
 from .._sampling import Driver, Target
-from .._staging import Staged, compiled
-from .._types import Numeric, PyTree
-from .approximation import CHECK_CHAINS, LEAST_CHECKED_DRAWS, USE_NUTS, check_approximation
-from .preflight import check_target, explain_no_start
+from .approximation import CHECK_CHAINS, LEAST_CHECKED_DRAWS, check_approximation
+from .optimizer import STEPS_PER_CALL, GuideRun
+from .preflight import check_target
 from .progress import Progress
 from .verdict import Outcome, Verdict
 
-STEPS = 100
-"""The steps in one call of compiled code, over which the parameters are averaged."""
+APPROACH_RATE, APPROACH_CALLS = 0.1, 2
+"""The first learning rate, and the least calls in each of its phases. Parameters are in units of
+about one sd, so the same rates serve every model."""
 
-STAGES = ((0.1, 2), (0.04, 4), (0.015, 8))
-"""Each learning rate, and its least number of calls. All parameters are in units of about one sd,
-so the same rates serve every model."""
+RATE, LEAST_CALLS = 0.03, 9
+"""The last learning rate, and its least number of calls. The last two thirds are averaged."""
+
+MOST_CALLS = 24
+"""The most calls in one phase. The check, and not this limit, gives the verdict."""
 
 DRIFT = 0.4
-"""Adam moves by about its rate in a step. A stage goes on while any parameter travels more than
-this share of that in a call, which noise does not do."""
+"""Adam moves by about its rate in a step. An early phase goes on while any parameter travels more
+than this share of that in a call, which noise does not do."""
 
-MOST_CALLS = 30
-"""The most calls in one stage."""
-
-FIRST_SD = 0.2
-"""The scales start narrow, where the pilot's quadratic is sure to hold."""
-
-SHAPE_RATE = 0.3
-"""Weights, shapes and leanings act on whole tails, and so take this share of the learning rate."""
-
-WEIGHT_PENALTY = 0.02
-"""A weight of 2 or of a half costs a hundredth of a nat."""
-
-LARGEST_SLOPE = 30.0
-"""A rare draw far in a tail would silence Adam for hundreds of steps if its slope were not cut."""
-
-ADAM_MEMORY = 0.99
-"""Adam forgets the sizes of the first slopes within a call."""
+SETTLED = 0.1
+"""The fit has settled when the two halves of the average agree to this many sds."""
 
 
 def fit_by_svi(
@@ -70,15 +36,18 @@ def fit_by_svi(
 ) -> Outcome:
     guide_seed, check_seed = seed.spawn(2)
     with Driver(target, check_seed, CHECK_CHAINS) as driver:
-        guide = _Guide(target, np.random.default_rng(guide_seed), driver.pool)
+        guide = GuideRun(driver, np.random.default_rng(guide_seed), progress)
         check_target(driver.compile(measures=False), target)
-        guide.start(progress)
-        has_settled = guide.optimize(progress)
-        points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS), progress)
-        driver.information = guide.information(guide.quadratic)
+        guide.start()
+        # The shared scales go first, or the local ones would stand in for them and then be slow to
+        # give that up. The likelihood is measured again once the guide has found the signals.
+        _approach(guide, moves_local_scales=False)
+        _approach(guide, moves_local_scales=True)
+        guide.measure_again()
+        _settle(guide)
+        points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS))
         sites = driver.describe(points)[0]
         check = check_approximation(driver, points, sites, progress)
-    problem = check.problem or ("" if has_settled else f"The guide was still moving. {USE_NUTS}")
     samples = {name: x[None, :num_samples] for name, x in sites.items()}
     verdict = Verdict.of(samples, 0)
     diagnostics = {
@@ -87,127 +56,33 @@ def fit_by_svi(
         "mean_error": check.mean_error,
         "sd_ratio": check.sd_ratio,
     }
-    return Outcome(samples, problem, diagnostics, verdict.by_site, {})
+    return Outcome(samples, check.problem, diagnostics, verdict.by_site, {})
 
 
-class _State(NamedTuple):
-    parameters: Parameters
-    optimizer: PyTree
+def _approach(guide: GuideRun, moves_local_scales: bool) -> None:
+    previous = guide.parameters
+    for calls in range(1, MOST_CALLS + 1):
+        current = guide.optimize(APPROACH_RATE, is_far=True, moves_local_scales=moves_local_scales)
+        moves = jax.tree.leaves(guide.distance(previous, current, is_far=True))
+        previous, furthest = current, max(x.max(initial=0) for x in moves)
+        if calls >= APPROACH_CALLS and furthest < DRIFT * APPROACH_RATE * STEPS_PER_CALL:
+            return
 
 
-def _units(parameters: Parameters) -> Parameters:
-    """How far each parameter must go to change the guide by about one sd."""
-    xp, slow = array_module(parameters.scales.log_sd), SHAPE_RATE
-    scales = ScaleField(xp.exp(parameters.scales.log_sd), 1.0, slow, slow, slow)
-    return Parameters(scales, Correction(1.0, 1.0, slow, slow, slow))
+def _settle(guide: GuideRun) -> None:
+    """The shared scales and the intercepts are the slowest, and every observation feels them."""
+    shared, small = slice(guide.split.shared.size), guide.split.small_coordinates
+    history: list[Parameters] = []
+    while len(history) < MOST_CALLS:
+        history += [guide.optimize(RATE) for _ in range(3)]
+        third = len(history) // 3
+        move = guide.distance(_mean(history[third : 2 * third]), _mean(history[2 * third :]))
+        slowest = move.scales.loc[shared], move.scales.log_sd[shared], move.correction.loc[small]
+        gaps = np.concatenate(slowest)
+        if len(history) >= LEAST_CALLS and (gaps**2).sum() <= SETTLED**2 * len(gaps):
+            break
+    guide.parameters = _mean(history[third:])
 
 
-class _Guide:
-    """The family of `AutoShrinkage`, on the flat vector that NUTS uses."""
-
-    def __init__(self, target: Target, rng: np.random.Generator, pool: ThreadPoolExecutor) -> None:
-        self._target, self._rng, self.num_steps = target, rng, 0
-        view, split = target.view, split_latents(target.view)
-        self._split, self._adam = split, optax.scale_by_adam(b2=ADAM_MEMORY)
-        self._seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        quadratic = jax.tree.map(_zeros, quadratic_shapes(view, split))
-
-        def pilot(seed: Array) -> tuple[Quadratic, Array]:
-            return run_pilot(jax.random.wrap_key_data(seed, impl="threefry2x32"), view, split)
-
-        noise, rate = np.zeros((STEPS, target.size), target.dtype), target.dtype.type(0)
-        state = self._first_state(quadratic)
-        self._step = compiled(pool, self._advance, quadratic, state, noise, rate, np.int32(0))
-        self._pilot = compiled(pool, pilot, self._seed)
-
-    def _first_state(self, quadratic: Quadratic) -> _State:
-        parameters = first_parameters(self._split, quadratic.latents, FIRST_SD)
-        return _State(parameters, jax.tree.map(_zeros, jax.eval_shape(self._adam.init, parameters)))
-
-    def information(self, quadratic: Quadratic) -> InformationBySite:
-        return {n: quadratic.information.get(n, blank) for n, blank in self._target.blank.items()}
-
-    def _advance(
-        self, quadratic: Quadratic, state: _State, noise: Array, rate: Array, count: Array
-    ) -> tuple[_State, Parameters, Array]:
-        """`count` steps. It returns their average parameters, and a point drawn at each."""
-        target = self._target
-        staged = Staged(target.potential, target.blank, target.point)
-        potential = staged.given(staged.constants, self.information(quadratic))
-
-        def loss(parameters: Parameters, noise: Array) -> tuple[Array, Array]:
-            model = target.view.model
-            pair, log_density = draw_latents(model, self._split, quadratic, parameters, noise, True)
-            points = jax.vmap(target.stacking.join)(pair)
-            # The weights overlap with the mean field, and would wander if nothing held them.
-            weights = join([parameters.correction.tilt[:1], parameters.correction.row_log_weight])
-            penalty = WEIGHT_PENALTY * (weights**2).sum()
-            return lax.map(potential, points).mean() + log_density + penalty, points[0]
-
-        def cut(slope: Array, unit: Numeric) -> Array:
-            return jnp.nan_to_num(slope * unit).clip(-LARGEST_SLOPE, LARGEST_SLOPE)
-
-        def step(i: Array, carry: tuple[_State, Parameters, Array]) -> PyTree:
-            (parameters, optimizer), mean, points = carry
-            slope, point = jax.grad(loss, has_aux=True)(parameters, noise[i])
-            units = _units(parameters)
-            direction, optimizer = self._adam.update(jax.tree.map(cut, slope, units), optimizer)
-            moved = jax.tree.map(lambda x, d, u: x - rate * u * d, parameters, direction, units)
-            mean = jax.tree.map(lambda m, x: m + (x - m) / (i + 1), mean, moved)
-            return _State(moved, optimizer), mean, points.at[i].set(point)
-
-        return lax.fori_loop(0, count, step, (state, state.parameters, jnp.zeros_like(noise)))
-
-    def start(self, progress: Progress) -> None:
-        self.quadratic, has_started = jax.device_get(self._pilot(self._seed))
-        if not has_started:
-            raise explain_no_start(self._target)
-        self._state = self._first_state(self.quadratic)
-        progress.plan("optimizing", STEPS * sum(calls for _, calls in STAGES))
-
-    def _run(self, rate: float) -> tuple[Parameters, np.ndarray]:
-        dtype, noise = self._target.dtype, self._rng.normal(size=(STEPS, self._target.size))
-        inputs = self.quadratic, self._state, noise.astype(dtype), dtype.type(rate), np.int32(STEPS)
-        self._state, mean, points = jax.device_get(self._step(*inputs))
-        return mean, points
-
-    def optimize(self, progress: Progress) -> bool:
-        """Whether the last stage came to rest."""
-        for rate, least in STAGES:
-            recent, is_drifting = [self._state.parameters], True
-            while len(recent) <= least or (is_drifting and len(recent) <= MOST_CALLS):
-                recent.append(self._run(rate)[0])
-                travel = jax.tree.map(_largest_move, *recent[-2:], _units(recent[-1]))
-                is_drifting = max(jax.tree.leaves(travel)) > DRIFT * rate * STEPS
-                DEBUG2(rate, travel)
-                self.num_steps += STEPS
-                progress.advance(STEPS)
-        mean = jax.tree.map(lambda *x: np.mean(x, 0), *recent[1 - least :])
-        self._state = self._state._replace(parameters=mean)
-        return not is_drifting
-
-    def draw(self, count: int, progress: Progress) -> np.ndarray:
-        """Independent points, from steps of length zero, which spares compiling another program."""
-        progress.plan("drawing", count)
-        parts = []
-        for _ in range(math.ceil(count / STEPS)):
-            parts.append(self._run(0)[1])
-            progress.advance(STEPS)
-        return np.concatenate(parts)
-
-
-def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:
-    return np.zeros(like.shape, like.dtype)
-
-
-def _largest_move(before: np.ndarray, after: np.ndarray, unit: Numeric) -> float:
-    return float(abs((after - before) / unit).max(initial=0))
-
-
-def DEBUG2(rate, travel):
-    if os.environ.get("LCDEBUG"):
-        print(
-            f"{time.perf_counter() % 1000:.1f}",
-            rate,
-            np.round(np.array(jax.tree.leaves(travel)) / rate / STEPS, 2),
-        )
+def _mean(history: list[Parameters]) -> Parameters:
+    return jax.tree.map(lambda *x: np.mean(x, 0), *history)

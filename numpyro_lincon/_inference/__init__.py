@@ -10,7 +10,7 @@ from .guide import AutoShrinkage, refuse_discrete
 from .joint import Correction, Quadratic
 from .model_view import ModelView, feasible_value, is_latent
 from .plates import view_of_all_data, whole_plates
-from .quadratic import quadratic_shapes, run_pilot
+from .quadratic import measure_quadratic, quadratic_shapes, run_pilot
 
 __all__ = [
     "R_HAT_LIMIT",
@@ -35,6 +35,7 @@ __all__ = [
     "is_latent",
     "latent_shapes",
     "measure",
+    "measure_quadratic",
     "quadratic_shapes",
     "refuse_discrete",
     "run_pilot",

@@ -12,7 +12,7 @@ from numpyro.distributions import Normal
 
 from .._arrays import is_concrete
 from .._linalg import solve_lower
-from .._types import Model, Values
+from .._types import Model, Numeric, Values
 from .gaussians import Split
 from .joint import Correction, Quadratic, draw_jointly, no_correction
 
@@ -31,11 +31,11 @@ class ScaleField(NamedTuple):
         lean: how each entry follows each shared scale that comes before it.
     """
 
-    loc: Array
-    log_sd: Array
-    skew: Array
-    log_tail: Array
-    lean: Array
+    loc: Numeric
+    log_sd: Numeric
+    skew: Numeric
+    log_tail: Numeric
+    lean: Numeric
 
 
 class Parameters(NamedTuple):
@@ -69,9 +69,13 @@ def _log_density(field: ScaleField, x: Array) -> Array:
     count = lean.shape[1]
     shared = solve_lower(jnp.eye(count) + lean[:count], standard[:count])
     shaped = standard - (lean * shared).sum(1)
-    noise = jnp.sinh(jnp.arcsinh(shaped) / jnp.exp(field.log_tail) - field.skew)
-    log_slope = 0.5 * (jnp.log1p(shaped**2) - jnp.log1p(noise**2)) + field.log_tail
-    return (Normal().log_prob(noise) - log_slope - field.log_sd).sum()
+    return (_log_shaped(shaped, field.skew, field.log_tail) - field.log_sd).sum()
+
+
+def _log_shaped(x: Array, skew: Array, log_tail: Numeric) -> Array:
+    """The log density of the sinh-arcsinh law."""
+    noise = jnp.sinh(jnp.arcsinh(x) / jnp.exp(log_tail) - skew)
+    return Normal().log_prob(noise) + 0.5 * (jnp.log1p(noise**2) - jnp.log1p(x**2)) - log_tail
 
 
 def draw_latents(
@@ -82,7 +86,7 @@ def draw_latents(
     noise: Array,
     path_only: bool = False,
 ) -> tuple[Values, Array]:
-    """Two points that standard normal `noise` stands for, and the log density of either.
+    """Two points that standard normal `noise` stands for, and their log densities.
 
     They are unconstrained latents in fitted coordinates. The second has the same scales, and the
     mirror image of the Gaussian latents, which costs little more and cancels much of the noise.
@@ -96,8 +100,10 @@ def draw_latents(
     scales, log_density = split.scales.split(x), _log_density(_bounded(held.scales), x)
     both = {name: jnp.stack([value, value]) for name, value in scales.items()}
     if not split.coordinates.shapes:
-        return both, log_density
-    z = correction.loc + jnp.exp(correction.log_scale) * jnp.stack([of_rest, -of_rest])
-    of_z = Normal(held.correction.loc, jnp.exp(held.correction.log_scale)).log_prob(z).sum() / 2
+        return both, jnp.stack([log_density] * 2)
+    shaped = jnp.sinh(jnp.arcsinh(jnp.stack([of_rest, -of_rest])) + correction.skew)
+    z = correction.loc + jnp.exp(correction.log_scale) * shaped
+    shaped = (z - held.correction.loc) / jnp.exp(held.correction.log_scale)
+    of_z = (_log_shaped(shaped, held.correction.skew, 0.0) - held.correction.log_scale).sum(1)
     rest, log_det = draw_jointly(model, split, quadratic, correction, scales, z)
     return both | rest, log_density + of_z - log_det

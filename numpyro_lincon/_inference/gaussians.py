@@ -18,7 +18,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import potential_energy
 
 from .._distributions import FittedPrior
-from .._handlers import Site, own_masks, unwrap
+from .._handlers import Site, SiteNames, own_masks, unwrap
 from .._numpyro_private import was_scanned
 from .._staging import Staged
 from .._types import Message, Model, Numeric, Shape, Values
@@ -27,6 +27,9 @@ from .model_view import ModelView, feasible_value, is_latent, is_unbounded
 
 SHARED_SIZE = 8
 """A scale of at most this many entries, such as a noise sd, may act on all the other latents."""
+
+SMALL_COORDINATES = 10
+"""A large model follows this many intercepts and slopes closely, at two directions each."""
 
 _SCALES = ("scale", "field_scale", "noise_scale")
 
@@ -107,6 +110,7 @@ class Split(NamedTuple):
         normal: the unbounded latents with a normal prior, which is followed exactly. Any other
             prior is counted as part of the likelihood.
         scales: the other latents, which include any that decides the scale of a latent.
+        helpers: the sites that our priors made for themselves.
     """
 
     coordinates: Stacking
@@ -114,6 +118,15 @@ class Split(NamedTuple):
     fitted: list[str]
     normal: list[str]
     scales: Stacking
+    helpers: set[str]
+
+    @property
+    def small_coordinates(self) -> np.ndarray:
+        """The positions of the smallest sites, such as intercepts, which meet every observation."""
+        sizes = [math.prod(shape) for shape in self.coordinates.shapes.values()]
+        owner = np.repeat(sizes, sizes)
+        smallest = np.argsort(owner, kind="stable")[:SMALL_COORDINATES]
+        return smallest[owner[smallest] <= 2 * SMALL_COORDINATES]
 
     @property
     def shared(self) -> Stacking:
@@ -126,8 +139,9 @@ def split_latents(view: ModelView) -> Split:
     blank, shapes = blank_information(view, view.sites), {}
     unbounded, normal, fitted = [], [], []
 
+    model = SiteNames(InFittedCoordinates(view.model, blank, record_bases=False))
+
     def survey() -> None:
-        model = InFittedCoordinates(view.model, blank, record_bases=False)
         sites = handlers.trace(handlers.substitute(model, substitute_fn=feasible_value)).get_trace()
         shapes.update(latent_shapes(sites))
         for name in shapes:
@@ -161,4 +175,5 @@ def split_latents(view: ModelView) -> Split:
         fitted,
         [name for name in normal if name in plain],
         Stacking({name: shape for name, shape in by_size if name not in coordinates}),
+        model.helpers,
     )

@@ -27,7 +27,7 @@ class AutoShrinkage(SeparateGuide):
     Those are the constrained sites, fields and walks, and unbounded latents such as intercepts and
     slopes. `SVI.init` runs a short pilot on all the data, which measures how they depend on each
     other and puts every parameter in units of about one sd. Past 300 of them, the dependence is
-    kept in the 32 directions where it is strongest.
+    kept in the 24 directions where it is strongest.
 
     Args:
         model: the original model, not an adapted one.

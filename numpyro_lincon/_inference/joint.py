@@ -19,7 +19,7 @@ from .._arrays import diagonal, gram, join, matvec, vecmat
 from .._distributions import FittedPrior
 from .._handlers import Weight, total_weight, unwrap
 from .._linalg import narrow, solve_lower
-from .._types import Message, Model, Values
+from .._types import Message, Model, Numeric, Values
 from .coordinates import InformationBySite
 from .gaussians import Split, run_fitted
 
@@ -63,24 +63,25 @@ class Correction(NamedTuple):
     """What is learned.
 
     Attributes:
-        loc, log_scale: a mean field on the whitened latents.
+        loc, log_scale, skew: a mean field on the whitened latents.
         tilt: the log weight of the whole likelihood is this, times a 1 and the shared scales'
             distances from the centre.
         row_log_weight, row_shift: changes to the curvature and slope of each of the quadratic's
             residuals. Unlike changes to each value's, they keep collinear terms collinear.
     """
 
-    loc: Array
-    log_scale: Array
-    tilt: Array
-    row_log_weight: Array
-    row_shift: Array
+    loc: Numeric
+    log_scale: Numeric
+    skew: Numeric
+    tilt: Numeric
+    row_log_weight: Numeric
+    row_shift: Numeric
 
 
 def no_correction(split: Split) -> Correction:
     zeros = np.zeros(split.coordinates.size, jnp.result_type(float))
     rows = np.zeros(split.values.size, zeros.dtype)
-    return Correction(zeros, zeros, np.zeros(1 + split.shared.size, zeros.dtype), rows, rows)
+    return Correction(zeros, zeros, zeros, np.zeros(1 + split.shared.size, zeros.dtype), rows, rows)
 
 
 class Linearized(NamedTuple):
@@ -175,18 +176,31 @@ def draw_jointly(
         return terms(*local.push(step))
 
     residuals, linear = terms(local.whitened, local.values - quadratic.centre)
-    basis = jnp.eye(len(local.start)) if quadratic.basis is None else quadratic.basis
-    jacobian, slopes = jax.vmap(change)(basis)
+    basis = quadratic.basis
+    if basis is None:
+        directions = jnp.eye(len(local.start))
+    else:
+        pull = jax.vjp(change, 0 * local.start)[1]
+
+        def outside(v: Array) -> Array:
+            return v - vecmat(matvec(basis, v), basis)
+
+        # An intercept trades off with levels that the scales choose anew in every draw, so its
+        # direction is sheared to follow them. A shear changes no volume.
+        small, others = jnp.split(basis, [len(split.small_coordinates)])
+        coupling = jax.vmap(lambda v: pull((change(v)[0], 0 * linear))[0])(small)
+        directions = jnp.concatenate([small - outside(coupling), others])
+    jacobian, slopes = jax.vmap(change)(directions)
     precision = gram(jacobian)
     cholesky = jnp.linalg.cholesky(precision + DAMPING * jnp.diag(diagonal(precision)))
 
     # This is a Newton step plus noise. Outside the basis the precision is the identity.
     newton = solve_lower(cholesky, matvec(jacobian, residuals) + slopes)
-    if quadratic.basis is None:
+    if basis is None:
         step = solve_lower(cholesky, z - newton, trans=1)
     else:
-        (gradient,) = jax.vjp(change, 0 * local.start)[1]((residuals, jnp.ones_like(linear)))
+        (gradient,) = pull((residuals, jnp.ones_like(linear)))
         coupled = solve_lower(cholesky, matvec(basis, z) - newton, trans=1)
-        step = z - gradient + vecmat(coupled - matvec(basis, z - gradient), basis)
+        step = outside(z - gradient) + vecmat(coupled, directions)
     log_det = jnp.log(local.width).sum() - jnp.log(diagonal(cholesky)).sum()
     return jax.vmap(split.coordinates.split)(local.start + local.width * step), log_det

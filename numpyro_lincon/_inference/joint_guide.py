@@ -27,7 +27,7 @@ from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
 from .joint import Quadratic
 from .model_view import ModelView, feasible_value
 from .plates import view_of_all_data, whole_plates
-from .quadratic import quadratic_shapes, run_pilot
+from .quadratic import measure_quadratic, quadratic_shapes, run_pilot
 
 
 def joint_guide(
@@ -76,7 +76,8 @@ class JointGuide:
         @jax.jit
         def run(key: Array) -> Array:
             view = ModelView(whole_plates(krige_large_tables(self.model)), args, kwargs)
-            quadratic, has_started = run_pilot(key, view, self.split)
+            centre, has_started = run_pilot(key, view, self.split)
+            quadratic = measure_quadratic(view, self.split, centre)
             numbers = [*(x.ravel() for x in jax.tree.leaves(quadratic)), jnp.ones(1)]
             return jnp.where(has_started, jnp.concatenate(numbers), jnp.nan)
 
@@ -112,7 +113,7 @@ class JointGuide:
         pair, log_density = draw_latents(model, self.split, quadratic, parameters, noise)
         latents = {name: x[0] for name, x in pair.items()}
         information = {name: quadratic.information[name] for name in self.split.fitted}
-        return run_fitted(model, information, latents, bases), latents, log_density
+        return run_fitted(model, information, latents, bases), latents, log_density[0]
 
     def _bound(self, args: tuple[Any, ...], kwargs: Arguments) -> Model:
         return partial(whole_plates(handlers.seed(self.model, 0)), *args, **kwargs)

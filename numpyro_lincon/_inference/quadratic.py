@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -26,17 +25,18 @@ from .pilot import PILOT_STEPS, find_centre
 DENSE_JOINT_LIMIT = 300
 """Up to this many Gaussian latents are all coupled, at a few milliseconds a step."""
 
-COUPLED = 32
+COUPLED = 24
 """A larger model couples this many directions, and so costs time in proportion to its size."""
 
 KRYLOV_WIDTH, KRYLOV_DEPTH = 16, 12
 """The search for those directions multiplies this many vectors by the Hessian, this often."""
 
-SMALL_AXES = 12
-"""This many intercepts and slopes take two of the coupled directions each."""
-
 RESOLUTION = 1e-6
 """Float32 cannot tell a smaller eigenvalue, relative to a unit diagonal, from zero."""
+
+LEAST_LOG_SCALE = -1.0
+"""A pilot may shrink a term away, and a guide comes down to a global scale far faster than it
+climbs. So a prior's own shared scales start no lower than this."""
 
 PILOT_WORK, LEAST_PILOT_STEPS = 1e8, 1000
 """On large data the pilot visits about this many observations, in at least this many gradients."""
@@ -53,11 +53,12 @@ class _WithoutPriors(Messenger):
 
 
 def _is_dense(split: Split) -> bool:
-    return max(split.coordinates.size, split.values.size) <= DENSE_JOINT_LIMIT
+    size = split.coordinates.size
+    return max(size, split.values.size) <= DENSE_JOINT_LIMIT or size < 2 * KRYLOV_WIDTH
 
 
 def quadratic_shapes(view: ModelView, split: Split) -> Quadratic:
-    """The shape of each array that `run_pilot` returns."""
+    """The shape of each array that `measure_quadratic` returns."""
 
     def like(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
@@ -86,16 +87,21 @@ def _pilot_length(view: ModelView) -> int:
     return int(np.clip(PILOT_WORK / max(sum(sizes), 1), LEAST_PILOT_STEPS, PILOT_STEPS))
 
 
-def run_pilot(rng_key: Array, view: ModelView, split: Split) -> tuple[Quadratic, Array]:
-    """The likelihood about a typical point, and whether the density was ever finite."""
-    first, second = jax.random.split(rng_key)
-    centre, has_started = find_centre(first, view, _pilot_length(view))
-    # Any quadratic gives a valid guide, so a curvature that is not finite counts as none.
-    quadratic = _measure_quadratic(second, view, split, centre)
-    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), quadratic), has_started
+def run_pilot(rng_key: Array, view: ModelView, split: Split) -> tuple[Centre, Array]:
+    """A point to start from, and whether the density was ever finite."""
+    centre, has_started = find_centre(rng_key, view, _pilot_length(view))
+    shrinking = split.helpers & split.shared.shapes.keys()
+    raised = {name: jnp.maximum(centre.latents[name], LEAST_LOG_SCALE) for name in shrinking}
+    return centre._replace(latents=centre.latents | raised), has_started
 
 
-def _measure_quadratic(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Quadratic:
+def measure_quadratic(view: ModelView, split: Split, centre: Centre) -> Quadratic:
+    """Any quadratic gives a valid guide, so a curvature that is not finite counts as none."""
+    quadratic = _measure(jax.random.key(0), view, split, centre)
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), quadratic)
+
+
+def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Quadratic:
     likelihood = copy.copy(view)
     likelihood.model = _WithoutPriors(view.model, split.normal)
     latents = {name: centre.latents[name] for name in quadratic_shapes(view, split).latents}
@@ -131,7 +137,8 @@ def _measure_quadratic(rng_key: Array, view: ModelView, split: Split, centre: Ce
         curved = hessian(deviation)
         return pull((whitened, curved))[0], deviation, curved
 
-    basis, deviations, curved = _coupled_directions(second, multiply, _small_axes(split))
+    axes = jax.nn.one_hot(split.small_coordinates, split.coordinates.size)
+    basis, deviations, curved = _coupled_directions(second, multiply, axes)
     # This is the block BFGS update of the diagonal, which is positive and exact along the basis.
     root = jnp.sqrt(split.values.join({name: x.precision for name, x in information.items()}))
     factor = _inverse_root(einsum("ik,jk->ij", deviations, curved), curved)
@@ -151,22 +158,14 @@ def _inverse_root(matrix: Array, rows: Array) -> Array:
     return einsum("i,ji,jk->ik", weight, vectors, rows)
 
 
-def _small_axes(split: Split) -> Array:
-    """The axes of the smallest sites, such as an intercept, which meet every observation."""
-    sizes = [math.prod(shape) for shape in split.coordinates.shapes.values()]
-    owner = np.repeat(sizes, sizes)
-    small = [i for i in np.argsort(owner, kind="stable")[:SMALL_AXES] if owner[i] <= COUPLED]
-    return jax.nn.one_hot(np.array(small, int), len(owner))
-
-
 def _coupled_directions(
     rng_key: Array, multiply: Callable[[Array], tuple[Array, ...]], axes: Array
 ) -> tuple[Array, ...]:
     """By block Lanczos, an orthonormal basis of the directions to couple, with its images.
 
-    It spans `axes` and their covariances with the rest, which makes their variances exact. The
-    other directions are the eigenvectors whose precision is furthest from 1. `multiply` returns the
-    precision times a vector, and then any other linear images of it.
+    It begins with `axes` and their covariances with the rest, which makes their variances exact.
+    The other directions are the eigenvectors whose precision is furthest from 1. `multiply` returns
+    the precision times a vector, and then any other linear images of it.
     """
     first = jax.random.normal(rng_key, (KRYLOV_WIDTH, axes.shape[1])).at[: len(axes)].set(axes)
 
@@ -180,7 +179,7 @@ def _coupled_directions(
         images = lax.map(multiply, block)
         return (lax.dynamic_update_slice_in_dim(found, block, i * len(block), 0), images[0]), images
 
-    depth = max(min(KRYLOV_DEPTH, first.shape[1] // len(first)), COUPLED // len(first))
+    depth = min(KRYLOV_DEPTH, first.shape[1] // len(first))
     empty = jnp.zeros((depth * len(first), first.shape[1]))
     (found, _), images = lax.scan(extend, (empty, first), jnp.arange(depth))
     products, *others = (x.reshape(len(found), -1) for x in images)
