@@ -65,7 +65,7 @@ def take(x: Array, index: Numeric, unique: bool = False) -> Array:
     return entries.get(mode="promise_in_bounds", unique_indices=unique, wrap_negative_indices=False)
 
 
-def choose(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+def choose(condition: Numeric, first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 

@@ -130,7 +130,7 @@ def _split(steps: list[Any], varying: set[Any]) -> tuple[list[Any], list[Any]]:
 
 def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` for another thread, which would not see this thread's JAX settings."""
-    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    is_x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run(*args: Any) -> Any:
         with jax.enable_x64(is_x64), jax.default_device(device):
@@ -153,7 +153,7 @@ def compile_in(
     lowered, options = traced.lower(), {}
     if jax.default_backend() == "cpu":
         options = {**CPU_OPTIONS, **(compiler_options(traced.jaxpr.jaxpr) or {})}
-    where = jax.default_backend(), jax.config.jax_default_device, options, lowered.in_tree
+    where = jax.default_backend(), jax.default_device.value, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
     key = _digest(text, constants(traced.jaxpr))
 
@@ -186,7 +186,7 @@ def compiled(
 def _digest(text: str, values: Iterable[Numeric]) -> str:
     """Some versions of JAX leave large constants out of a program's text."""
     content = hashlib.sha256(text.encode())
-    for value in values:
+    for value in (x for x in values if np.ndim(x)):
         is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
         content.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     return content.hexdigest()

@@ -19,6 +19,9 @@ Message: TypeAlias = dict[str, Any]
 Values: TypeAlias = dict[str, Array]
 """One array for each site: a single point, or draws along leading axes."""
 
+Draws: TypeAlias = dict[str, Any]
+"""One NumPy or JAX array for each site, with draws along the leading axes."""
+
 Arguments: TypeAlias = dict[str, Any]
 """A model's keyword arguments."""
 

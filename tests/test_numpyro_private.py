@@ -140,4 +140,9 @@ def test_a_layer_uses_only_the_interfaces_of_those_below(layer):
                 assert node.module in LAYERS[: LAYERS.index(layer)]
     own = set(re.findall(r"(?:def |self\.|\n    )(_\w+)", "".join(texts)))
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    assert {name for name in used if re.match("_[a-z]", name)} <= own | {"_replace", "_asdict"}
+    assert {name for name in used if re.match("_[a-z]", name)} <= own | {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_make",
+    }

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._sampling import Driver, Update, Window
-from .._types import Values
+from .._types import Draws
 from .progress import Progress
 from .verdict import site_convergence
 
@@ -86,7 +86,7 @@ class Check(NamedTuple):
 
 
 def check_approximation(
-    driver: Driver, points: np.ndarray, sites: Values, progress: Progress
+    driver: Driver, points: np.ndarray, sites: Draws, progress: Progress
 ) -> Check:
     """Compare the guide's `points`, whose sites are `sites`, with chains that start from them."""
     progress.plan("checking", CHECK_ROUND)
@@ -96,7 +96,7 @@ def check_approximation(
     for window in WINDOWS:
         driver.update(window.update, driver.advance(window.length, window.max_depth).records)
     names = [name for name in sites if name not in driver.target.names.helpers]
-    rounds = []
+    rounds: list[Draws] = []
     while len(rounds) < CHECK_ROUNDS:
         for _ in range(min(max(len(rounds) // 2, 1), CHECK_ROUNDS - len(rounds))):
             progress.plan("checking", CHECK_ROUND)

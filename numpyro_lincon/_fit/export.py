@@ -13,12 +13,12 @@ from numpyro.infer import Predictive, log_likelihood
 from .._constraints import name_dimensions
 from .._optional import optional
 from .._sampling import Record
-from .._types import Arguments, Model, Numeric, Values
+from .._types import Arguments, Draws, Model, Numeric, Values
 from .summary import Axes
 
 
 def predict_all(
-    rng_key: Array, model: Model, draws: Values, args: tuple[Any, ...], kwargs: Arguments
+    rng_key: Array, model: Model, draws: Draws, args: tuple[Any, ...], kwargs: Arguments
 ) -> Values:
     """What `Predictive` returns, after the latents that it was given."""
     return {**draws, **Predictive(model, draws)(rng_key, *args, **kwargs)}
@@ -47,7 +47,7 @@ def observed_data(model: Model, draw: Values) -> Values:
     }
 
 
-def pointwise_log_likelihood(model: Model, samples: Values) -> Values:
+def pointwise_log_likelihood(model: Model, samples: Draws) -> Values:
     return log_likelihood(handlers.seed(model, 0), samples, batch_ndims=2)
 
 

@@ -20,7 +20,7 @@ from .._numpyro_private import is_jacobian
 from .._programs import all_steps, inner_programs
 from .._sampling import Target
 from .._staging import Staged, compile_in
-from .._types import Arguments, Model, PyTree, Shape, Values
+from .._types import Arguments, Draws, Model, PyTree, Shape, Values
 from .export import predict_all
 
 TRIAL_VALUE = 0.1
@@ -114,10 +114,10 @@ def check_target(potential: Staged, target: Target) -> None:
     check_indices(potential, (target.blank, point), named)
 
 
-def check_prediction(model: Model, draws: Values, args: tuple[Any, ...], kwargs: Arguments) -> None:
+def check_prediction(model: Model, draws: Draws, args: tuple[Any, ...], kwargs: Arguments) -> None:
     """`check_indices` for new arguments, on the first of the draws."""
 
-    def predict(draws: Values) -> Values:
+    def predict(draws: Draws) -> Values:
         return predict_all(jax.random.key(0), model, draws, args, kwargs)
 
     first = {name: x[:1] for name, x in draws.items()}

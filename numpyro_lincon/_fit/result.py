@@ -79,7 +79,8 @@ class Fit:
 
     def summary(self, sites: str | Sequence[str] | None = None, *, prob: float = PROB) -> Summary:
         """Mean, sd, central interval, ESS and R-hat by level, for the sites that you named."""
-        prob, rows = as_probability("prob", prob, "Try 0.95."), {}
+        prob = as_probability("prob", prob, "Try 0.95.")
+        rows: dict[str, Row] = {}
         for name in self._sites(sites):
             rows |= self._rows(name, prob, np.arange(self.samples[name][0, 0].size))
         return Summary(rows, prob)

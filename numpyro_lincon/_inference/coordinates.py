@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 from .._arrays import matvec
 from .._distributions import ConstrainedNormal, FittedPrior
 from .._handlers import CoordinateHandler, Site, fitted_coordinates, stack
-from .._types import Message, Model, Values
+from .._types import Message, Model, Numeric, Values
 
 
 @register_dataclass
@@ -29,8 +29,8 @@ class Information:
         upstream: for sites sampled earlier, a reference value and the derivative of -r.
     """
 
-    precision: Array
-    score: Array
+    precision: Numeric
+    score: Numeric
     coupling: Array | None = None
     upstream: dict[str, tuple[Array, Array]] = field(default_factory=dict)
 

@@ -53,7 +53,7 @@ class Quadratic(NamedTuple):
     def residuals(self, deviation: Array) -> Array:
         """Terms whose squares add up to twice the quadratic: first one for each value."""
         coupled = matvec(self.factor, deviation)
-        if self.covered is None:
+        if self.covered is None or self.root_diagonal is None:
             return coupled
         own = self.root_diagonal * deviation
         return join([own - vecmat(matvec(self.covered, own), self.covered), coupled])
@@ -145,7 +145,7 @@ def _tempered_normal(site: Message) -> tuple[Array, Array]:
     if site["scale"] is None:
         return fn.loc, fn.scale
     weight = Weight(site["scale"], site["fn"].event_dim, None)
-    total = total_weight([weight], jnp.shape(site["value"]), 0)
+    total: Numeric = total_weight([weight], jnp.shape(site["value"]), 0)
     return fn.loc, fn.scale * lax.rsqrt(total)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from numpyro.primitives import Messenger
 from .._arrays import is_concrete
 from .._distributions import FittedPrior, base_of, coordinates_of, transform_of
 from .._handlers import Site, krige_large_tables, stack
-from .._types import Arguments, Message, Model, Numeric, PyTree, Values
+from .._types import Arguments, Message, Model, Values
 from .family import Parameters, draw_latents, first_parameters
 from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
 from .joint import Quadratic
@@ -116,7 +117,8 @@ class JointGuide:
         return run_fitted(model, information, latents, bases), latents, log_density[0]
 
     def _bound(self, args: tuple[Any, ...], kwargs: Arguments) -> Model:
-        return partial(whole_plates(handlers.seed(self.model, 0)), *args, **kwargs)
+        model: Any = whole_plates(handlers.seed(self.model, 0))
+        return partial(model, *args, **kwargs)
 
     @property
     def _size(self) -> int:
@@ -129,16 +131,25 @@ class JointGuide:
         held = [h.data for h in stack.active(handlers.substitute) if h.data is not None]
         model = _WithParams(self._bound(args, kwargs), {n: x for d in held for n, x in d.items()})
 
+        event_dims: dict[str, int] = {}
+
         @jax.jit
-        def draw(*inputs: PyTree) -> tuple[Values, Array]:
-            run, latents, log_density = self._run(model, *inputs, False)
-            values, log_jacobian = _own_latents(run, latents)
+        def draw(
+            quadratic: Quadratic, parameters: Parameters, noise: Array
+        ) -> tuple[Values, Array]:
+            run, latents, log_density = self._run(model, quadratic, parameters, noise, False)
+            values, found, log_jacobian = _own_latents(run, latents)
+            event_dims.update(found)
             return values, log_density - log_jacobian
 
         with handlers.block():
             values, log_density = draw(quadratic, parameters, noise)
         for i, (name, value) in enumerate(values.items()):
-            numpyro.sample(name, dist.Delta(value, 0.0 if i else log_density, value.ndim))
+            # The first site carries the whole density, shared among its batch.
+            count = math.prod(value.shape[: value.ndim - event_dims[name]])
+            numpyro.sample(
+                name, dist.Delta(value, 0.0 if i else log_density / count, event_dims[name])
+            )
         return values
 
     def sample_sites(
@@ -170,11 +181,12 @@ class _WithParams(Messenger):
             msg["value"] = self._params[msg["name"]]
 
 
-def _own_latents(run: FittedRun, latents: Values) -> tuple[Values, Numeric]:
-    """The values of the sites that the model itself samples, and the log Jacobian to them."""
-    values, log_jacobian = {}, 0.0
+def _own_latents(run: FittedRun, latents: Values) -> tuple[Values, dict[str, int], Array]:
+    """The values and event axes of the model's own latents, and the log Jacobian to them."""
+    values, event_dims, log_jacobian = {}, {}, jnp.zeros(())
     for name, x in latents.items():
         key = name.removesuffix("_adapted")
+        event_dims[name] = run.sites[name]["fn"].event_dim
         if key not in run.fitted:
             values[name] = run.sites[name]["value"]
             onto_support = biject_to(run.sites[name]["fn"].support)
@@ -184,9 +196,9 @@ def _own_latents(run: FittedRun, latents: Values) -> tuple[Values, Numeric]:
         site, transform = run.fitted[key], run.prior_of(key).transform
         log_jacobian += FittedPrior(site.fn, transform, None, True).log_prob(x).sum()
         for own, (fn, value) in _stand_ins(run, site, transform(x)).items():
-            values[own] = value
+            values[own], event_dims[own] = value, event_dims[name] - 1 + fn.event_dim
             log_jacobian -= fn.log_prob(value).sum()
-    return values, log_jacobian
+    return values, event_dims, log_jacobian
 
 
 def _stand_ins(run: FittedRun, site: Site, value: Array) -> dict[str, tuple[Distribution, Array]]:

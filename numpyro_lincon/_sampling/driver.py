@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from .._fusion import as_one_kernel
 from .._staging import Staged, compile_in, compiled, in_this_context
-from .._types import Numeric, PyTree, Values
+from .._types import Draws, Numeric, PyTree
 from .lanes import run_lane
 from .metric import Spread, diagonal_metrics
 from .schedule import ESTIMATES, Update, move, restart
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     """New draws of all chains, with the axes (chains, draws) first. `sites` may be empty."""
 
     records: Record
-    sites: Values
+    sites: Draws
 
 
 class Driver:
@@ -100,8 +100,8 @@ class Driver:
         examples = self._describe_data, blank, blank, points
         self._describe = compile_in(self.pool, describe_rows, *examples)
         if blank and measures:
-            examples = target.point, {name: self.site_shapes[name] for name in blank}
-            self._measure = compiled(self.pool, target.measure, *examples)
+            means = {name: self.site_shapes[name] for name in blank}
+            self._measure = compiled(self.pool, target.measure, target.point, means)
         return potential
 
     def _groups(self, max_depth: int, adapts: bool) -> list[tuple[Chain, Tuning]]:
@@ -138,9 +138,9 @@ class Driver:
             done = jax.tree.map(np.asarray, done)
             speed = done.num_gradients.max() / (time.perf_counter() - began)
             self._budget = int(np.clip(CALL_SECONDS * speed, 1, BLOCK * 2**MAX_TREE_DEPTH))
-            chains, left = done.chain, left - done.count
+            chains, left = done.chain, left - done.num_draws
             for lane, piece in zip(lanes, pieces, strict=True):
-                piece.append(_row(done.records, (*lane, slice(done.count[lane]))))
+                piece.append(_row(done.records, (*lane, slice(done.num_draws[lane]))))
         if self._stopping.is_set():
             return []
         records = [jax.tree.map(lambda *x: np.concatenate(x), *piece) for piece in pieces]
@@ -149,7 +149,7 @@ class Driver:
             for lane, r in zip(lanes, records, strict=True)
         ]
 
-    def describe(self, points: np.ndarray, other: PyTree = None) -> tuple[Values, np.ndarray]:
+    def describe(self, points: np.ndarray, other: PyTree = None) -> tuple[Draws, np.ndarray]:
         """The sites at each point, and the points in the `other` coordinates."""
         other = self.information if other is None else other
         run = partial(self._describe.result(), self._describe_data, self.information, other)

@@ -125,7 +125,7 @@ def run_lane(
     potential: Potential,
     chain: Chain,
     tuning: Tuning,
-    count: Array,
+    count: Numeric,
     budget: Numeric,
     limits: Limits,
 ) -> Run:

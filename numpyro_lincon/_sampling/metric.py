@@ -56,15 +56,15 @@ def diagonal_metrics(scales: Numeric) -> Metric:
 
 
 class Spread(NamedTuple):
-    """Draws and gradients of shape (chains, draws, size), of which the first `count` are real."""
+    """Draws and gradients of shape (chains, draws, size), of which the first `length` are real."""
 
     positions: Numeric
     gradients: Numeric
-    count: Numeric
+    length: Numeric
 
     def centred(self, start: Numeric = 0, stop: Numeric = None) -> tuple[Numeric, Numeric]:
         """Rows whose products with themselves are the two covariances, within the chains."""
-        xp, stop = array_module(self.positions), self.count if stop is None else stop
+        xp, stop = array_module(self.positions), self.length if stop is None else stop
         index = xp.arange(self.positions.shape[1])[:, None]
         used, length = (index >= start) & (index < stop), xp.maximum(stop - start, 1)
 
@@ -95,14 +95,14 @@ def estimate_diagonal(spread: Spread, previous: Metric) -> Metric:
 def estimate_low_rank(spread: Spread, previous: Metric) -> Metric:
     xp, diagonal = array_module(spread.positions), estimate_diagonal(spread, previous)
     scale, rank = diagonal.scale[0], diagonal.stretch.shape[1]
-    scaled = Spread(spread.positions / scale, spread.gradients * scale, spread.count)
+    scaled = Spread(spread.positions / scale, spread.gradients * scale, spread.length)
     chains, length, size = spread.positions.shape
     if size <= max(2 * RANK, chains * length):
         basis, rows = xp.eye(size, dtype=scale.dtype), scaled.centred()
     else:
         # With more dimensions than draws, some directions look extreme by chance. So the first
         # half of the draws proposes directions, and the second half measures them.
-        half = spread.count // 2
+        half = spread.length // 2
         basis = _unbalanced_directions(*scaled.centred(stop=half))
         rows = scaled.centred(start=half)
     positions, gradients = (_product(x, basis) for x in rows)

@@ -89,7 +89,7 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
         return as_one_kernel(lambda: lax.map(run, (state.chains, state.metric)))
 
     def new_coordinates(state: _State, spread: Spread) -> _State:
-        recent = spread.count - 1 - jnp.arange(CENTRE_DRAWS) * spread.count // (2 * CENTRE_DRAWS)
+        recent = spread.length - 1 - jnp.arange(CENTRE_DRAWS) * spread.length // (2 * CENTRE_DRAWS)
         points = spread.positions[:, recent].reshape(-1, target.size)
         old = state.information
         sites = jax.vmap(lambda x: describe_point(old, old, x)[0])(points)
@@ -108,7 +108,7 @@ def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize:
     used = {window.update for window in windows} & updates.keys()
     branches = [updates[u] if u in used else lambda state, _: state for u in Update]
 
-    def run_window(carry: tuple[_State, PyTree], row: tuple[Window, Array]) -> tuple[PyTree, None]:
+    def run_window(carry: tuple[_State, PyTree], row: PyTree) -> tuple[PyTree, None]:
         (state, kept), (window, start) = carry, row
         run = advance(state, window)
         records = run.records

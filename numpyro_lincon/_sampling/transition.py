@@ -33,7 +33,7 @@ class StepSize(NamedTuple):
     current: Array
     average: Array
     error: Array
-    count: Array
+    num_updates: Array
     centre: Array
 
 
@@ -49,12 +49,12 @@ class Chain(NamedTuple):
     That is done by a transition with a step of zero, which spares compiling the gradient twice.
     """
 
-    key: Array
-    iteration: Array
-    position: Array
-    energy: Array
-    gradient: Array
-    failed_starts: Array
+    key: Numeric
+    iteration: Numeric
+    position: Numeric
+    energy: Numeric
+    gradient: Numeric
+    failed_starts: Numeric
     step_size: StepSize
 
     @property
@@ -72,23 +72,23 @@ def new_chains(keys: Numeric, size: int, dtype: DTypeLike) -> Chain:
 
 class Tuning(NamedTuple):
     metric: Metric
-    max_depth: Array
-    target_accept_prob: Array
-    adapts_step_size: Array
+    max_depth: Numeric
+    target_accept_prob: Numeric
+    adapts_step_size: Numeric
 
 
 class Record(NamedTuple):
     """One draw. `energy` includes the kinetic energy, and `potential` does not."""
 
-    position: Array
-    gradient: Array
-    potential: Array
-    energy: Array
-    accept_prob: Array
-    step_size: Array
-    num_steps: Array
-    tree_depth: Array
-    diverging: Array
+    position: Numeric
+    gradient: Numeric
+    potential: Numeric
+    energy: Numeric
+    accept_prob: Numeric
+    step_size: Numeric
+    num_steps: Numeric
+    tree_depth: Numeric
+    diverging: Numeric
 
 
 class Launch(NamedTuple):
@@ -161,34 +161,36 @@ def land(
 
 
 class Run(NamedTuple):
-    """A chain, and its first `count` new draws. `records` has a spare row at its end."""
+    """A chain, and its `num_draws` new draws. `records` has a spare row at its end."""
 
     chain: Chain
     records: Record
-    count: Array
+    num_draws: Array
     num_gradients: Array
 
     @staticmethod
     def empty(chain: Chain, length: int) -> Run:
         vectors, numbers = jnp.zeros((length + 1, *chain.position.shape)), jnp.zeros(length + 1)
         counts, zero = numbers.astype(np.int32), jnp.zeros((), np.int32)
-        records = Record(*[vectors] * 2, *[numbers] * 4, counts, counts, numbers.astype(bool))
+        records = Record._make(
+            [*[vectors] * 2, *[numbers] * 4, counts, counts, numbers.astype(bool)]
+        )
         return Run(chain, records, zero, zero)
 
     def goes_on(self, count: Array, budget: Numeric) -> Array:
-        return (self.count < count) & (self.num_gradients < budget) & ~self.chain.has_given_up
+        return (self.num_draws < count) & (self.num_gradients < budget) & ~self.chain.has_given_up
 
     def add(self, chain: Chain, record: Record, is_finished: Numeric = True) -> Run:
         """The run after a trajectory. One that only computed the energy is not a draw."""
         records = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, self.count, 0),
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, self.num_draws, 0),
             self.records,
             record,
         )
         return Run(
             choose(is_finished, chain, self.chain),
             records,
-            self.count + (is_finished & jnp.isfinite(self.chain.energy)),
+            self.num_draws + (is_finished & jnp.isfinite(self.chain.energy)),
             self.num_gradients + is_finished * record.num_steps,
         )
 
@@ -204,7 +206,7 @@ def run_chain(
     potential: Potential,
     chain: Chain,
     tuning: Tuning,
-    count: Array,
+    count: Numeric,
     budget: Numeric,
     limits: Limits,
 ) -> Run:
