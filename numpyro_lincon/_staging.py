@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -16,21 +16,23 @@ import numpy as np
 from jax import Array
 
 from ._fusion import compiler_options
-from ._programs import constants, is_literal
+from ._programs import Jaxpr, constants, is_literal
 from ._types import Model, Numeric, PyTree
 
 PROGRAMS_KEPT = 32
 """A fit has up to four programs, so this many serve the last eight models."""
 
-CPU_OPTIONS = {
+SMALL_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""XLA's matrix library is worth its dispatch for products, but doubles the time of a small gradient
+if it also takes the sums."""
+
+ONE_CHAIN = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 """Chains already fill the cores, and a sum that is split among them would round by their number.
-Higher levels of optimization take up to twice as long to compile. The matrix library is worth its
-dispatch for products, but doubles the time of a small gradient if it also takes the sums."""
+Higher levels of optimization take up to twice as long to compile."""
 
 _compiled: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -150,9 +152,7 @@ def compile_in(
     never meet an old result.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
-    lowered, options = traced.lower(), {}
-    if jax.default_backend() == "cpu":
-        options = {**CPU_OPTIONS, **(compiler_options(traced.jaxpr.jaxpr) or {})}
+    lowered, options = traced.lower(), tuning_options(traced.jaxpr.jaxpr, ONE_CHAIN)
     where = jax.default_backend(), jax.default_device.value, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
     key = _digest(text, constants(traced.jaxpr))
@@ -160,7 +160,7 @@ def compile_in(
     def compile_once() -> Any:
         with _lock:
             program = _compiled.get(key)
-        program = _compile(lowered, options) if program is None else program
+        program = compile_with(lowered, options) if program is None else program
         # The text of a host callback does not say which Python function it calls.
         if "callback" not in text:
             with _lock:
@@ -192,12 +192,19 @@ def _digest(text: str, values: Iterable[Numeric]) -> str:
     return content.hexdigest()
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def tuning_options(program: Jaxpr, more: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """XLA's options for a program on a CPU. Other devices get none."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {**SMALL_SUMS, **(more or {}), **(compiler_options(program) or {})}
+
+
+def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         # XLA retires options from time to time, and these ones only tune it.
-        retired = [name for name in options if name in str(error)]
+        retired = [name for name in options if f"No such compile option: {name!r}" in str(error)]
         if not retired:
             raise
-        return _compile(lowered, {n: value for n, value in options.items() if n not in retired})
+        return compile_with(lowered, {n: value for n, value in options.items() if n not in retired})

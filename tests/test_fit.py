@@ -77,7 +77,7 @@ def test_the_posterior_of_a_gaussian_model_is_exact(dtype):
 
 def test_other_data_need_no_new_program(fit, monkeypatch):
     run_regression()
-    monkeypatch.setattr(_staging, "_compile", lambda *_: pytest.fail("It compiled again."))
+    monkeypatch.setattr(_staging, "compile_with", lambda *_: pytest.fail("It compiled again."))
     assert_exact(run_regression(Y[::-1], 2.0), Y[::-1], 2.0)
 
 

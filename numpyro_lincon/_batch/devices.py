@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._fusion import compiler_options
+from .._staging import compile_with, tuning_options
 from .._types import PyTree
 from .processes import gather
 
@@ -44,7 +44,7 @@ class ChunkRunner:
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
-        return self._traced.lower().compile(compiler_options(self._traced.jaxpr.jaxpr))
+        return compile_with(self._traced.lower(), tuning_options(self._traced.jaxpr.jaxpr))
 
     def _place(self, array: np.ndarray) -> jax.Array:
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
