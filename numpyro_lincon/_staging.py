@@ -19,8 +19,8 @@ from ._fusion import compiler_options
 from ._programs import Jaxpr, constants, is_literal
 from ._types import Model, Numeric, PyTree
 
-PROGRAMS_KEPT = 32
-"""A fit has up to four programs, so this many serve the last eight models."""
+PROGRAMS_KEPT = 16
+"""A NUTS fit has four programs, which hold over 100 MB, so this many serve the last four."""
 
 SMALL_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """XLA's matrix library is worth its dispatch for products, but doubles the time of a small gradient

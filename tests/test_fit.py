@@ -3,6 +3,7 @@
 import _thread
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -204,12 +205,15 @@ def test_clipping_that_is_asked_for_is_no_fault():
     assert check_indices(staged, (Y[:4],), {}) is None
 
 
-def test_an_interrupt_leaves_no_thread(fit, monkeypatch):
+def test_an_interrupt_leaves_no_thread(fit, monkeypatch, request):
+    # A job that a shell starts in the background ignores Ctrl-C.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     before, advance = set(threading.enumerate()), driver.Driver.advance
 
     def interrupted(self, *_, **__):
         timer.start()
-        return advance(self, 10**8)
+        return advance(self, 10**5)
 
     timer = threading.Timer(0.2, _thread.interrupt_main)
     monkeypatch.setattr(driver.Driver, "advance", interrupted)
