@@ -145,16 +145,21 @@ def compile_in(
     pool: ThreadPoolExecutor,
     function: Callable[..., PyTree],
     *examples: PyTree,
+    known_by: Model | None = None,
 ) -> Future[Any]:
     """Start to compile `function`, unless the same program has been compiled before.
 
     Programs are told apart by their whole text and all their constants, so changed code or data
-    never meet an old result.
+    never meet an old result. A function that is derived from another, and numbers its checks
+    afresh in each trace, is `known_by` that other one.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
     lowered, options = traced.lower(), tuning_options(traced.jaxpr.jaxpr, ONE_CHAIN)
     where = jax.default_backend(), jax.default_device.value, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
+    if known_by is not None:
+        traced = jax.jit(lambda *args: known_by(*args), keep_unused=True).trace(*examples)
+        text = traced.lower().as_text() + repr((where, lowered.out_tree, function.__qualname__))
     key = _digest(text, constants(traced.jaxpr))
 
     def compile_once() -> Any:

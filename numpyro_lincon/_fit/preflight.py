@@ -90,11 +90,14 @@ def check_indices(function: Staged, inputs: PyTree, sites: Mapping[str, Shape]) 
         return [checkify.checkify(call, checkify.index_checks)()[0] for call in calls]
 
     def flags(*inputs: PyTree) -> Array:
-        return jnp.array([False, *(x for x in jax.tree.leaves(errors(*inputs)) if x.dtype == bool)])
+        leaves = jax.tree.leaves(errors(*inputs))
+        return jnp.array([False, *(x for x in leaves if x.dtype == bool)])
 
     inputs = function.constants, *inputs
     with ThreadPoolExecutor(1) as pool:
-        if not np.asarray(compile_in(pool, flags, *inputs).result()(*inputs)).any():
+        if not np.asarray(
+            compile_in(pool, flags, *inputs, known_by=function).result()(*inputs)
+        ).any():
             return
     for step, error in zip(steps, jax.jit(errors)(*inputs), strict=True):
         message = (error.get() or "").strip()
