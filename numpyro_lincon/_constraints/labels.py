@@ -25,7 +25,7 @@ def read_labels(name: str, column: Labels) -> list[Hashable]:
         found = f"shape {column.shape}" if hasattr(column, "shape") else f"{column!r:.60}"
         raise TypeError(f"`{name}` must be one column of labels, but got {found}. Pass a 1-D list.")
     is_dates = isinstance(column, np.ndarray) and column.dtype.kind in "Mm"
-    convert = getattr(column, "to_list", None) or getattr(column, "tolist", None)
+    convert = getattr(column, "tolist", None) or getattr(column, "to_list", None)
     labels = list(column) if is_dates or convert is None else convert()
     try:
         missing = {id(label) for label in set(labels) if _is_missing(label)}
