@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._arrays import array_module, einsum
+from .._arrays import array_module, einsum, matvec, vecmat
 from .._types import Numeric
 
 RANK = 32
@@ -34,9 +34,7 @@ class Metric(NamedTuple):
     stretch: Array
 
     def _stretched(self, y: Array, factor: Array) -> Array:
-        # Products and sums, unlike matrix products, fuse with the rest of a step.
-        along = (self.directions * y).sum(1)
-        return y + (((factor - 1) * along)[:, None] * self.directions).sum(0)
+        return y + vecmat((factor - 1) * matvec(self.directions, y), self.directions)
 
     def displacement(self, y: Array) -> Array:
         return self.scale * self._stretched(y, self.stretch)
