@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
+from scipy import special, stats
 
-from numpyro_lincon._sampling import metric, schedule, transition
+from numpyro_lincon._sampling import metric, schedule, skew, transition
 from numpyro_lincon._sampling.lanes import run_lane
 
 
@@ -23,7 +25,9 @@ def test_lanes_give_the_draws_of_numpyros_tree_builder():
             return runner(funnel, chain, tuning, 20, 10**6, transition.Limits(20, 6)).records
 
         chains = transition.new_chains(np.arange(12, dtype="u4").reshape(6, 2), 3, float)
-        records = jax.jit(jax.vmap(one))(chains, metric.diagonal_metrics(np.ones((6, 3))))
+        plain = metric.diagonal_metrics(np.ones((6, 3)))
+        bent = plain._replace(skew=plain.skew._replace(tilt=np.tile([0.4, 0.0, -0.4], (6, 1))))
+        records = jax.jit(jax.vmap(one))(chains, bent)
         return jax.tree.map(lambda x: x[:, :20], records)
 
     expected, found = runs(transition.run_chain), runs(run_lane)
@@ -49,6 +53,41 @@ def test_the_metric_whitens_a_normal(xp, size):
     gradient = rng.normal(size=size) / first.scale
     back = first.unwhiten_gradient(first.whiten_gradient(gradient))
     np.testing.assert_allclose(back * first.scale, gradient * first.scale, atol=1e-3)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_only_a_skewed_coordinate_is_bent_and_towards_its_long_tail(xp):
+    rng = np.random.default_rng(0)
+    normal, gamma = rng.normal(size=600), rng.gamma(1.0, size=600)
+    # The logarithm of an exponential variable has its long tail on the left.
+    logs = (np.log(gamma) - special.digamma(1), gamma - 1)
+    positions, gradients = (np.column_stack([normal, x, -x, 0 * x]) for x in logs)
+    weights = np.ones((600, 1), np.float32)
+    padded = (xp.asarray(np.pad(x, [(0, 50), (0, 0)])) for x in (positions, gradients, weights))
+    found = skew.estimate_skew(*padded)
+    np.testing.assert_array_equal(np.sign(found.tilt), [0, -1, 1, 0])
+    np.testing.assert_array_equal(found.unit[::3], 1)
+    unbent = np.asarray(found.unbend(xp.asarray(positions)))
+    assert abs(stats.skew(unbent[:, 1])) < 0.4 * abs(stats.skew(positions[:, 1]))
+    np.testing.assert_allclose(found.knee + found.bend(unbent), positions, atol=1e-5)
+
+
+@pytest.mark.usefixtures("dtype")
+def test_a_skewed_metric_leaves_the_posterior_as_it_is():
+    """The bends are wrong for a standard normal, so only their Jacobian keeps its moments."""
+    count, bends = 6000, skew.Skew(*jnp.array([[0.7, -0.4], [-0.7, 2.0], [0.8, 1.3]]))
+    stretch = jnp.array([[0.6, 0.8], [0, 0]]), jnp.array([1.5, 1.0])
+    own = metric.Metric(jnp.array([0.3, -0.2]), jnp.array([0.7, 1.2]), *stretch, bends)
+    tuning = transition.Tuning(own, jnp.array(6), jnp.array(0.8), jnp.array(False))
+    chains = transition.new_chains(np.array([[1, 2]], "u4"), 2, jnp.result_type(float))
+    chain, limits = jax.tree.map(lambda x: x[0], chains), transition.Limits(count, 6)
+    run = transition.run_chain(lambda x: (x**2).sum() / 2, chain, tuning, count, 10**7, limits)
+    records = jax.tree.map(lambda x: np.asarray(x[:count]), run.records)
+    np.testing.assert_allclose(records.gradient, records.position, atol=1e-4)
+    np.testing.assert_allclose(records.potential, (records.position**2).sum(1) / 2, atol=1e-4)
+    for values, truth in ((records.position, 0), (records.position**2, 1)):
+        error = values.std(0) / np.sqrt(effective_sample_size(values[None]))
+        assert (abs(values.mean(0) - truth) < 4 * error).all()
 
 
 def test_windows_add_up_to_any_warm_up():

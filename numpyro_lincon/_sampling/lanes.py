@@ -86,7 +86,7 @@ def _is_finished(lane: _Lane) -> Array:
 def _leapfrog(potential: Potential, metric: Metric, lane: _Lane) -> _Lane:
     start, growth = lane.start, lane.growth
     tree, subtree, going_right = growth.tree, growth.subtree, growth.going_right
-    mass, index = jnp.ones_like(start.origin), subtree.num_proposals
+    mass, index = jnp.ones_like(start.state.z), subtree.num_proposals
     leaf_key, choice_key = jax.random.split(growth.leaf_key)
     leaf = TreeParts.build_leaf(
         integrator(potential, start.origin, metric),

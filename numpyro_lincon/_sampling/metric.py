@@ -1,4 +1,4 @@
-"""A linear map under which the posterior is near standard normal, from draws and their gradients.
+"""A map under which the posterior is near standard normal, from draws and their gradients.
 
 For a normal posterior, the gradients' covariance is the inverse of the draws'. Matching the two,
 as nutpie does, finds narrow directions from far fewer draws than the covariance alone needs. The
@@ -10,11 +10,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import array_module, einsum, matvec, vecmat
+from .._arrays import array_module, einsum
 from .._types import Numeric
+from .skew import Skew, estimate_skew, no_skew
 
 RANK = 32
 """Terms trade off in a few directions each, and each direction costs 8 flops per coordinate."""
@@ -27,30 +29,41 @@ REGULARIZER = 1e-5
 
 
 class Metric(NamedTuple):
-    """y -> `scale` * (y stretched by `stretch` along each of the orthonormal `directions`)."""
+    """A linear map from whitened coordinates w to positions, and a `skew` of each entry of w.
 
+    w is stretched by `stretch` along the orthonormal `directions`, multiplied by `scale`, and added
+    to `centre`.
+    """
+
+    centre: Array
     scale: Array
     directions: Array
     stretch: Array
+    skew: Skew
 
-    def _stretched(self, y: Array, factor: Array) -> Array:
-        return y + vecmat((factor - 1) * matvec(self.directions, y), self.directions)
+    def _stretched(self, w: Numeric, factor: Numeric) -> Numeric:
+        along = _product(w, self.directions.T)
+        return w + _product((factor - 1) * along, self.directions)
 
-    def displacement(self, y: Array) -> Array:
-        return self.scale * self._stretched(y, self.stretch)
+    def displacement(self, w: Numeric) -> Numeric:
+        return self.scale * self._stretched(w, self.stretch)
 
-    def whiten_gradient(self, gradient: Array) -> Array:
+    def whiten(self, position: Numeric) -> Numeric:
+        return self._stretched((position - self.centre) / self.scale, 1 / self.stretch)
+
+    def whiten_gradient(self, gradient: Numeric) -> Numeric:
         return self._stretched(self.scale * gradient, self.stretch)
 
-    def unwhiten_gradient(self, gradient: Array) -> Array:
+    def unwhiten_gradient(self, gradient: Numeric) -> Numeric:
         return self._stretched(gradient, 1 / self.stretch) / self.scale
 
 
 def diagonal_metrics(scales: Numeric) -> Metric:
     """One metric for each chain, from scales of shape (chains, size)."""
     xp, (chains, size) = array_module(scales), scales.shape
-    shape = chains, min(RANK, size)
-    return Metric(scales, xp.zeros((*shape, size), scales.dtype), xp.ones(shape, scales.dtype))
+    stretch = xp.ones((chains, min(RANK, size)), scales.dtype)
+    directions = xp.zeros((*stretch.shape, size), scales.dtype)
+    return Metric(xp.zeros_like(scales), scales, directions, stretch, no_skew(scales))
 
 
 class Spread(NamedTuple):
@@ -108,15 +121,25 @@ def estimate_low_rank(spread: Spread, previous: Metric) -> Metric:
     order = xp.argsort(-abs(xp.log(stretch)))[:rank]
     directions, stretch = _product(basis, vectors[:, order]).T, stretch[order]
     kept = (abs(xp.log(stretch)) > math.log(NOTICEABLE)) & xp.isfinite(directions).all()
-    return Metric(
-        diagonal.scale,
-        diagonal.directions + xp.where(kept[:, None], directions, 0),
-        diagonal.stretch * xp.where(kept, stretch, 1),
-    )
+    directions, stretch = xp.where(kept[:, None], directions, 0), xp.where(kept, stretch, 1)
+    found = _with_skew(spread, Metric(0 * scale, scale, directions, stretch, no_skew(scale)))
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (chains, *x.shape)), found)
+
+
+def _with_skew(spread: Spread, linear: Metric) -> Metric:
+    xp, (chains, length, size) = array_module(spread.positions), spread.positions.shape
+    is_real = xp.tile(xp.arange(length) < spread.length, chains)[:, None]
+    positions, gradients = (xp.where(is_real, x.reshape(-1, size), 0) for x in spread[:2])
+    weights = is_real.astype(positions.dtype)
+    linear = linear._replace(centre=positions.sum(0) / weights.sum())
+    whitened = linear.whiten(positions), linear.whiten_gradient(gradients)
+    return linear._replace(skew=estimate_skew(*whitened, weights))
 
 
 def _product(left: Numeric, right: Numeric) -> Numeric:
-    return left @ right if array_module(left) is np else einsum("ij,jk->ik", left, right)
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return einsum("...j,jk->...k", left, right)
 
 
 def _unbalanced_directions(positions: Numeric, gradients: Numeric) -> Numeric:

@@ -91,10 +91,33 @@ class Record(NamedTuple):
     diverging: Numeric
 
 
-class Launch(NamedTuple):
-    """The start of a trajectory, in whitened coordinates whose zero is `origin`."""
+class Point(NamedTuple):
+    """A position, and the same point after the metric has whitened it and undone its skew.
 
-    origin: Array
+    A trajectory's coordinates y are measured from its first point, which keeps the digits of a
+    position that is many sds from zero.
+    """
+
+    position: Array
+    unbent: Array
+
+    @staticmethod
+    def at(position: Array, metric: Metric) -> Point:
+        unbent = metric.skew.unbend(metric.whiten(position))
+        return Point(position, jnp.where(metric.skew.tilt == 0, 0, unbent))
+
+    def moved(self, y: Array, metric: Metric) -> Point:
+        skew = metric.skew
+        unbent = self.unbent + skew.unit * y
+        step = metric.displacement(skew.bend(unbent) - skew.bend(self.unbent))
+        return Point(self.position + step, unbent)
+
+    def log_jacobian(self, metric: Metric) -> Array:
+        return jnp.log(metric.skew.slope(self.unbent)).sum()
+
+
+class Launch(NamedTuple):
+    origin: Point
     state: hmc_util.IntegratorState
     step_size: Array
     max_depth: Array
@@ -107,22 +130,24 @@ def launch(chain: Chain, tuning: Tuning) -> Launch:
     dtype, is_ready = chain.position.dtype, jnp.isfinite(chain.energy)
     momentum = jax.random.normal(momentum_key, chain.position.shape, dtype)
     radius = START_RADIUS * START_SHRINKAGE ** (chain.failed_starts.astype(dtype) - 1)
-    origin = jnp.where(
-        chain.failed_starts > 0, radius * tuning.metric.scale * jnp.tanh(momentum), chain.position
-    )
-    gradient = jnp.where(is_ready, tuning.metric.whiten_gradient(chain.gradient), 0)
+    metric = tuning.metric
+    fresh = radius * metric.scale * jnp.tanh(momentum)
+    origin = Point.at(jnp.where(chain.failed_starts > 0, fresh, chain.position), metric)
+    gradient = metric.skew.pull_gradient(origin.unbent, metric.whiten_gradient(chain.gradient))
+    energy, gradient = chain.energy - origin.log_jacobian(metric), jnp.where(is_ready, gradient, 0)
     return Launch(
         origin,
-        hmc_util.IntegratorState(jnp.zeros_like(origin), momentum, chain.energy, gradient),
+        hmc_util.IntegratorState(jnp.zeros_like(momentum), momentum, energy, gradient),
         jnp.where(is_ready, jnp.exp(chain.step_size.current), 0),
         jnp.where(is_ready, tuning.max_depth, 1),
         tree_key,
     )
 
 
-def integrator(potential: Potential, origin: Array, metric: Metric) -> Callable[..., Any]:
+def integrator(potential: Potential, origin: Point, metric: Metric) -> Callable[..., Any]:
     def whitened(y: Array) -> Array:
-        return potential(origin + metric.displacement(y))
+        point = origin.moved(y, metric)
+        return potential(point.position) - point.log_jacobian(metric)
 
     return hmc_util.velocity_verlet(whitened, hmc_util.euclidean_kinetic_energy)[1]
 
@@ -131,18 +156,20 @@ def land(
     chain: Chain, start: Launch, tree: hmc_util.TreeInfo, tuning: Tuning
 ) -> tuple[Chain, Record]:
     """The chain after a finished trajectory."""
-    position = start.origin + tuning.metric.displacement(tree.z_proposal)
-    gradient = tuning.metric.unwhiten_gradient(tree.z_proposal_grad)
+    metric = tuning.metric
+    position, unbent = point = start.origin.moved(tree.z_proposal, metric)
+    potential = tree.z_proposal_pe + point.log_jacobian(metric)
+    gradient = metric.unwhiten_gradient(metric.skew.push_gradient(unbent, tree.z_proposal_grad))
     accept_prob = (tree.sum_accept_probs / tree.num_proposals).astype(position.dtype)
     update = hmc_util.dual_averaging()[1]
     adapted = StepSize(*update(tuning.target_accept_prob - accept_prob, chain.step_size))
     adapted = jax.tree.map(lambda new, old: new.astype(old.dtype), adapted, chain.step_size)
-    is_finite = jnp.isfinite(tree.z_proposal_pe)
+    is_finite = jnp.isfinite(potential)
     moved = Chain(
         chain.key,
         chain.iteration + 1,
         position,
-        jnp.where(is_finite, tree.z_proposal_pe, jnp.inf),
+        jnp.where(is_finite, potential, jnp.inf),
         gradient,
         jnp.where(is_finite, 0, chain.failed_starts + 1),
         choose(tuning.adapts_step_size & jnp.isfinite(chain.energy), adapted, chain.step_size),
@@ -150,7 +177,7 @@ def land(
     return moved, Record(
         position,
         gradient,
-        tree.z_proposal_pe,
+        potential,
         tree.z_proposal_energy,
         accept_prob,
         start.step_size,
@@ -218,7 +245,7 @@ def run_chain(
             integrator(potential, start.origin, tuning.metric),
             hmc_util.euclidean_kinetic_energy,
             start.state,
-            jnp.ones_like(start.origin),
+            jnp.ones_like(start.state.z),
             start.step_size,
             start.key,
             max_tree_depth=(start.max_depth, limits.depth),
