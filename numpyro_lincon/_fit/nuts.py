@@ -36,8 +36,8 @@ STEP_RETRIES, STEP_FACTOR = 4, 0.65
 """After a divergence the draws start again with a smaller step, at most this often. In all, that
 takes the acceptance from about 0.88 to over 0.99."""
 
-DIVERGENCES_RANKED = 50
-"""This many divergences place their mean rank to within 0.04."""
+DIVERGENCES_RANKED = 200
+"""This many divergences place their mean rank to within 0.02."""
 
 UNMIXED = 1.1
 """Past this R-hat, warm-up has probably failed, and a longer one does more than further draws."""
@@ -93,15 +93,20 @@ def _problem(
 
 
 def _site_of_divergences(samples: dict[str, np.ndarray], diverging: np.ndarray) -> str:
-    """The site whose divergent draws rank furthest from the middle of all its draws."""
+    """The site whose divergent draws stand out most among all its draws, to one side or both."""
 
     def distance(name: str) -> float:
         draws = samples[name].reshape(diverging.size, -1)
-        picked = draws[diverging.ravel()][:DIVERGENCES_RANKED]
-        ranks = [((draws < x).mean(0) + (draws <= x).mean(0)) / 2 for x in picked]
+        picked = draws[diverging.ravel()]
+        # Divergences come in runs, so those that are ranked are spread over all of them.
+        picked = picked[:: math.ceil(len(picked) / DIVERGENCES_RANKED)]
+        others = draws[:: math.ceil(len(draws) / (5 * DIVERGENCES_RANKED))]
+        ranks = np.array([((others < x).mean(0) + (others <= x).mean(0)) / 2 for x in picked])
+        # A trajectory that swings far enough to meet a wall is also far out on the other side.
+        shift = np.maximum(abs(ranks.mean(0) - 0.5), abs(2 * ranks - 1).mean(0) - 0.5)
         # The largest of many entries is far out by chance, so that much is taken off.
         chance = math.sqrt(math.log(draws.shape[1]) / (6 * len(picked)))
-        return float(abs(np.mean(ranks, 0) - 0.5).max()) - chance
+        return float(shift.max()) - chance
 
     return max((name for name, x in samples.items() if x.size), key=distance)
 
