@@ -28,7 +28,7 @@ from .._inference import (
     split_latents,
 )
 from .._sampling import Driver
-from .._staging import Staged, compiled
+from .._staging import Staged, compiled, in_this_context
 from .._types import Numeric, PyTree
 from .preflight import explain_no_start
 from .progress import Progress
@@ -169,28 +169,29 @@ class GuideRun:
         (last, travel), points = lax.scan(step, first, noise)
         return last, jax.tree.map(lambda x, t: x + t / len(noise), state.parameters, travel), points
 
-    def _call(self, *settings: Any) -> Parameters:
-        noise = self._rng.normal(size=(STEPS_PER_CALL, self._target.size))
-        found = self._step(*self._inputs(*settings), noise.astype(self._target.dtype))
-        (self.parameters, self._moments), mean, self._latest = jax.device_get(found)
-        self._progress.advance(STEPS_PER_CALL)
-        return mean
+    def _noise(self) -> np.ndarray:
+        return self._rng.normal(size=(STEPS_PER_CALL, self._target.size)).astype(self._target.dtype)
 
     def optimize(
         self, rate: float, is_far: bool = False, moves_local_scales: bool = True
     ) -> Parameters:
         """One call's steps, and their mean parameters."""
         self._progress.plan("optimizing", 10 * STEPS_PER_CALL)
+        found = self._step(*self._inputs(rate, is_far, moves_local_scales), self._noise())
+        (self.parameters, self._moments), mean, self._latest = jax.device_get(found)
         self.num_steps += STEPS_PER_CALL
-        return self._call(rate, is_far, moves_local_scales)
+        self._progress.advance(STEPS_PER_CALL)
+        return mean
 
     def draw(self, count: int) -> np.ndarray:
         """Independent points, from steps of length zero, which spares compiling another program."""
         self._progress.plan("drawing", count)
-        parts = []
-        for _ in range(math.ceil(count / STEPS_PER_CALL)):
-            self._call(0, False, True)
-            parts.append(self._latest)
+        inputs, parts = self._inputs(0, False, True), []
+        work = in_this_context(lambda noise: np.asarray(self._step(*inputs, noise)[2]))
+        noises = (self._noise() for _ in range(math.ceil(count / STEPS_PER_CALL)))
+        for points in self._driver.pool.map(work, noises):
+            parts.append(points)
+            self._progress.advance(STEPS_PER_CALL)
         return np.concatenate(parts)
 
 
