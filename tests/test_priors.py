@@ -135,6 +135,8 @@ def test_whole_grid(name, constraint):
     if name == "ridge" and constraint in ("K = 1", "J = K"):
         pytest.skip("nothing is left to sample")
     run_every_fit(name, constraint)
+    # The cells share little compiled code, and would pile up several gigabytes of it.
+    jax.clear_caches()
 
 
 @pytest.mark.parametrize("name", PRIORS)
