@@ -64,7 +64,7 @@ def _rank_normalize(x: Numeric) -> tuple[Numeric, Numeric]:
     # Mean ranks are multiples of a half, so there are few enough to look their scores up.
     scores = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(x.dtype)
     if array_module(x) is jnp:
-        ordered = jnp.sort(x, 1)
+        ordered = _sort_rows(x)
         first, end = (
             jax.vmap(partial(jnp.searchsorted, side=s))(ordered, x) for s in ("left", "right")
         )
@@ -78,6 +78,17 @@ def _rank_normalize(x: Numeric) -> tuple[Numeric, Numeric]:
     result = np.empty(x.size, x.dtype)
     result[order.ravel()] = np.repeat(scores[2 * (starts % size) + lengths - 1], lengths)
     return result.reshape(x.shape), ordered
+
+
+def _sort_rows(x: Numeric) -> Numeric:
+    """XLA sorts integers four times as fast as floats, whose order their bits can be given."""
+    integer = np.dtype(f"i{x.dtype.itemsize}")
+
+    def reverse_negatives(bits: Numeric) -> Numeric:
+        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+    ordered = jnp.sort(reverse_negatives(x.view(integer)), 1, stable=False)
+    return reverse_negatives(ordered).view(x.dtype)
 
 
 def _r_hat(x: Numeric) -> Numeric:
