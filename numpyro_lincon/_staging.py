@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
@@ -186,6 +188,13 @@ def compiled(
     data = jax.device_put(staged.constants)
     program = compile_in(pool, staged, data, *examples)
     return lambda *args: program.result()(data, *args)
+
+
+def release_freed_memory() -> None:
+    """Hand back what compiling used. On Linux a process would keep some 200 MB for each model."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim is not None:
+        trim(ctypes.c_size_t(0))
 
 
 def _digest(text: str, values: Iterable[Numeric]) -> str:

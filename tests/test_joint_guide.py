@@ -16,7 +16,7 @@ from test_fit import AGE, SOIL, Y, exact_posterior, regression, run
 from test_handlers import ENTRIES, SURROUNDINGS, alone
 
 import numpyro_lincon as lc
-from numpyro_lincon._fit import optimizer
+from numpyro_lincon._fit import approximation, optimizer
 from numpyro_lincon._inference import family, gaussians, joint_guide, quadratic
 from numpyro_lincon._inference.curvature import Centre
 from numpyro_lincon._inference.model_view import ModelView
@@ -221,6 +221,28 @@ def test_a_poor_guide_is_not_called_converged(fault, monkeypatch):
     with pytest.warns(UserWarning, match=r"of site '\w+' by .* method=\"nuts\"") as caught:
         assert not fit_by_svi().converged
     assert len(caught) == 1
+
+
+def test_a_guide_that_is_biased_at_first_gets_a_second_attempt(monkeypatch):
+    draw, shifts = optimizer.GuideRun.draw, [0.0, 2.0]
+
+    def shifted_once(*args):
+        points = draw(*args)
+        return points + shifts.pop() * points.std(0)
+
+    monkeypatch.setattr(optimizer.GuideRun, "draw", shifted_once)
+    assert fit_by_svi().converged
+    assert not shifts
+
+
+@pytest.mark.parametrize(
+    ("shift", "passes"), [(0.1, [True, True]), (0.4, [False, True]), (0.6, [False, False])]
+)
+def test_a_scale_has_wider_limits_than_an_effect(shift, passes):
+    chains, ess = np.random.default_rng(0).normal(size=(4, 1000, 1)), np.array([4000.0])
+    guide = chains.reshape(-1, 1) + shift
+    found = [approximation.compare("x", guide, chains, ess, is_scale) for is_scale in (False, True)]
+    assert [x.excess < 0 for x in found] == passes
 
 
 def test_a_model_with_scales_alone():

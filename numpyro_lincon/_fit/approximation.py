@@ -7,6 +7,7 @@ draws and the true gradients there, which for a normal posterior is exact howeve
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -35,6 +36,9 @@ LARGEST_ERROR, LEAST_SD_RATIO = 0.33, 0.65
 """The limits lie midway between a good fit (0.15 sd, and a ratio of 0.8) and a bad one (0.5, and
 0.5), which leaves room for the check's own noise."""
 
+LARGEST_SCALE_ERROR, LEAST_SCALE_SD_RATIO = 0.5, 0.5
+"""The guide is coarser on scales, such as a noise sd, so only a bad fit of one counts."""
+
 MARGIN = 2.5
 """A verdict is clear when every figure is this many standard errors inside its limit, or one is
 that far outside."""
@@ -61,7 +65,9 @@ class Comparison(NamedTuple):
     excess: float
 
 
-def compare(site: str, guide: np.ndarray, chains: np.ndarray, ess: np.ndarray) -> Comparison | None:
+def compare(
+    site: str, guide: np.ndarray, chains: np.ndarray, ess: np.ndarray, is_scale: bool
+) -> Comparison | None:
     """It is None for a constant site."""
     varies = np.isfinite(ess)
     if not varies.any():
@@ -74,8 +80,11 @@ def compare(site: str, guide: np.ndarray, chains: np.ndarray, ess: np.ndarray) -
     ratio = float(np.nan_to_num(np.median(guide.std(0) / sd)))
     # The entries of a site may all move together, but seldom do, so a few of them count as apart.
     standard_error = math.sqrt(np.median(noise) / min(varies.sum(), 3))
-    too_narrow_or_wide = abs(math.log(max(ratio, 1e-30))) + math.log(LEAST_SD_RATIO)
-    excess = max(error - LARGEST_ERROR, too_narrow_or_wide) / standard_error
+    largest, least = (
+        (LARGEST_SCALE_ERROR, LEAST_SCALE_SD_RATIO) if is_scale else (LARGEST_ERROR, LEAST_SD_RATIO)
+    )
+    too_narrow_or_wide = abs(math.log(max(ratio, 1e-30))) + math.log(least)
+    excess = max(error - largest, too_narrow_or_wide) / standard_error
     return Comparison(site, error, ratio, float(np.median(ess[varies])), excess)
 
 
@@ -83,10 +92,11 @@ class Check(NamedTuple):
     problem: str
     mean_error: float
     sd_ratio: float
+    is_biased: bool = False
 
 
 def check_approximation(
-    driver: Driver, points: np.ndarray, sites: Draws, progress: Progress
+    driver: Driver, points: np.ndarray, sites: Draws, scales: Collection[str], progress: Progress
 ) -> Check:
     """Compare the guide's `points`, whose sites are `sites`, with chains that start from them."""
     progress.plan("checking", CHECK_ROUND)
@@ -105,7 +115,9 @@ def check_approximation(
             progress.advance(CHECK_ROUND)
         chains = jax.tree.map(lambda *x: np.concatenate(x, 1), *rounds)
         checks = site_convergence(chains)
-        each = (compare(n, np.asarray(sites[n]), chains[n], checks[n].ess) for n in names)
+        each = (
+            compare(n, np.asarray(sites[n]), chains[n], checks[n].ess, n in scales) for n in names
+        )
         found = [comparison for comparison in each if comparison is not None]
         if not found:
             return Check("", 0.0, 1.0)
@@ -125,4 +137,4 @@ def check_approximation(
         problem = f"Short chains mix too slowly in site {slowest.site!r} to check it. {USE_NUTS}"
     ratios = [x.sd_ratio for x in found]
     furthest = max(ratios, key=lambda ratio: abs(math.log(max(ratio, 1e-30))))
-    return Check(problem, max(x.error for x in found), furthest)
+    return Check(problem, max(x.error for x in found), furthest, worst.excess > 0)

@@ -30,6 +30,10 @@ than this share of that in a call, which noise does not do."""
 SETTLED = 0.1
 """The fit has settled when the two halves of the average agree to this many sds."""
 
+ATTEMPTS = 2
+"""A guide can seem settled while its scales still creep along a ridge, so one that the check finds
+biased is optimized further, and checked afresh."""
+
 
 def fit_by_svi(
     target: Target, seed: np.random.SeedSequence, num_samples: int, progress: Progress
@@ -44,10 +48,15 @@ def fit_by_svi(
         _approach(guide, moves_local_scales=False)
         _approach(guide, moves_local_scales=True)
         guide.measure_again()
-        _settle(guide)
-        points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS))
-        sites = driver.describe(points)[0]
-        check = check_approximation(driver, points, sites, progress)
+        # In a model with no Gaussian latents, the scales are what is being estimated.
+        scales = set(guide.split.scales.shapes if guide.split.coordinates.size else ())
+        for _ in range(ATTEMPTS):
+            _settle(guide)
+            points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS))
+            sites = driver.describe(points)[0]
+            check = check_approximation(driver, points, sites, scales, progress)
+            if not check.is_biased:
+                break
     samples = {name: x[None, :num_samples] for name, x in sites.items()}
     verdict = Verdict.of(samples, 0)
     diagnostics = {

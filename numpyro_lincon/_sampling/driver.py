@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._fusion import as_one_kernel
-from .._staging import Staged, compile_in, compiled, in_this_context
+from .._staging import Staged, compile_in, compiled, in_this_context, release_freed_memory
 from .._types import Draws, Numeric, PyTree
 from .lanes import run_lane
 from .metric import Spread, diagonal_metrics
@@ -65,6 +65,7 @@ class Driver:
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self.pool.shutdown(cancel_futures=True)
+        release_freed_memory()
 
     def compile(self, measures: bool = True) -> Staged:
         """Start on all programs, the longest first, and return the traced potential.
@@ -194,7 +195,9 @@ class Driver:
             partial(self._advance.result(), self._data, self.information),
             len(self.chains.key),
         )
-        gradients, ready = [], self.chains._replace(failed_starts=0 * self.chains.failed_starts)
+        unknown = np.full_like(self.chains.energy, np.inf)
+        ready = self.chains._replace(energy=unknown, failed_starts=0 * self.chains.failed_starts)
+        gradients = []
         for rows in np.split(points[: len(points) // size * size], len(points) // size):
             # A budget of one gradient computes the energy, and stops before the first draw.
             self.chains, visited = ready._replace(position=rows), []

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import array_module, einsum
+from .._arrays import array_module, einsum, matvec, vecmat
 from .._types import Numeric
 from .skew import Skew, estimate_skew, no_skew
 
@@ -42,8 +42,10 @@ class Metric(NamedTuple):
     skew: Skew
 
     def _stretched(self, w: Numeric, factor: Numeric) -> Numeric:
-        along = _product(w, self.directions.T)
-        return w + _product((factor - 1) * along, self.directions)
+        if isinstance(w, np.ndarray):
+            return w + (factor - 1) * (w @ self.directions.T) @ self.directions
+        # XLA would carry out a transposition in every step, and so double the cost of one.
+        return w + vecmat((factor - 1) * matvec(self.directions, w), self.directions)
 
     def displacement(self, w: Numeric) -> Numeric:
         return self.scale * self._stretched(w, self.stretch)
@@ -137,9 +139,7 @@ def _with_skew(spread: Spread, linear: Metric) -> Metric:
 
 
 def _product(left: Numeric, right: Numeric) -> Numeric:
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return left @ right
-    return einsum("...j,jk->...k", left, right)
+    return left @ right if array_module(left) is np else einsum("ij,jk->ik", left, right)
 
 
 def _unbalanced_directions(positions: Numeric, gradients: Numeric) -> Numeric:
