@@ -17,7 +17,7 @@ from numpyro.infer import MCMC, NUTS
 from timing import in_new_process, peak_megabytes, print_versions
 
 import numpyro_lincon as lc
-from numpyro_lincon import _staging
+from numpyro_lincon._compile import staging
 
 SEEDS = 0, 1, 2
 
@@ -54,7 +54,7 @@ def model_of(design):
 
 def timed_fit(seed, model, **options):
     jax.clear_caches()
-    _staging._compiled.clear()
+    staging._compiled.clear()
     start = time.perf_counter()
     return lc.fit(seed, model, progress_bar=False, **options), time.perf_counter() - start
 

@@ -1,25 +1,24 @@
 """Shrinkage priors under linear constraints A x = b, for NumPyro."""
 
+from . import _moved  # noqa: F401  (lets older pickles open)
 from ._batch.mcmc import batch_mcmc
-from ._batch.result import BatchResult
 from ._batch.sbc import sbc
 from ._batch.svi import batch_svi
 from ._constraints.builders import linear, sum_to, sum_to_zero
 from ._constraints.constraint import LinearConstraint
-from ._constraints.factor import Factor, arviz_labels
-from ._constraints.graph import Graph
+from ._coordinates.adapt import adapt
+from ._designs.factor import Factor, arviz_labels
+from ._designs.graph import Graph
 from ._distributions import kl as _kl  # noqa: F401  (registers the divergence with NumPyro)
 from ._distributions.marginals import match_marginals
 from ._distributions.multivariate import ConstrainedMultivariateNormal
 from ._distributions.normal import ConstrainedNormal
 from ._distributions.transforms import SubspaceCholeskyTransform, SubspaceHouseholderTransform
 from ._fit.call import fit
-from ._fit.result import Fit
+from ._guide.guide import AutoShrinkage
 from ._handlers.constrain import constrain
 from ._handlers.extend import extend
 from ._handlers.reparam import SubspaceReparam
-from ._inference.adapt import adapt
-from ._inference.guide import AutoShrinkage
 from ._priors.correlated import bym2, icar, random_walk
 from ._priors.shrinkage import (
     hierarchical_ridge,
@@ -33,6 +32,8 @@ from ._priors.shrinkage import (
 )
 from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
+from ._results.batch import BatchResult
+from ._results.fit import Fit
 
 __version__ = "0.1.0"
 

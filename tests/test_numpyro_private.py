@@ -9,7 +9,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import KEY, trace
 from numpyro import handlers
 from numpyro.contrib import funsor
 from numpyro.contrib.control_flow import scan
@@ -18,6 +17,7 @@ from numpyro.infer.util import initialize_model, potential_energy
 
 import numpyro_lincon as lc
 from numpyro_lincon import _numpyro_private as private
+from tests.helpers import KEY, trace
 
 pytestmark = pytest.mark.quick
 
@@ -123,7 +123,8 @@ def test_a_guide_gets_an_unconstrained_start_and_its_plates():
     assert (guide.names, guide.start["x"].tolist()) == (["rows"], [0.0, 0.0])
 
 
-LAYERS = "_linalg _constraints _distributions _handlers _priors _inference _sampling _fit _batch"
+LAYERS = "_input _compile _linalg _fields _constraints _designs _distributions _handlers _priors"
+LAYERS += " _diagnostics _preflight _coordinates _guide _sampling _regression _results _fit _batch"
 LAYERS = LAYERS.split()
 SOURCES = sorted(Path(lc.__file__).parent.glob("_*/*.py"))
 

@@ -10,9 +10,9 @@ from operator import attrgetter
 from pathlib import Path
 
 import pytest
-from helpers import shapes
 
 import numpyro_lincon as lc
+from tests.helpers import shapes
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text(encoding="utf-8"))
 pytestmark = pytest.mark.quick

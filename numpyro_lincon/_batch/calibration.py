@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._checks import check_choice, listing
-from .._optional import optional
-from .result import BatchResult
+from .._input import check_choice, listing, optional
+from .._results import BatchResult
 
 GRID = np.arange(1, 20) / 20
 """Where the ranks' empirical distribution function is compared with the uniform one."""

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._checks import listing
+from .._input import listing
 from .._types import Numeric
 from .identity import Identity, digest, software
 

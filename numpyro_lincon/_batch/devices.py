@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._staging import compile_with, tuning_options
+from .._compile import compile_with, tuning_options
 from .._types import PyTree
 from .processes import gather
 

@@ -23,9 +23,9 @@ import scipy.sparse as sp
 from jax import Array, lax
 from numpyro import handlers
 
+from .._compile import Jaxpr, constants
 from .._constraints import LinearConstraint
-from .._inference import feasible_value
-from .._programs import Jaxpr, constants
+from .._coordinates import feasible_value
 from .._types import Arguments, Message, Model, Numeric, PyTree, Shape, SparseMatrix, Values
 
 Fingerprints: TypeAlias = dict[str, list[float | None]]

@@ -11,9 +11,8 @@ import numpy as np
 from numpyro import handlers
 
 from .._arrays import is_concrete
-from .._checks import listing
-from .._inference import feasible_value, is_latent
-from .._labelled import check_same_rows, row_index
+from .._coordinates import feasible_value, is_latent
+from .._input import check_same_rows, listing, row_index
 from .._types import Arguments, Model, PyTree
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._results import BatchResult, collect
 from .._types import Arguments, Model, PyTree, Values
 from .identity import (
     Fingerprints,
@@ -20,7 +21,6 @@ from .identity import (
     small_constants,
 )
 from .inputs import bytes_per_draw, check_inputs
-from .result import BatchResult, collect
 from .runner import Plan, run_batch
 
 

@@ -10,13 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import as_count, as_probability, check_choice
-from .._inference import AdaptedModel, ModelView, convergence
+from .._coordinates import AdaptedModel, ModelView
+from .._diagnostics import convergence
+from .._input import as_count, as_probability, check_choice
+from .._results import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
 from .._sampling import Settings, Target, sample_traced
 from .._types import Arguments, Model, Values
 from .job import run_job
 from .processes import failing_together
-from .result import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, has_nan
 from .runner import Plan
 
 LEAST_TO_MOVE = 10

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from .._checks import as_count, as_key
+from .._input import as_count, as_key
 from .._types import PyTree
 from .checkpoint import VERSION, Checkpoint
 from .devices import ChunkRunner

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from .._checks import as_count, as_probability, listing
-from .._inference import is_latent
+from .._coordinates import is_latent
+from .._input import as_count, as_probability, listing
+from .._results import collect
 from .._types import Arguments, Model, Values
 from .calibration import Calibration, assess
 from .inputs import bytes_per_draw, site_shapes
 from .mcmc import Sampler
 from .processes import failing_together
-from .result import collect
 from .runner import Plan, run_batch
 
 MOST_DRAWS = 99

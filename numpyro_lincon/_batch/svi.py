@@ -13,13 +13,13 @@ from jax import Array
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoGuide
 
-from .._checks import as_count
-from .._inference import AutoShrinkage
+from .._guide import AutoShrinkage
+from .._input import as_count
+from .._results import NOT_FINITE, OK, BatchResult, has_nan
 from .._types import Arguments, Model, Values
 from .identity import Fingerprints, fingerprints, pattern
 from .job import run_job
 from .processes import failing_together
-from .result import NOT_FINITE, OK, BatchResult, has_nan
 from .runner import Plan
 
 LOSS_WINDOW = 50

@@ -1,4 +1,4 @@
-"""Constraints, and the designs that they come from."""
+"""The set {x : A x = b}, and the ways to build one."""
 
 from .builders import sum_to_zero
 from .constraint import (
@@ -22,13 +22,12 @@ from .constraint import (
     with_batch_ndim,
     without_rows,
 )
-from .graph import Graph, laplacian_of
-from .labels import level_name, name_dimensions
 from .projection import projected, shift_space
+from .sums import Sums
 
 __all__ = [
-    "Graph",
     "LinearConstraint",
+    "Sums",
     "axes_of",
     "check_constraint",
     "compensated",
@@ -40,9 +39,6 @@ __all__ = [
     "is_homogeneous",
     "is_near",
     "labelled",
-    "laplacian_of",
-    "level_name",
-    "name_dimensions",
     "on_each_column",
     "parents_of",
     "particular_solution",

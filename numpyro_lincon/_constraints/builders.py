@@ -13,12 +13,19 @@ import scipy.sparse as sp
 from jax import Array
 
 from .._arrays import DENSE_LIMIT, is_concrete, is_zero
-from .._checks import as_count, as_real, listing
-from .._labelled import Axis, by_label, is_unlabelled, pandas_axes
+from .._input import (
+    Axis,
+    as_count,
+    as_real,
+    by_label,
+    encode_labels,
+    is_unlabelled,
+    listing,
+    pandas_axes,
+)
 from .._linalg import AxisSystem, SparseSystem, System, TracedSystem, sums_matrix
 from .._types import Labels, Numeric, Shape, SparseMatrix
 from .constraint import LinearConstraint, labelled
-from .labels import encode_labels
 from .sums import Sums
 
 

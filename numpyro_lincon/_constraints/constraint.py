@@ -25,8 +25,7 @@ from .._arrays import (
     join,
     with_ndim,
 )
-from .._checks import check_trailing, common_batch_shape, listing
-from .._labelled import Axis, by_label, positions
+from .._input import Axis, by_label, check_trailing, common_batch_shape, listing, positions
 from .._linalg import SparseSystem, System, TracedSystem
 from .._numpyro_private import ChangingSupport
 from .._types import Numeric, PyTree, Shape

@@ -14,7 +14,6 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 from .._arrays import ahead_of_time, check_dense, float_dtype, gram, with_ndim
-from .._checks import common_batch_shape
 from .._constraints import (
     LinearConstraint,
     constraint_batch_shape,
@@ -23,6 +22,7 @@ from .._constraints import (
     unflatten,
     with_batch_ndim,
 )
+from .._input import common_batch_shape
 from .._linalg import FittedMap, Gaussian, Likelihood, sqrt_matrix
 from .._types import Numeric, Shape
 from .events import KeepsChangingSupport

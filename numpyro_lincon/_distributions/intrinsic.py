@@ -12,28 +12,11 @@ import scipy.sparse as sp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._checks import as_positive
-from .._constraints import (
-    Graph,
-    LinearConstraint,
-    axes_of,
-    labelled,
-    laplacian_of,
-    sum_to_zero,
-    system_of,
-)
-from .._linalg import (
+from .._constraints import LinearConstraint, axes_of, labelled, sum_to_zero, system_of
+from .._designs import Graph, laplacian_of
+from .._fields import (
     DENSE_SPECTRUM,
-    AxisSystem,
-    FittedMap,
-    Gaussian,
     LaplacianSqrt,
-    Likelihood,
-    ScaledSqrt,
-    SparseSystem,
-    SqrtMap,
-    SquareRoot,
-    System,
     Walk,
     WalkSqrt,
     fit_field,
@@ -41,6 +24,18 @@ from .._linalg import (
     graph_spectrum,
     walk_modes,
     walk_spectrum,
+)
+from .._input import as_positive
+from .._linalg import (
+    AxisSystem,
+    FittedMap,
+    Gaussian,
+    Likelihood,
+    ScaledSqrt,
+    SparseSystem,
+    SqrtMap,
+    SquareRoot,
+    System,
 )
 from .._types import Numeric, Shape
 from .base import OwnTransform, SubspaceDistribution

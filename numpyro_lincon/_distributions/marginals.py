@@ -13,8 +13,8 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import DTypeLike
 
 from .._arrays import ahead_of_time, float_dtype, is_concrete
-from .._checks import as_real, batch_shape_of, require
 from .._constraints import LinearConstraint, check_constraint, in_level_order, system_of, unflatten
+from .._input import as_real, batch_shape_of, require
 from .._linalg import System
 from .._types import Numeric
 from .transforms import flat

@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from .._arrays import ahead_of_time, check_dense, float_dtype, is_concrete, is_zero, matvec
-from .._checks import as_real, check_trailing, common_batch_shape, listing
 from .._constraints import LinearConstraint, axes_of, particular_solution, system_of
-from .._labelled import by_label
+from .._input import as_real, by_label, check_trailing, common_batch_shape, listing
 from .._linalg import CorrelatedSqrt, Gaussian, from_precision, from_scale_tril, solve_lower
 from .._types import Numeric
 from .base import SubspaceDistribution

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from .._checks import common_batch_shape
 from .._constraints import LinearConstraint, constraint_batch_shape, system_of
+from .._input import common_batch_shape
 from .._linalg import FittedMap, Gaussian, Likelihood, check_cholesky, fit_map, table_of
 from .._types import Numeric
 from .base import OwnTransform, SubspaceDistribution

@@ -10,20 +10,19 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from .._arrays import ahead_of_time
-from .._constraints import Graph, LinearConstraint, laplacian_of, system_of
-from .._linalg import (
-    FreeSqrt,
+from .._constraints import LinearConstraint, system_of
+from .._designs import Graph, laplacian_of
+from .._fields import (
     KroneckerSqrt,
     KroneckerSystem,
     LaplacianSqrt,
-    Likelihood,
     ModeSqrt,
-    SquareRoot,
     Walk,
     fit_kronecker,
     graph_spectrum,
     walk_modes,
 )
+from .._linalg import FreeSqrt, Likelihood, SquareRoot
 from .._types import Numeric
 from .intrinsic import (
     Field,

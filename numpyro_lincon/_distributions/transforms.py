@@ -14,7 +14,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from .._arrays import ahead_of_time, float_dtype, is_concrete, is_zero
-from .._checks import as_positive, as_real, batch_shape_of, check_trailing, common_batch_shape
 from .._constraints import (
     LinearConstraint,
     check_constraint,
@@ -27,6 +26,7 @@ from .._constraints import (
     system_of,
     unflatten,
 )
+from .._input import as_positive, as_real, batch_shape_of, check_trailing, common_batch_shape
 from .._linalg import Gaussian, System, check_cholesky, cholesky_sqrt, kriging_sqrt
 from .._numpyro_private import first_enumerated_dim, handler_stack, is_plate, plate_shape
 from .._types import Numeric, PyTree, Shape

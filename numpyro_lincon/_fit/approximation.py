@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._diagnostics import site_convergence
 from .._sampling import Driver, Update, Window
 from .._types import Draws
 from .progress import Progress
-from .verdict import site_convergence
 
 CHECK_CHAINS = 4
 

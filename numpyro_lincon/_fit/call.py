@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from .._arrays import is_concrete
-from .._checks import as_count, as_key, as_positive, check_choice, listing
+from .._coordinates import AdaptedModel, ModelView, view_of_all_data
+from .._guide import refuse_discrete
 from .._handlers import krige_large_tables
-from .._inference import AdaptedModel, ModelView, refuse_discrete, view_of_all_data
+from .._input import as_count, as_key, as_positive, check_choice, listing
+from .._results import Fit, Origin
 from .._sampling import Target
 from .._types import Model
 from .nuts import fit_by_nuts
 from .preflight import view_with_data
 from .progress import Progress
-from .result import Fit, Origin
 from .svi import fit_by_svi
 
 LEAST_SAMPLES = 4

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._inference import R_HAT_LIMIT
+from .._diagnostics import R_HAT_LIMIT, Outcome, Verdict
+from .._results import sampler_statistics
 from .._sampling import (
     MAX_TREE_DEPTH,
     Block,
@@ -18,10 +19,8 @@ from .._sampling import (
     Target,
     warm_up_windows,
 )
-from .export import sampler_statistics
 from .preflight import check_target, explain_no_start
 from .progress import Progress
-from .verdict import Outcome, Verdict
 
 NUM_WARMUP = 575
 """This gives the shortest window 25 draws from each chain."""

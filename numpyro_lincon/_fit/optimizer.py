@@ -13,10 +13,10 @@ import optax
 from jax import Array, lax
 
 from .._arrays import join
-from .._inference import (
-    Centre,
+from .._compile import Staged, compiled, in_this_context
+from .._coordinates import Centre, InformationBySite, split_latents
+from .._guide import (
     Correction,
-    InformationBySite,
     Parameters,
     Quadratic,
     ScaleField,
@@ -25,10 +25,8 @@ from .._inference import (
     measure_quadratic,
     quadratic_shapes,
     run_pilot,
-    split_latents,
 )
 from .._sampling import Driver
-from .._staging import Staged, compiled, in_this_context
 from .._types import Numeric, PyTree
 from .preflight import explain_no_start
 from .progress import Progress

@@ -5,13 +5,13 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from .._inference import Parameters
+from .._diagnostics import Outcome, Verdict
+from .._guide import Parameters
 from .._sampling import Driver, Target
 from .approximation import CHECK_CHAINS, LEAST_CHECKED_DRAWS, check_approximation
 from .optimizer import STEPS_PER_CALL, GuideRun
 from .preflight import check_target
 from .progress import Progress
-from .verdict import Outcome, Verdict
 
 APPROACH_RATE, APPROACH_CALLS = 0.1, 2
 """The first learning rate, and the least calls in each of its phases. Parameters are in units of

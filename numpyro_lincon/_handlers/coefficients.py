@@ -7,9 +7,9 @@ from functools import partial
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._checks import check_choice
 from .._constraints import LinearConstraint, axes_of, compensated, projected, without_rows
 from .._distributions import ProjectedNormal, base_of, conditioned_normal
+from .._input import check_choice
 from .._types import Numeric, Values
 from .derived import sample_derived
 from .extend import record_extended, unrecorded

@@ -14,9 +14,9 @@ from numpyro.distributions import Distribution, MultivariateNormal, Normal
 from numpyro.primitives import Messenger
 
 from .._arrays import ahead_of_time, float_dtype
-from .._checks import check_choice, listing
 from .._constraints import LinearConstraint, check_constraint, compensated, without_rows
 from .._distributions import ConstrainedMultivariateNormal, ProjectedNormal
+from .._input import check_choice, listing
 from .._numpyro_private import was_scanned
 from .._types import Message, Model
 from . import stack

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from .._checks import as_count, listing
+from .._input import as_count, listing
 from .._types import Model, Numeric
 from . import stack
 

@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 
 from .._arrays import ahead_of_time, is_concrete
 from .._constraints import LinearConstraint, flatten, is_near
-from .._labelled import Axis
+from .._input import Axis
 from .._numpyro_private import (
     first_enumerated_dim,
     handler_stack,

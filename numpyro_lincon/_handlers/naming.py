@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from numpyro.primitives import Messenger
 
-from .._labelled import Axis
+from .._input import Axis
 from .._types import Model
 from . import stack
 

@@ -19,9 +19,8 @@ from jax.typing import DTypeLike
 from numpyro.distributions import Distribution
 
 from .._arrays import is_concrete, join, segment_sum, take
-from .._checks import listing
 from .._constraints import LinearConstraint, compensated, is_grouped, is_homogeneous, parents_of
-from .._labelled import Axis
+from .._input import Axis, listing
 from .._types import Numeric, Shape
 from . import stack
 from .extend import Request, refuse_parents, requested_levels

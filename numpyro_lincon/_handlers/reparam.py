@@ -9,9 +9,9 @@ from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 from numpyro.primitives import Messenger
 
-from .._checks import check_choice
 from .._constraints import axes_of
 from .._distributions import SubspaceDistribution, cheapest_method, check_kriging
+from .._input import check_choice
 from .._types import Numeric
 from . import stack
 from .naming import describe_site

@@ -16,7 +16,7 @@ from jax.tree_util import register_static
 from jax.typing import DTypeLike
 
 from .._arrays import is_concrete, matvec, segment_sum, take
-from .._checks import listing
+from .._input import listing
 from .._types import Numeric, SparseMatrix
 from .dense import dense_sqrt
 from .kriging import UnitTableSqrt

@@ -15,8 +15,8 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from .._arrays import join
-from .._checks import as_count, check_choice, common_batch_shape
-from .._constraints import Graph, axes_of
+from .._constraints import axes_of
+from .._designs import Graph
 from .._distributions import (
     Icar,
     NoisyIcar,
@@ -28,6 +28,7 @@ from .._distributions import (
     transform_of,
     warn_of_accidental_batch,
 )
+from .._fields import Walk
 from .._handlers import (
     Given,
     Site,
@@ -40,7 +41,7 @@ from .._handlers import (
     stack,
     unrecorded,
 )
-from .._linalg import Walk
+from .._input import as_count, check_choice, common_batch_shape
 from .._types import Shape
 from .locations import gaps_between
 from .scales import check_prior

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import is_concrete
-from .._checks import as_real
+from .._input import as_real
 from .._types import Numeric
 
 ROUNDING_OF_TIMES = 4

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from .._arrays import array_module, float_dtype, is_concrete, join
-from .._checks import as_positive, batch_shape_of, common_batch_shape
 from .._constraints import LinearConstraint, axes_of, in_level_order, unflatten
 from .._distributions import check_parameters, flat, warn_of_accidental_batch
 from .._handlers import Coefficients
+from .._input import as_positive, batch_shape_of, common_batch_shape
 from .._types import Arguments, Numeric, Shape
 
 

@@ -14,10 +14,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_probability, as_real, require
 from .._constraints import LinearConstraint
 from .._distributions import check_parameters
 from .._handlers import Coefficients
+from .._input import as_probability, as_real, require
 from .._types import Numeric
 from .scales import Scales, is_one
 

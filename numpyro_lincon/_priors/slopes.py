@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from .._arrays import diagonal, einsum, float_dtype, gram, is_concrete
-from .._checks import as_count, as_positive
 from .._constraints import LinearConstraint, axes_of, check_constraint, compensated
 from .._distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
 from .._handlers import (
@@ -28,6 +27,7 @@ from .._handlers import (
     sample_on_subspace,
     unrecorded,
 )
+from .._input import as_count, as_positive
 from .._types import Numeric, Values
 from .scales import check_prior
 

@@ -10,11 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._arrays import array_module, check_dense
-from .._checks import as_count, as_positive, check_choice
-from .._constraints import Graph, LinearConstraint, axes_of, compensated
+from .._constraints import LinearConstraint, axes_of, compensated
+from .._designs import Graph
 from .._distributions import SpaceTime, check_graph, conditioned_normal
+from .._fields import Walk
 from .._handlers import added_levels, describe_site
-from .._linalg import AxisSystem, Walk
+from .._input import as_count, as_positive, check_choice
+from .._linalg import AxisSystem
 from .._types import Numeric, Shape
 from .correlated import sample_field, sample_with_forecast
 

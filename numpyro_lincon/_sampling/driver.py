@@ -16,8 +16,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._fusion import as_one_kernel
-from .._staging import Staged, compile_in, compiled, in_this_context, release_freed_memory
+from .._compile import (
+    Staged,
+    as_one_kernel,
+    compile_in,
+    compiled,
+    in_this_context,
+    release_freed_memory,
+)
 from .._types import Draws, Numeric, PyTree
 from .lanes import run_lane
 from .metric import Spread, diagonal_metrics

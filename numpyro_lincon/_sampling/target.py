@@ -11,9 +11,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
-from .._checks import listing
-from .._handlers import SiteNames
-from .._inference import (
+from .._coordinates import (
     Centre,
     InFittedCoordinates,
     InformationBySite,
@@ -26,6 +24,8 @@ from .._inference import (
     latent_shapes,
     measure,
 )
+from .._handlers import SiteNames
+from .._input import listing
 from .._types import Message, Model, Values
 
 HELPER_START = 0.25

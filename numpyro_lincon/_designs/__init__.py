@@ -1,0 +1,5 @@
+"""Factors, graphs and their readers."""
+
+from .graph import Graph, laplacian_of
+
+__all__ = ["Graph", "laplacian_of"]

@@ -1,0 +1,67 @@
+"""Read what users pass: numbers, labels, columns and optional packages."""
+
+from .checks import (
+    as_count,
+    as_key,
+    as_positive,
+    as_probability,
+    as_real,
+    batch_shape_of,
+    check_choice,
+    check_trailing,
+    common_batch_shape,
+    listing,
+    require,
+)
+from .labelled import (
+    Axis,
+    Levels,
+    by_label,
+    check_same_rows,
+    is_unlabelled,
+    pandas_axes,
+    positions,
+    row_index,
+)
+from .labels import (
+    as_label_array,
+    encode_labels,
+    level_name,
+    look_up,
+    look_up_or_append,
+    name_dimensions,
+    read_labels,
+    unseen_labels,
+)
+from .optional import optional
+
+__all__ = [
+    "Axis",
+    "Levels",
+    "as_count",
+    "as_key",
+    "as_label_array",
+    "as_positive",
+    "as_probability",
+    "as_real",
+    "batch_shape_of",
+    "by_label",
+    "check_choice",
+    "check_same_rows",
+    "check_trailing",
+    "common_batch_shape",
+    "encode_labels",
+    "is_unlabelled",
+    "level_name",
+    "listing",
+    "look_up",
+    "look_up_or_append",
+    "name_dimensions",
+    "optional",
+    "pandas_axes",
+    "positions",
+    "read_labels",
+    "require",
+    "row_index",
+    "unseen_labels",
+]
