@@ -7,6 +7,7 @@ one relies on, and fails if NumPyro changes it.
 from __future__ import annotations
 
 import inspect
+import threading
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -21,6 +22,9 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro.primitives import _PYRO_STACK, Messenger
 
 from ._types import Message, Numeric, Shape, Values
+
+HANDLER_LOCK = threading.RLock()
+"""NumPyro has one stack of handlers for all threads, so whoever runs a model holds this."""
 
 
 def handler_stack() -> list[Messenger]:

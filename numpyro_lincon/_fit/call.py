@@ -12,8 +12,9 @@ from jax import Array
 from .._arrays import is_concrete
 from .._coordinates import AdaptedModel, ModelView, view_of_all_data
 from .._guide import refuse_discrete
-from .._handlers import krige_large_tables
+from .._handlers import krige_large_tables, total_density_only
 from .._input import as_count, as_key, as_positive, check_choice, listing
+from .._preflight import check_model
 from .._results import Fit, Origin
 from .._sampling import Target
 from .._types import Model
@@ -73,10 +74,11 @@ def fit(
     if min_ess is not None:
         min_ess = float(as_positive("min_ess", min_ess, "Pass None to ask for no ESS."))
     model = model.model if isinstance(model, AdaptedModel) else model
+    args, kwargs = check_model(model, args, kwargs, purpose=method)
 
     progress = Progress(progress_bar)
     try:
-        view = view_with_data(krige_large_tables(model), args, kwargs)
+        view = view_with_data(total_density_only(krige_large_tables(model)), args, kwargs)
         if method == "nuts":
             target = Target(view, adapt=True, record_bases=False)
             outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)

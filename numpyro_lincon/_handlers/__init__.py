@@ -7,7 +7,7 @@ from .extend import added_levels, extend, record_extended, unrecorded
 from .given import TOLERANCE, Given, given_value, on_constraint, sample_helper
 from .naming import SiteNames, describe_site
 from .new_levels import NewLevels
-from .reparam import krige_large_tables, sample_on_subspace
+from .reparam import krige_large_tables, sample_on_subspace, total_density_only
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
 from .wrappers import Weight, own_masks, total_weight, unwrap
 
@@ -35,6 +35,7 @@ __all__ = [
     "sample_helper",
     "sample_on_subspace",
     "stack",
+    "total_density_only",
     "total_weight",
     "unrecorded",
     "unwrap",

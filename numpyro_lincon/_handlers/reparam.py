@@ -28,6 +28,10 @@ class krige_large_tables(Messenger):
     """
 
 
+class total_density_only(Messenger):
+    """Within it only the sum of the log densities is read, so a model may merge its rows."""
+
+
 def _is_kriging_wanted(name: str) -> bool:
     """Whether `krige_large_tables` is active, or a guide has drawn the site by kriging."""
     return any(

@@ -38,7 +38,12 @@ ROWS_PRINTED, ROWS_AT_EACH_END = 10, 3
 
 
 class Origin(NamedTuple):
-    """The arguments that the model was fitted to, and what it said of its sites."""
+    """The arguments that the model was fitted to, and what it said of its sites.
+
+    Attributes:
+        notes: what a reader of the fit should know, such as why it has not converged.
+        in_float64: whether the fit went on in float64, although JAX's setting was float32.
+    """
 
     args: tuple[Any, ...]
     kwargs: Arguments
@@ -46,6 +51,8 @@ class Origin(NamedTuple):
     axes: dict[str, Axes]
     helpers: set[str]
     discrete: list[str]
+    notes: tuple[str, ...] = ()
+    in_float64: bool = False
 
 
 @dataclass(eq=False, repr=False)
