@@ -34,6 +34,7 @@ from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
 from ._results.batch import BatchResult
 from ._results.fit import Fit
+from ._results.summary import Summary
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,7 @@ __all__ = [
     "SubspaceCholeskyTransform",
     "SubspaceHouseholderTransform",
     "SubspaceReparam",
+    "Summary",
     "adapt",
     "arviz_labels",
     "batch_mcmc",

@@ -19,8 +19,8 @@ def _each(old: str, new: str, names: str) -> dict[str, list[str]]:
 HOMES = {
     "_labelled": ["_input.labelled"],
     "_batch.result": ["_results.batch"],
-    "_fit.result": ["_results.fit"],
-    "_fit.summary": ["_results.summary"],
+    "_fit.result": ["_results.fit", "_results.origin"],
+    "_fit.summary": ["_results.summary", "_results.table"],
     "_inference": [],
     "_inference.convergence": ["_diagnostics.convergence"],
     "_inference.gaussians": ["_coordinates.gaussians"],

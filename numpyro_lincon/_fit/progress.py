@@ -2,12 +2,41 @@
 
 from __future__ import annotations
 
-import warnings
+import sys
+from typing import Any
 
-with warnings.catch_warnings():
-    # A notebook without ipywidgets gets the text bar, which needs no warning.
-    warnings.simplefilter("ignore")
-    from tqdm.auto import tqdm
+from tqdm import tqdm
+
+NOTEBOOK_COLUMNS = 88
+"""A notebook tells nobody its width, and this fits the narrowest of them."""
+
+
+class _NotebookLine:
+    """A stream whose latest line replaces the one before it, in a single output of the cell.
+
+    Many notebooks start a new line at each carriage return that reaches them through stderr.
+    """
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._output = sys.modules["IPython.display"].DisplayHandle()
+        self._show = self._output.display
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            self._show({"text/plain": text.strip()}, raw=True)
+            self._show = self._output.update
+
+    def flush(self) -> None:
+        """Each line is sent as it is written."""
+
+
+def _where_to_show() -> dict[str, Any]:
+    ipython = sys.modules.get("IPython")
+    if not hasattr(ipython and ipython.get_ipython(), "kernel"):
+        return {}
+    return {"file": _NotebookLine(), "ncols": NOTEBOOK_COLUMNS, "position": 0, "mininterval": 0.25}
 
 
 class Progress:
@@ -15,7 +44,8 @@ class Progress:
 
     def __init__(self, is_shown: bool) -> None:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self._bar = tqdm(total=1, desc="compiling", bar_format=layout, disable=not is_shown)
+        options = _where_to_show() if is_shown else {"disable": True}
+        self._bar = tqdm(total=1, desc="compiling", bar_format=layout, **options)
         self._figures: dict[str, str] = {}
 
     def plan(self, phase: str, steps_left: int) -> None:

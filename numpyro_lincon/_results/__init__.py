@@ -2,7 +2,8 @@
 
 from .batch import BAD_START, NOT_FINITE, OK, STUCK, BatchResult, collect, has_nan
 from .export import sampler_statistics
-from .fit import Fit, Origin
+from .fit import Fit
+from .origin import Origin
 
 __all__ = [
     "BAD_START",

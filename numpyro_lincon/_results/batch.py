@@ -13,6 +13,7 @@ from jax import Array
 from .._diagnostics import R_HAT_LIMIT
 from .._input import listing
 from .._types import PyTree
+from .storage import FORMAT, format_of, stored_by_public_name
 
 OK, BAD_START, NOT_FINITE, STUCK = range(4)
 STATUSES = ("ok", "no finite start", "not finite", "stuck")
@@ -21,6 +22,7 @@ ESS_PER_CHAIN = 100
 """Below this, R-hat and the ESS are themselves too noisy to trust (Vehtari et al. 2021)."""
 
 
+@stored_by_public_name
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
     """R fits. All arrays are NumPy arrays whose first axis runs over the data sets.
@@ -51,6 +53,13 @@ class BatchResult:
         # A version 1 checkpoint has no tail ESS, which `fmin` passes over.
         is_enough = np.fmin(found["ess"], found["tail_ess"]) >= ESS_PER_CHAIN * self.num_chains
         return self.ok & (found["divergences"] == 0) & (found["r_hat"] < R_HAT_LIMIT) & is_enough
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        format_of(state)
+        vars(self).update({name: value for name, value in state.items() if name != "format"})
 
     def __repr__(self) -> str:
         return (

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import copy
-import pickle
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,48 +16,41 @@ from .._coordinates import whole_plates
 from .._diagnostics import Convergence
 from .._handlers import extend, krige_large_tables
 from .._input import as_key, as_probability, listing
-from .._types import Arguments, Model
-from .export import (
-    as_inference_data,
-    check_prediction,
-    observed_data,
-    pointwise_log_likelihood,
-    predict_all,
+from .._types import Draws, Model
+from .export import Group, as_inference_data, observations, pointwise_log_likelihood, sample_stats
+from .origin import Origin, outside_data
+from .prediction import lost_arguments, predict, running, with_fitted_arguments, with_replicates
+from .printing import short_table
+from .quantity import Quantity, whole_table
+from .replicates import by_bin, plot_frequencies
+from .storage import (
+    FORMAT,
+    Lost,
+    format_of,
+    pack,
+    pack_origin,
+    stored_by_public_name,
+    unpack,
+    unpack_origin,
 )
-from .plot import plot_site
-from .summary import Axes, Row, Summary, summarize_site
+from .summary import PROB, Summary
+from .table import Table, as_html
 
-PROB = 0.9
-"""The ends of a 90% interval are the quantiles whose precision the tail ESS measures."""
+SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
+"""The endings of the priors' own sites that say how large a term is, or how it is shared out."""
 
-ROWS_PRINTED, ROWS_AT_EACH_END = 10, 3
-"""Printing a fit shows a site of up to ten entries whole, and otherwise its two ends."""
-
-
-class Origin(NamedTuple):
-    """The arguments that the model was fitted to, and what it said of its sites.
-
-    Attributes:
-        notes: what a reader of the fit should know, such as why it has not converged.
-        in_float64: whether the fit went on in float64, although JAX's setting was float32.
-    """
-
-    args: tuple[Any, ...]
-    kwargs: Arguments
-    order: list[str]
-    axes: dict[str, Axes]
-    helpers: set[str]
-    discrete: list[str]
-    notes: tuple[str, ...] = ()
-    in_float64: bool = False
+REPLICATES_PLOTTED = 400
+"""This many replicates place the ends of a 90% interval to about a tenth of an sd."""
 
 
+@stored_by_public_name
 @dataclass(eq=False, repr=False)
 class Fit:
     """A posterior with its checks. Print it for a short table.
 
-    It pickles. A model that does not, such as a closure, is left out: assign `model` again after
-    loading if you need `predict` or `to_arviz`.
+    It always pickles. A model that does not, such as a closure, is left out: assign `model` again
+    after loading if you need `predict` or `to_arviz`. An argument that does not pickle is left out
+    too, and whatever needs it then says so.
 
     Attributes:
         samples: by site, NumPy arrays of shape (chains, draws, ...). The priors' own sites, such
@@ -81,6 +71,12 @@ class Fit:
     _origin: Origin
     _checks: dict[str, Convergence]
     _statistics: dict[str, np.ndarray]
+    _outside_data: dict[str, int] | None = None
+    _lost_model: Lost | None = None
+
+    def __post_init__(self) -> None:
+        if self._outside_data is None:
+            self._outside_data = outside_data(self.model)
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws, which serve `Predictive` and `log_likelihood` on the original model."""
@@ -92,11 +88,133 @@ class Fit:
 
     def summary(self, sites: str | Sequence[str] | None = None, *, prob: float = PROB) -> Summary:
         """Mean, sd, central interval, ESS and R-hat by level, for the sites that you named."""
-        prob = as_probability("prob", prob, "Try 0.95.")
-        rows: dict[str, Row] = {}
-        for name in self._sites(sites):
-            rows |= self._rows(name, prob, np.arange(self.samples[name][0, 0].size))
-        return Summary(rows, prob)
+        quantities = [self._quantity(name) for name in self._sites(sites)]
+        return Summary(quantities, _as_prob(prob), converged=self.converged)
+
+    def plot(self, site: str, *, prob: float = PROB, ax: Any = None) -> Any:
+        """A matplotlib figure of intervals by level, or a heat map of a table's means.
+
+        `fit.summary(site).plot()` has more options.
+        """
+        summary = self.summary([site], prob=prob)
+        return summary.plot(kind="heatmap" if self.samples[site].ndim == 4 else "intervals", ax=ax)
+
+    def predict(
+        self,
+        rng_key: Array,
+        *args: Any,
+        extend: Mapping[str, int | Sequence[int]] | None = None,
+        **kwargs: Any,
+    ) -> dict[str, np.ndarray]:
+        """The model's sites on new arguments, with one posterior draw along each row.
+
+        A response is always drawn, even if you pass it. A latent with one entry for each fitted
+        row is drawn anew for other rows. A discrete latent that the fit summed out is drawn given
+        the data.
+
+        Args:
+            rng_key: a JAX key or an integer seed.
+            args: the model's arguments, and so are any other keywords.
+            extend: gives sites new levels, as in `lc.extend`.
+        """
+        model = self._model("predict")
+        extended = _extended(model, extend) if extend else model
+        draws = self.get_samples()
+        return predict(as_key(rng_key), model, extended, draws, self._origin, args, kwargs)
+
+    def plot_replicates(
+        self, site: str | None = None, *, rng_key: Any = 0, prob: float = PROB, ax: Any = None
+    ) -> Any:
+        """A matplotlib figure that checks the observed responses against replicated ones.
+
+        Its bars count the observed values. A bar that ends far outside its interval shows
+        something that the model cannot reproduce, such as too many zeros.
+
+        Args:
+            site: the observed site, if the model has more than one.
+            rng_key: a JAX key or an integer seed, for the replicates.
+            prob: the mass of the intervals.
+            ax: the matplotlib axes to draw in, instead of a new figure.
+        """
+        prob, draws = _as_prob(prob), self.get_samples()
+        model = self._on_fitted_data("plot_replicates")
+        with running(self._origin.in_float64):
+            observed = {n: x for n, x in observations(model, draws).items() if x.value is not None}
+        if site is None and len(observed) == 1:
+            (site,) = observed
+        if site not in observed:
+            raise ValueError(
+                f"`site` is {site!r}, but must name one of the model's observed sites, which are "
+                f"{listing(list(observed)) or 'none'}."
+            )
+        step = max(len(next(iter(draws.values()))) // REPLICATES_PLOTTED, 1)
+        replicated = self._replicates(as_key(rng_key), {n: x[::step] for n, x in draws.items()})
+        if site not in replicated:
+            raise ValueError(f"Site {site!r} cannot be replicated. Give its distribution `sample`.")
+        data = observed[site]
+        found = by_bin(
+            data.real(np.asarray(data.value), 0),
+            data.real(replicated[site], 1),
+            np.ones(data.real(data.weights, 0).shape),
+        )
+        return plot_frequencies(found, site, prob, self.converged, ax)
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = False,
+        prior_predictive: bool = False,
+        rng_key: Any = 0,
+    ) -> Any:
+        """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
+
+        It has level names, sampler statistics and the observed data, less any that are masked.
+        A slash in a site's name becomes a dot, since netCDF cannot store it.
+
+        Args:
+            log_likelihood: add each observation's term, for `loo` and `compare`. Turn it off to
+                save memory: it takes a number for every draw and observation.
+            posterior_predictive: add a replicate of the data for each draw.
+            prior_predictive: add as many draws from the prior as one chain has, and a replicate of
+                the data for each.
+            rng_key: a JAX key or an integer seed, for those two.
+        """
+        origin, key = self._origin, as_key(rng_key)
+        coordinates = {name for name in origin.helpers if name.endswith("_base")}
+        posterior = {name: self.samples[name] for name in origin.order if name not in coordinates}
+        groups = {"posterior": posterior, "sample_stats": sample_stats(self._statistics)}
+        can_run = self.model is not None and not lost_arguments(origin)
+        if not (can_run or log_likelihood or posterior_predictive or prior_predictive):
+            return as_inference_data(groups, origin.axes, {})
+        model = self._on_fitted_data("to_arviz")
+        chains, count = next(iter(self.samples.values())).shape[:2]
+        with running(origin.in_float64):
+            observed = observations(model, self.get_samples())
+            data = {name: x for name, x in observed.items() if x.value is not None}
+
+            def of_data(drawn: Group, chains: int) -> Group:
+                real = {name: x.real(drawn[name], 1) for name, x in data.items() if name in drawn}
+                return {name: x.reshape(chains, count, *x.shape[1:]) for name, x in real.items()}
+
+            groups["observed_data"] = {n: x.real(np.asarray(x.value), 0) for n, x in data.items()}
+            if log_likelihood and origin.discrete:
+                warnings.warn(
+                    f"The log likelihood is left out, as it depends on {listing(origin.discrete)}, "
+                    "which were summed out. Use dist.MixtureSameFamily, or pass "
+                    "log_likelihood=False.",
+                    stacklevel=2,
+                )
+            elif log_likelihood:
+                groups["log_likelihood"] = pointwise_log_likelihood(model, self.samples, observed)
+            if posterior_predictive:
+                drawn = self._replicates(key, self.get_samples())
+                groups["posterior_predictive"] = of_data(drawn, chains)
+            if prior_predictive:
+                drawn = _from_prior(key, model, count)
+                groups["prior"] = {name: drawn[name][None] for name in posterior if name in drawn}
+                groups["prior_predictive"] = of_data(drawn, 1)
+        return as_inference_data(groups, origin.axes, observed)
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:
@@ -109,80 +227,69 @@ class Fit:
                 )
         return names
 
-    def _rows(self, name: str, prob: float, picked: np.ndarray) -> dict[str, Row]:
-        axes = self._origin.axes.get(name, ())
-        return summarize_site(name, self.samples[name], self._checks[name], axes, prob, picked)
-
-    def plot(self, site: str, *, prob: float = PROB) -> Any:
-        """A matplotlib figure of intervals by level, or a heat map of a table's means."""
-        (site,) = self._sites([site])
-        prob = as_probability("prob", prob, "Try 0.95.")
-        return plot_site(site, self.get_samples()[site], self._origin.axes.get(site, ()), prob)
-
-    def predict(
-        self,
-        rng_key: Array,
-        *args: Any,
-        extend: Mapping[str, int | Sequence[int]] | None = None,
-        **kwargs: Any,
-    ) -> dict[str, np.ndarray]:
-        """The model's sites on new arguments, with one posterior draw along each row.
-
-        Leave the response out to have it drawn. `extend` gives sites new levels, as in `lc.extend`.
-        """
-        model, draws = self._model("predict"), self.get_samples()
-        model = _extended(model, extend) if extend else model
-        check_prediction(model, draws, args, kwargs)
-        return jax.device_get(predict_all(as_key(rng_key), model, draws, args, kwargs))
-
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
-
-        It has level names, sampler statistics, observed data and the pointwise log likelihood.
-        Turn the last off to save memory: it takes a number for every draw and observation.
-        """
-        origin = self._origin
-        model = partial(self._model("to_arviz"), *origin.args, **origin.kwargs)
-        coordinates = {name for name in origin.helpers if name.endswith("_base")}
-        groups: dict[str, Any] = {
-            "posterior": {n: self.samples[n] for n in origin.order if n not in coordinates},
-            "sample_stats": self._statistics,
-            "observed_data": observed_data(
-                model, {name: jnp.asarray(x[0, 0]) for name, x in self.samples.items()}
-            ),
-        }
-        if log_likelihood and origin.discrete:
-            warnings.warn(
-                f"The log likelihood is left out, as it depends on {listing(origin.discrete)}, "
-                "which were summed out. Use dist.MixtureSameFamily, or pass log_likelihood=False.",
-                stacklevel=2,
-            )
-        elif log_likelihood:
-            groups["log_likelihood"] = pointwise_log_likelihood(model, self.samples)
-        return as_inference_data(groups, origin.axes)
+    def _quantity(self, site: str) -> Quantity:
+        axes = self._origin.axes.get(site, ())
+        return whole_table(site, site, self.samples[site], axes, checks=self._checks.get(site))
 
     def _model(self, method: str) -> Model:
+        return whole_plates(krige_large_tables(self._own_model(method)))
+
+    def _own_model(self, method: str) -> Model:
         if self.model is None:
+            reason = self._lost_model.reason if self._lost_model else "could not be pickled"
             raise ValueError(
-                f"`{method}` needs the model, which could not be pickled with this fit. Set "
-                "fit.model = model, or define the model at the top level of a module."
+                f"`{method}` needs the model, which {reason}. Set fit.model = model, "
+                "or define the model at the top level of a module."
             )
-        return whole_plates(krige_large_tables(self.model))
+        return self.model
+
+    def _on_fitted_data(self, method: str) -> Model:
+        model = with_fitted_arguments(self._model(method), self._origin, f"`{method}`")
+        then, now = self._outside_data or {}, outside_data(self.model)
+        changed = [name for name, checksum in then.items() if now.get(name, checksum) != checksum]
+        if changed:
+            warnings.warn(
+                f"The model reads {listing(changed)} from outside its arguments, and that has "
+                f"changed since the fit, so `{method}` may use data that were never fitted. "
+                "Restore it. A fit keeps its own copy of data that are passed as arguments.",
+                stacklevel=3,
+            )
+        return model
+
+    def _replicates(self, rng_key: Array, draws: Draws) -> Group:
+        model, origin = self._model("predict"), self._origin
+        return predict(rng_key, model, model, draws, origin, origin.args, origin.kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        try:
-            model = pickle.dumps(self.model)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            model = pickle.dumps(None)
-        return {**vars(self), "model": model}
+        return {
+            "format": FORMAT,
+            "samples": {name: np.asarray(x) for name, x in self.samples.items()},
+            "converged": self.converged,
+            "diagnostics": self.diagnostics,
+            "method": self.method,
+            "model": pack(self._lost_model if self.model is None else self.model),
+            "origin": pack_origin(self._origin),
+            "checks": {
+                name: {label: np.asarray(x) for label, x in found._asdict().items()}
+                for name, found in self._checks.items()
+            },
+            "statistics": {name: np.asarray(x) for name, x in self._statistics.items()},
+            "outside_data": self._outside_data,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:
+            vars(self).update(state)
+        else:
+            vars(self).update(
+                {n: state[n] for n in ("samples", "converged", "diagnostics", "method")}
+            )
+            self._origin = unpack_origin(state["origin"])
+            self._checks = {name: Convergence(**found) for name, found in state["checks"].items()}
+            self._statistics, self._outside_data = state["statistics"], state["outside_data"]
         # The draws must open even in a program that does not define the model.
-        try:
-            model = pickle.loads(state["model"])
-        except (AttributeError, ImportError):
-            model = None
-        vars(self).update(state, model=model)
+        model = unpack(state["model"])
+        self.model, self._lost_model = (None, model) if isinstance(model, Lost) else (model, None)
 
     def __copy__(self) -> Fit:
         return replace(self)
@@ -191,16 +298,12 @@ class Fit:
         return Fit(**copy.deepcopy(vars(self), memo))
 
     def __repr__(self) -> str:
-        rows: dict[str, Row] = {}
-        omitted = {}
-        for name in self._sites(None):
-            entries = np.arange(self.samples[name][0, 0].size)
-            if len(entries) > ROWS_PRINTED:
-                rows |= self._rows(name, PROB, entries[:ROWS_AT_EACH_END])
-                omitted[next(reversed(rows))] = len(entries) - 2 * ROWS_AT_EACH_END
-                entries = entries[-ROWS_AT_EACH_END:]
-            rows |= self._rows(name, PROB, entries)
-        return f"{self._headline()}\n{Summary(rows, PROB, omitted)}"
+        notes = [textwrap.fill(note, 100) for note in self._origin.notes]
+        tables = "\n\n".join(table.text() for table in self._tables())
+        return "\n".join([self._headline(), *notes, tables])
+
+    def _repr_html_(self) -> str:
+        return as_html([self._headline(), *self._origin.notes], self._tables())
 
     def _headline(self) -> str:
         chains, draws = next(iter(self.samples.values())).shape[:2]
@@ -212,6 +315,26 @@ class Fit:
             f"largest R-hat {found['r_hat']:.3f}, least ESS {found['ess']:,.0f}"
         )
 
+    def _tables(self) -> list[Table]:
+        origin = self._origin
+        scales = [n for n in origin.order if n in origin.helpers and n.endswith(SCALES)]
+        sites = short_table(list(map(self._quantity, self._sites(None))), "")
+        return [sites, short_table(list(map(self._quantity, scales)), "scales")][: 1 + bool(scales)]
+
+
+def _as_prob(prob: float) -> float:
+    return as_probability("prob", prob, "Try 0.95.")
+
 
 def _extended(model: Model, counts: Mapping[str, int | Sequence[int]]) -> Model:
     return extend(model, counts)
+
+
+def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
+    try:
+        return with_replicates(rng_key, model, None, count)
+    except NotImplementedError as error:
+        raise ValueError(
+            "`prior_predictive` needs priors that can be sampled, but the model has an improper "
+            "one. Give every site a proper prior, or pass prior_predictive=False."
+        ) from error

@@ -247,14 +247,9 @@ def test_the_table_has_the_named_sites_by_level(fit):
 
 
 def test_plots(fit):
-    from numpyro_lincon._results.plot import plot_site
-
     (panel,) = fit.plot("soil").axes
     assert [label.get_text() for label in panel.get_yticklabels()] == SOIL.levels.tolist()
     np.testing.assert_allclose(panel.lines[0].get_xdata(), fit.samples["soil"].mean((0, 1)), 1e-3)
-    table = RNG.normal(size=(5, 2, 3))
-    shown = plot_site("cell", table, (), 0.9).axes[0].images[0].get_array()
-    np.testing.assert_allclose(shown, table.mean(0))
 
 
 def test_the_draws_serve_prediction_and_arviz(fit):

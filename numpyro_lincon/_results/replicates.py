@@ -1,0 +1,77 @@
+"""A picture of the observed responses beside those that the fitted model replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .canvas import finish, legend, name_ticks, panel_for
+
+MOST_BINS = 30
+
+REACH = 0.002
+"""The bins leave out this share of the replicates at either end, which may be very far away."""
+
+
+class Frequencies(NamedTuple):
+    """How often each value occurs in the data, and along the first axis in each replicate."""
+
+    observed: np.ndarray
+    replicated: np.ndarray
+    edges: np.ndarray
+    labels: Sequence[str] | None = None
+
+
+def by_category(
+    observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray, labels: Sequence[str]
+) -> Frequencies:
+    """For rows that are the code of a category, or a count of each."""
+
+    def totals(x: np.ndarray) -> np.ndarray:
+        return weights @ x if x.ndim > 1 else np.bincount(x.astype(int), weights, len(labels))
+
+    edges = np.arange(len(labels) + 1) - 0.5
+    return Frequencies(totals(observed), np.array(list(map(totals, replicated))), edges, labels)
+
+
+def by_bin(observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray) -> Frequencies:
+    observed, replicated = observed.astype(float), replicated.astype(float)
+    finite = replicated[np.isfinite(replicated)]
+    least, most = observed.min(), observed.max()
+    low, high = np.quantile(finite, [REACH, 1 - REACH]) if finite.size else (least, most)
+    # However wild the replicates are, the data keep a third of the picture.
+    spread = (most - least) or np.inf
+    low, high = np.clip(low, least - spread, least), np.clip(high, most, most + spread)
+    count = int(np.clip(2 * np.sqrt(observed.size), 8, MOST_BINS))
+    if (observed % 1 == 0).all() and (finite % 1 == 0).all():
+        low, high = np.floor(low), np.ceil(high)
+        width = np.ceil((high - low + 1) / MOST_BINS)
+        edges = low - 0.5 + width * np.arange((high - low) // width + 2)
+    else:
+        edges = np.histogram_bin_edges([low, high], count)
+    each = np.broadcast_to(
+        weights.reshape(weights.shape + (1,) * (observed.ndim - weights.ndim)), observed.shape
+    )
+
+    def totals(x: np.ndarray) -> np.ndarray:
+        return np.histogram(x, edges, weights=each.astype(float))[0]
+
+    return Frequencies(totals(observed), np.array(list(map(totals, replicated))), edges)
+
+
+def plot_frequencies(found: Frequencies, name: str, prob: float, converged: bool, ax: Any) -> Any:
+    panel = panel_for(ax, 6, 4)
+    centres, widths = (found.edges[1:] + found.edges[:-1]) / 2, np.diff(found.edges)
+    bars = panel.bar(centres, found.observed, 0.92 * widths, color="0.8")
+    ends = np.quantile(found.replicated, [(1 - prob) / 2, (1 + prob) / 2], 0)
+    lines = panel.vlines(centres, *ends, color="C0", linewidth=1.2)
+    (points,) = panel.plot(centres, found.replicated.mean(0), "o", color="C0", markersize=3.5)
+    if found.labels is not None:
+        name_ticks(panel, "x", found.labels)
+    elif (widths == 1).all():
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    legend(panel, [bars, (lines, points)], ["observed", "replicated"])
+    note = f"replicates' mean, with {100 * prob:g}% intervals"
+    return finish(panel, name, "number of observations", note, converged)

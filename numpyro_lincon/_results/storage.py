@@ -1,0 +1,155 @@
+"""The stored form of a result: plain containers and NumPy arrays, under a format version.
+
+A pickle names each class by its module, and private modules move. So a result is stored under its
+public name, and whatever else it holds, such as the model and each argument, is packed on its own.
+One part that cannot be stored or opened then costs only what needs that part.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import sys
+from collections.abc import Mapping
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._input import Axis, level_name
+from .origin import Axes, Origin
+
+FORMAT = 2
+"""Format 1 is that of release 0.1, whose pickles carry no version."""
+
+PACKAGE = "numpyro_lincon"
+
+Class = TypeVar("Class", bound=type)
+
+
+def stored_by_public_name(cls: Class) -> Class:
+    """Makes pickles name the class as `numpyro_lincon.Name`, wherever its code is."""
+    cls.__module__ = PACKAGE
+    return cls
+
+
+def format_of(state: Mapping[str, Any]) -> int:
+    found = state.get("format", 1)
+    if found > FORMAT:
+        raise pickle.UnpicklingError(
+            f"This result is stored in format {found}, and this version of numpyro_lincon reads "
+            f"formats up to {FORMAT}. Upgrade numpyro_lincon."
+        )
+    return found
+
+
+class Lost(NamedTuple):
+    """Stands for a part that could not be stored or opened.
+
+    Attributes:
+        content: its pickle, if it has one. That is stored again, for a program that can open it.
+    """
+
+    reason: str
+    content: bytes | None = None
+
+
+Packed = bytes | str
+"""A part's pickle, or the reason why it has none."""
+
+
+def pack(value: Any) -> Packed:
+    if isinstance(value, Lost):
+        return value.content or value.reason
+    stream = io.BytesIO()
+    try:
+        _Packer(stream).dump(value)
+    except Exception as error:  # An object's own `__reduce__` may raise anything.
+        return f"could not be pickled ({error!s:.150})"
+    return stream.getvalue()
+
+
+def unpack(packed: Packed) -> Any:
+    """The part, or `Lost`."""
+    if isinstance(packed, str):
+        return Lost(packed)
+    try:
+        return _Unpacker(io.BytesIO(packed)).load()
+    except Exception as error:  # So may whatever a pickle imports or calls.
+        return Lost(f"could not be loaded ({error!s:.150})", packed)
+
+
+def pack_origin(origin: Origin) -> dict[str, Any]:
+    return {
+        **origin._asdict(),
+        "args": [pack(x) for x in origin.args],
+        "kwargs": {name: pack(x) for name, x in origin.kwargs.items()},
+        "axes": {site: pack_axes(axes) for site, axes in origin.axes.items()},
+        "helpers": sorted(origin.helpers),
+    }
+
+
+def unpack_origin(packed: dict[str, Any]) -> Origin:
+    return Origin(**packed)._replace(
+        args=tuple(map(unpack, packed["args"])),
+        kwargs={name: unpack(x) for name, x in packed["kwargs"].items()},
+        axes={site: unpack_axes(axes) for site, axes in packed["axes"].items()},
+        helpers=set(packed["helpers"]),
+    )
+
+
+def pack_axes(axes: Axes) -> list[dict[str, Any] | None]:
+    """Levels may be objects of any class, so their names are stored beside them."""
+    return [
+        {"name": axis.name, "levels": pack(axis.levels), "names": _names(axis)} if axis else None
+        for axis in axes
+    ]
+
+
+def _names(axis: Axis) -> tuple[str, ...]:
+    return tuple(map(level_name, axis.levels))
+
+
+def unpack_axes(packed: list[dict[str, Any] | None]) -> Axes:
+    def axis(entry: dict[str, Any]) -> Axis:
+        levels = unpack(entry["levels"])
+        return Axis(entry["name"], entry["names"] if isinstance(levels, Lost) else levels)
+
+    return tuple(axis(entry) if entry else None for entry in packed)
+
+
+def _definitions(name: str) -> list[Any]:
+    """The public class or function of this name, or else all of the package's that have it."""
+    if name in sys.modules[PACKAGE].__all__:
+        return [getattr(sys.modules[PACKAGE], name)]
+    modules = [module for path, module in list(sys.modules.items()) if _is_ours(path)]
+    found = ((vars(module).get(name), module.__name__) for module in modules)
+    return [value for value, home in found if getattr(value, "__module__", None) == home]
+
+
+def _is_ours(module: str | None) -> bool:
+    return (module or "").partition(".")[0] == PACKAGE
+
+
+class _Packer(pickle.Pickler):
+    """Stores the package's classes and functions by name alone, and JAX's arrays as NumPy's."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, type | FunctionType) and _is_ours(value.__module__):
+            return value.__name__ if _definitions(value.__name__) == [value] else None
+        return None
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.Array) and isinstance(value.dtype, np.dtype):
+            return jnp.asarray, (np.asarray(value),)
+        return NotImplemented
+
+
+class _Unpacker(pickle.Unpickler):
+    def persistent_load(self, name: str) -> Any:
+        found = _definitions(name)
+        if len(found) != 1:
+            raise pickle.UnpicklingError(f"numpyro_lincon has {len(found)} things named {name}")
+        return found[0]
