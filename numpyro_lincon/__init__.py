@@ -7,6 +7,7 @@ from ._batch.svi import batch_svi
 from ._constraints.builders import linear, sum_to, sum_to_zero
 from ._constraints.constraint import LinearConstraint
 from ._coordinates.adapt import adapt
+from ._coordinates.start import start_at
 from ._designs.factor import Factor, arviz_labels
 from ._designs.graph import Graph
 from ._distributions import kl as _kl  # noqa: F401  (registers the divergence with NumPyro)
@@ -73,6 +74,7 @@ __all__ = [
     "ridge",
     "sbc",
     "space_time",
+    "start_at",
     "student_t",
     "sum_to",
     "sum_to_zero",

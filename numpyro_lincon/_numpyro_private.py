@@ -17,7 +17,6 @@ import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.distributions import MaskedDistribution, constraints
-from numpyro.infer import hmc_util
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.primitives import _PYRO_STACK, Messenger
 
@@ -152,13 +151,3 @@ class GuideBase(AutoGuide):
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
         return self._create_plates(*args, **kwargs)
-
-
-class TreeParts:
-    """The steps from which `hmc_util.build_tree` is made."""
-
-    build_leaf = staticmethod(hmc_util._build_basetree)
-    combine = staticmethod(hmc_util._combine_tree)
-    end_of = staticmethod(hmc_util._get_leaf)
-    checkpoints_of = staticmethod(hmc_util._leaf_idx_to_ckpt_idxs)
-    is_turning = staticmethod(hmc_util._is_turning)

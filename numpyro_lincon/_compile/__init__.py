@@ -1,6 +1,8 @@
 """All that knows jaxprs or XLA."""
 
 from .fusion import as_one_kernel
+from .graph import Evaluation, Graph, Slot
+from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
 from .programs import Jaxpr, all_steps, constants, inner_programs
 from .staging import (
     Staged,
@@ -13,7 +15,13 @@ from .staging import (
 )
 
 __all__ = [
+    "Dependence",
+    "Evaluation",
+    "Gain",
+    "Graph",
     "Jaxpr",
+    "Kind",
+    "Slot",
     "Staged",
     "all_steps",
     "as_one_kernel",
@@ -21,8 +29,10 @@ __all__ = [
     "compile_with",
     "compiled",
     "constants",
+    "find_gains",
     "in_this_context",
     "inner_programs",
     "release_freed_memory",
+    "scalar_factors",
     "tuning_options",
 ]

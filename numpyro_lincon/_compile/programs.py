@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any, TypeAlias
+
+import jax
 
 from .._types import Numeric
 
@@ -35,3 +37,27 @@ def constants(program: Jaxpr) -> Iterator[Numeric]:
         yield from (variable.val for variable in step.invars if is_literal(variable))
         for inner in inner_programs(step):
             yield from constants(inner)
+
+
+def variables(operands: Iterable[Any]) -> set[Any]:
+    return {x for x in operands if not is_literal(x)}
+
+
+def needed_steps(
+    steps: list[Any], outputs: list[Any], known: Container[Any] = (), with_effects: bool = False
+) -> list[Any]:
+    """The steps that lead from what is `known` to the outputs, and if asked, those with effects."""
+    live, kept = {x for x in variables(outputs) if x not in known}, []
+    for step in reversed(steps):
+        if (with_effects and step.effects) or not live.isdisjoint(step.outvars):
+            live |= {x for x in variables(step.invars) if x not in known}
+            kept.append(step)
+    return kept[::-1]
+
+
+def run_steps(
+    program: Jaxpr, steps: list[Any], inputs: list[Any], outputs: list[Any], values: list[Numeric]
+) -> list[Numeric]:
+    """Some steps of a program, on `values` for the variables in `inputs`."""
+    part = program.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
+    return jax.core.eval_jaxpr(part, [], *values)

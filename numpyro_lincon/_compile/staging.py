@@ -19,10 +19,10 @@ from jax import Array
 
 from .._types import Model, Numeric, PyTree
 from .fusion import compiler_options
-from .programs import Jaxpr, constants, is_literal
+from .programs import Jaxpr, constants, is_literal, needed_steps, run_steps, variables
 
-PROGRAMS_KEPT = 16
-"""A NUTS fit has four programs, which hold over 100 MB, so this many serve the last four."""
+PROGRAMS_KEPT = 18
+"""A NUTS fit has three programs, which hold over 100 MB, so this many serve the last six."""
 
 SMALL_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """XLA's matrix library is worth its dispatch for products, but doubles the time of a small gradient
@@ -36,6 +36,9 @@ ONE_CHAIN = {
 """Chains already fill the cores, and a sum that is split among them would round by their number.
 Higher levels of optimization take up to twice as long to compile."""
 
+LIGHT = {"xla_backend_optimization_level": 0}
+"""This compiles about twice as fast, and runs a few times as slowly."""
+
 _compiled: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -43,23 +46,41 @@ _lock = threading.Lock()
 class Staged:
     """A traced function, in which the arrays that it closed over have become an argument.
 
+    With `lifts_numbers`, so have the floats in it, at a small cost in speed.
+
     Attributes:
         constants: those arrays, to be passed back in as the first argument.
         steps: the operations that it needs.
         outputs: the shapes and dtypes of what it returns.
     """
 
-    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], *examples: PyTree, lifts_numbers: bool = False
+    ) -> None:
         # A new function each time keeps JAX from returning an earlier trace, with earlier data.
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         traced, self.outputs = trace(*examples)
         self.program, self.constants = traced.jaxpr, list(traced.consts)
-        self._inputs = [*self.program.constvars, *self.program.invars]
-        self.steps = _needed(self.program.eqns, self.program.outvars)
+        self.steps, self._inputs = (
+            _needed(self.program.eqns, self.program.outvars),
+            [*self.program.constvars],
+        )
+        if lifts_numbers:
+            self.steps = [
+                step.replace(invars=[*map(self._lifted, step.invars)]) for step in self.steps
+            ]
+        self._inputs += self.program.invars
+
+    def _lifted(self, operand: Any) -> Any:
+        """A float that is written into the program becomes one more constant."""
+        if not is_literal(operand) or not jnp.issubdtype(operand.aval.dtype, jnp.floating):
+            return operand
+        self.constants.append(np.asarray(operand.val, operand.aval.dtype))
+        self._inputs.append(type(self.program.invars[0])(operand.aval.update(weak_type=False)))
+        return self._inputs[-1]
 
     def _run(self, steps: list[Any], inputs: list[Any], outputs: list[Any], values: Any) -> Any:
-        part = self.program.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
-        return jax.core.eval_jaxpr(part, [], *values)
+        return run_steps(self.program, steps, inputs, outputs, values)
 
     def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
         values = [*constants, *jax.tree.leaves(args)]
@@ -68,7 +89,7 @@ class Staged:
 
     def uses(self, *args: PyTree) -> PyTree:
         """For each array in `args`, whether the result depends on it."""
-        used = _variables([*self.program.outvars, *(x for step in self.steps for x in step.invars)])
+        used = variables([*self.program.outvars, *(x for step in self.steps for x in step.invars)])
         return jax.tree.unflatten(
             jax.tree.structure(args), [x in used for x in self.program.invars]
         )
@@ -103,25 +124,15 @@ class Staged:
         return rest
 
 
-def _variables(values: Iterable[Any]) -> set[Any]:
-    return {x for x in values if not is_literal(x)}
-
-
 def _needed(steps: list[Any], outputs: list[Any]) -> list[Any]:
-    """The steps that the outputs depend on, and those with side effects."""
-    live, kept = _variables(outputs), []
-    for step in reversed(steps):
-        if step.effects or not live.isdisjoint(step.outvars):
-            live |= _variables(step.invars)
-            kept.append(step)
-    return kept[::-1]
+    return needed_steps(steps, outputs, with_effects=True)
 
 
 def _split(steps: list[Any], varying: set[Any]) -> tuple[list[Any], list[Any]]:
     """The steps that can run before `varying` is known, and those to run afterwards."""
     early, late = [], []
     for step in steps:
-        if step.effects or not varying.isdisjoint(_variables(step.invars)):
+        if step.effects or not varying.isdisjoint(variables(step.invars)):
             varying.update(step.outvars)
             late.append(step)
             continue
@@ -148,6 +159,7 @@ def compile_in(
     function: Callable[..., PyTree],
     *examples: PyTree,
     known_by: Model | None = None,
+    is_light: bool = False,
 ) -> Future[Any]:
     """Start to compile `function`, unless the same program has been compiled before.
 
@@ -156,7 +168,10 @@ def compile_in(
     afresh in each trace, is `known_by` that other one.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
-    lowered, options = traced.lower(), tuning_options(traced.jaxpr.jaxpr, ONE_CHAIN)
+    lowered, options = (
+        traced.lower(),
+        tuning_options(traced.jaxpr.jaxpr, ONE_CHAIN | (LIGHT if is_light else {})),
+    )
     where = jax.default_backend(), jax.default_device.value, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
     if known_by is not None:
@@ -181,12 +196,16 @@ def compile_in(
 
 
 def compiled(
-    pool: ThreadPoolExecutor, function: Callable[..., PyTree], *examples: PyTree
+    pool: ThreadPoolExecutor,
+    function: Callable[..., PyTree],
+    *examples: PyTree,
+    lifts_numbers: bool = False,
+    is_light: bool = False,
 ) -> Callable[..., PyTree]:
     """`function` with its data set apart, compiling in the background. A call waits for that."""
-    staged = Staged(function, *examples)
+    staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
     data = jax.device_put(staged.constants)
-    program = compile_in(pool, staged, data, *examples)
+    program = compile_in(pool, staged, data, *examples, is_light=is_light)
     return lambda *args: program.result()(data, *args)
 
 

@@ -1,38 +1,35 @@
 """The Gaussian latents of a model, their curvature, and coordinates fitted to it."""
 
 from .adapted import AdaptedModel
-from .coordinates import InFittedCoordinates, Information, InformationBySite
+from .blueprint import Blueprint, Subsampled
+from .coordinates import Information, InformationBySite
 from .curvature import Centre, dense_sites, measure
-from .gaussians import (
-    FittedRun,
-    Split,
-    Stacking,
-    blank_information,
-    latent_shapes,
-    run_fitted,
-    split_latents,
-)
+from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
 from .model_view import ModelView, feasible_value, is_latent
 from .pilot import PILOT_STEPS, find_centre
 from .plates import view_of_all_data, whole_plates
+from .target import Coordinates, Place, Refit, Target
 
 __all__ = [
     "PILOT_STEPS",
     "AdaptedModel",
+    "Blueprint",
     "Centre",
+    "Coordinates",
     "FittedRun",
-    "InFittedCoordinates",
     "Information",
     "InformationBySite",
     "ModelView",
+    "Place",
+    "Refit",
     "Split",
     "Stacking",
-    "blank_information",
+    "Subsampled",
+    "Target",
     "dense_sites",
     "feasible_value",
     "find_centre",
     "is_latent",
-    "latent_shapes",
     "measure",
     "run_fitted",
     "split_latents",

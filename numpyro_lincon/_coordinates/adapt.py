@@ -17,7 +17,8 @@ from .._input import as_count, as_key, as_real, by_label, check_choice, listing,
 from .._types import Model, Numeric
 from .adapted import AdaptedModel
 from .coordinates import Information, InformationBySite
-from .curvature import EXACT_LIMIT, Measurement, dense_sites, measure
+from .curvature import Measurement, dense_sites, measure
+from .diagonals import EXACT_LIMIT
 from .model_view import ModelView
 from .pilot import PILOT_STEPS, find_centre
 
@@ -106,15 +107,15 @@ def _estimate(
     if not names:
         return {}, True, True
     if curvature == "dense":
-        dense_sites(view, names)
+        dense_sites({name: view.flat_shapes[name] for name in names})
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
 
     @jax.jit
     def run(key: Array) -> tuple[dict[str, Measurement], Array, Array]:
-        pilot_key, curvature_key = jax.random.split(key)
+        pilot_key = jax.random.split(key)[0]
         centre, started = find_centre(pilot_key, view, steps)
         dense = [name for name in names if _can_be_dense(view, name, limit)]
-        found = measure(curvature_key, view, centre, names, dense)
+        found = measure(view, centre, names, dense)
         ok = started & jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
         return jax.tree.map(lambda x: jnp.where(ok, x, 0), found), started, ok
 

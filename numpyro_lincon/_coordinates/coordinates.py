@@ -11,7 +11,7 @@ from jax.tree_util import register_dataclass
 
 from .._arrays import matvec
 from .._distributions import ConstrainedNormal, FittedPrior
-from .._handlers import CoordinateHandler, Site, fitted_coordinates, stack
+from .._handlers import CoordinateHandler, Site, fitted_coordinates
 from .._types import Message, Model, Numeric, Values
 
 
@@ -48,8 +48,8 @@ InformationBySite: TypeAlias = dict[str, Information]
 class InFittedCoordinates(CoordinateHandler):
     """Samples `{name}_adapted`, and records the original model's helper sites beside it.
 
-    With `other`, it also works out `translated`: the same point in those coordinates. Without
-    `record_bases`, it leaves out the `{name}_base` of a large table, which costs O(K J^2) a draw.
+    Without `record_bases`, it leaves out the `{name}_base` of a large table, which costs O(K J^2)
+    a draw.
     """
 
     takes_every_kind = True
@@ -58,13 +58,11 @@ class InFittedCoordinates(CoordinateHandler):
         self,
         fn: Model,
         information: InformationBySite,
-        other: InformationBySite | None = None,
         record_bases: bool = True,
     ) -> None:
         super().__init__(fn)
-        self._information, self._other, self._record_bases = information, other, record_bases
+        self._information, self._record_bases = information, record_bases
         self._values: Values = {}
-        self.translated: Values = {}
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] in ("sample", "deterministic"):
@@ -82,10 +80,7 @@ class InFittedCoordinates(CoordinateHandler):
             return True
         if information.coupling is not None and not isinstance(site.fn, ConstrainedNormal):
             return True  # A field's coordinates take only a diagonal likelihood.
-        own = [f"{site.name}_{suffix}" for suffix in site.latents] or [site.name]
-        reached = stack.reached(f"{site.name}_adapted", site.wrapped)
-        # A `block` may tell the sites apart.
-        return any(stack.reached(name, site.wrapped) != reached for name in own)
+        return not site.may_be_replaced()
 
     def draw(self, site: Site) -> Array | None:
         if self._must_stay_plain(site):
@@ -98,7 +93,4 @@ class InFittedCoordinates(CoordinateHandler):
         name = f"{site.key}_adapted"
         deviation = prior.transform.place(self._values[name]).deviation
         site.record_latents(value, deviation, self._record_bases)
-        if self._other is not None:
-            other = self._prior(site, self._other[site.key]).transform
-            self.translated[name] = prior.transform.translate(self._values[name], other)
         return value

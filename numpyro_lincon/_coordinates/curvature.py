@@ -11,17 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import einsum, is_concrete, matvec
-from .._constraints import LinearConstraint, flatten, system_of
 from .._handlers import Site
 from .._types import Shape, Values
 from .coordinates import Information
+from .diagonals import EXACT_LIMIT, diagonals, projector
 from .model_view import ModelView
-
-EXACT_LIMIT = 256
-"""A site with more coefficients than this gets random probes instead of its whole Hessian."""
-
-NUM_PROBES = 64
-"""An error of a factor of ten in h does no harm, and this many probes stay far within that."""
 
 UPSTREAM_LIMIT = 64
 """How many earlier values a site's dense coordinates may follow; small sites go first."""
@@ -29,10 +23,6 @@ UPSTREAM_LIMIT = 64
 RIDGE = 1e-3
 """The share of its diagonal added to a dense H. It keeps its Cholesky factor well conditioned,
 and like any other choice of H it leaves the model's density exact."""
-
-
-NEARLY_PINNED = 1e-3
-"""A coefficient that keeps less of its length under projection is treated as keeping this much."""
 
 
 class Centre(NamedTuple):
@@ -51,7 +41,7 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    rng_key: Array, view: ModelView, centre: Centre, names: list[str], dense: list[str]
+    view: ModelView, centre: Centre, names: list[str], dense: list[str]
 ) -> dict[str, Measurement]:
     """Each site's diagonal information and, if it is in `dense`, its dense one too.
 
@@ -71,45 +61,27 @@ def measure(
     if not is_concrete([site.fn.constraint for site in sites.values()]):
         # A latent A must not be read from inside the differentiation.
         potential(point)
+    projectors = {n: projector(sites[n].fn.constraint if n in sites else None) for n in names}
     found = {}
-    for name, key in zip(names, jax.random.split(rng_key, len(names)), strict=True):
-        site = _Block(
-            name,
-            point,
-            hessian,
-            _projector(sites[name].fn.constraint) if name in sites else lambda x: x,
-            slopes[name],
-            view.flat_shapes.get(name, point[name].shape),
-        )
-        if point[name].size > EXACT_LIMIT:
-            found[name] = Measurement(site.information(site.probed_diagonal(key)))
-        else:
-            upstream = _smallest(view.earlier[name], point) if name in dense else None
-            found[name] = site.exact(upstream)
+    for name, precision in diagonals(hessian, point, projectors)[0].items():
+        flat_shape = view.flat_shapes.get(name, point[name].shape)
+        site = _SiteRows(name, point, hessian, projectors[name], slopes[name], flat_shape)
+        found[name] = Measurement(site.information(precision.ravel()))
+        if name in dense:
+            information, collinearity = site.dense(_smallest(view.earlier[name], point))
+            found[name] = found[name]._replace(dense=information, collinearity=collinearity)
     return found
 
 
-def dense_sites(view: ModelView, names: list[str]) -> list[str]:
+def dense_sites(flat_shapes: dict[str, Shape]) -> list[str]:
     """The sites that can have dense coordinates. It is an error if there is none."""
-    shapes = {name: view.flat_shapes[name] for name in names}
-    dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
-    if names and not dense:
+    dense = [n for n, shape in flat_shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
+    if flat_shapes and not dense:
         raise ValueError(
             f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
-            f"shapes are {shapes}. Leave the curvature at its default."
+            f"shapes are {flat_shapes}. Leave the curvature at its default."
         )
     return dense
-
-
-def _projector(constraint: LinearConstraint) -> Callable[[Array], Array]:
-    """The orthogonal projection of a value onto the null space of A."""
-
-    def project(x: Array) -> Array:
-        vector = flatten(constraint, x)
-        unit = system_of(constraint).unit_sqrt(x.dtype)
-        return unit.project(vector, jnp.zeros_like(vector)).reshape(x.shape)
-
-    return project
 
 
 def _smallest(names: list[str], point: Values) -> list[str]:
@@ -122,7 +94,7 @@ def _smallest(names: list[str], point: Values) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _SiteRows:
     """One site's rows of the Hessian of the negative log density, acting on flat vectors."""
 
     name: str
@@ -144,17 +116,11 @@ class _Block:
         score = precision * self.point[self.name].ravel() - self._project(self.slope)
         return Information(precision.reshape(self.flat_shape), score.reshape(self.flat_shape))
 
-    def exact(self, upstream: list[str] | None) -> Measurement:
-        """From the whole block. With `upstream`, the dense information too."""
+    def dense(self, upstream: list[str]) -> tuple[Information, Array]:
+        """The information of the whole Hessian, and its collinearity."""
         identity = jnp.eye(self.slope.size, dtype=self.slope.dtype)
         products, projector = jax.lax.map(self._times, identity), jax.vmap(self._project)(identity)
         projected = einsum("ij,jk,kl->il", projector, products[self.name], projector)
-        # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal.
-        # Projecting removes it, but lends the weak coefficients some of the strong ones'.
-        within = jnp.diagonal(projected) / jnp.maximum(jnp.diagonal(projector), NEARLY_PINNED)
-        precision = jnp.maximum(jnp.minimum(jnp.diagonal(products[self.name]), within), 0)
-        if upstream is None:
-            return Measurement(self.information(precision))
         values, vectors = jnp.linalg.eigh(projected)
         definite = einsum("ij,j,kj->ik", vectors, jnp.maximum(values, 0), vectors)
         own = jnp.diagonal(definite)
@@ -167,26 +133,4 @@ class _Block:
         )
         weight = jnp.where(own > 1e-6 * own.max(), jax.lax.rsqrt(own), 0)
         collinearity = jnp.linalg.eigh(weight[:, None] * definite * weight)[0][-1]
-        return Measurement(self.information(precision), dense, collinearity)
-
-    def probed_diagonal(self, rng_key: Array) -> Array:
-        """Hutchinson's estimate, which is exact for a diagonal Hessian such as a factor's.
-
-        Each coefficient takes the raw or the projected estimate, whichever varies less.
-        """
-
-        def add(totals: Array, key: Array) -> tuple[Array, None]:
-            v = jax.random.rademacher(key, (self.slope.size,), self.slope.dtype)
-            inside = self._project(v)
-            raw, projected = jax.lax.map(
-                lambda x: self._times(x)[self.name], jnp.stack([v, inside])
-            )
-            terms = jnp.stack([v * raw, v * self._project(projected), v * inside])
-            return totals + jnp.stack([terms, terms**2]) / NUM_PROBES, None
-
-        totals = jnp.zeros((2, 3, self.slope.size), self.slope.dtype)
-        mean, square = jax.lax.scan(add, totals, jax.random.split(rng_key, NUM_PROBES))[0]
-        spread = square - mean**2
-        # The divisor estimates the projector's diagonal, with an error of about 0.1.
-        projected = mean[1] / jnp.maximum(mean[2], 0.1)
-        return jnp.maximum(jnp.where(spread[0] <= spread[1], mean[0], projected), 0)
+        return dense, collinearity

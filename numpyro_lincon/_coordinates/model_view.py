@@ -31,6 +31,11 @@ def is_unbounded(site: Message) -> bool:
     return getattr(support, "base_constraint", support) is constraints.real
 
 
+def subsampled_plates(trace: dict[str, Message]) -> list[str]:
+    plates = ((name, site) for name, site in trace.items() if site["type"] == "plate")
+    return [name for name, site in plates if len(site["value"]) != site["args"][0]]
+
+
 def feasible_value(
     site: Message, unconstrained: Callable[[Shape], Numeric] = jnp.zeros
 ) -> Array | None:
@@ -132,8 +137,7 @@ class ModelView:
         ]
         self.is_constrained = bool(on_subspace)
         self.in_scan = [name for name in on_subspace if was_scanned(latent[name])]
-        plates = {name: site for name, site in trace.items() if site["type"] == "plate"}
-        self.subsampled = [n for n, site in plates.items() if len(site["value"]) != site["args"][0]]
+        self.subsampled = subsampled_plates(trace)
         self._sizes = {
             name: jnp.size(site["value"])
             for name, site in trace.items()
@@ -171,7 +175,7 @@ class ModelView:
 
     def potential_of(self, model: Model, latents: Values) -> Array:
         """The negative log density of `self.model` under handlers, as NUTS would take it."""
-        model = unused = _UnusedEntries(model)
+        model = unused = UnusedEntries(model)
         if self.discrete:
             # NumPyro's own error says how to install funsor, which only enumeration needs.
             from numpyro.contrib.funsor import config_enumerate, enum
@@ -201,7 +205,7 @@ class _Sizes(Messenger):
             self.found[msg["name"]] = jnp.size(msg["value"])
 
 
-class _UnusedEntries(Messenger):
+class UnusedEntries(Messenger):
     """Finds the entries of the latent behind `obs_mask` whose place an observation takes.
 
     NumPyro leaves them with a flat density, so they drift without end. Nothing depends on them, and

@@ -21,6 +21,9 @@ from .._types import Numeric
 
 R_HAT_LIMIT = 1.01
 
+LEAST_BFMI = 0.2
+"""Below this, new momenta change the energy too little to reach its tails. It is RStan's limit."""
+
 TAIL = 0.05
 """The tail ESS is that of the quantiles at this probability and at its complement."""
 
@@ -50,6 +53,14 @@ def convergence(draws: Numeric) -> Convergence:
     moves = ordered[:, -1] > ordered[:, 0]
     found = xp.fmax(*r_hat), ess[0], ess[1:].min(0)
     return Convergence(*(xp.where(moves, x, xp.nan) for x in found))
+
+
+def least_bfmi(energy: Numeric) -> Numeric:
+    """The least E-BFMI of any chain (Betancourt 2016), from energies of shape (chains, draws)."""
+    xp = array_module(energy)
+    with np.errstate(all="ignore"):
+        energy = energy - energy[:, :1]
+        return ((xp.diff(energy) ** 2).sum(1) / (energy.shape[1] * energy.var(1))).min()
 
 
 def _quantile(ordered: Numeric, probability: float) -> Numeric:

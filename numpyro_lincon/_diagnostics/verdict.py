@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -90,3 +90,4 @@ class Outcome(NamedTuple):
     diagnostics: dict[str, float]
     checks: dict[str, Convergence]
     statistics: dict[str, np.ndarray]
+    information: Mapping[str, Any]

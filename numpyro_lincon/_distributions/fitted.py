@@ -72,10 +72,6 @@ class FittedTransform(SubspaceTransform):
             return self._latest[1]
         return self.map.place(jnp.asarray(u, float_dtype(u)))
 
-    def translate(self, u: Array, other: FittedTransform) -> Array:
-        """The same point in the coordinates of `other`."""
-        return other.map.coordinates(self.place(u).deviation) + other.map.spare(u)
-
 
 class FittedPrior(Distribution):
     """The density of fitted coordinates under the prior of `fn`. `transform` gives the value.

@@ -95,12 +95,23 @@ class Check(NamedTuple):
     is_biased: bool = False
 
 
+def _start_from(driver: Driver, points: np.ndarray) -> bool:
+    """Take the chains' starts and metric from the guide's points, unless one is impossible."""
+    energies, gradients = driver.evaluate(points)
+    if not np.isfinite(energies).all():
+        return False
+    by_chain = [x.reshape(driver.num_chains, -1, x.shape[1]) for x in (points, gradients)]
+    driver.chains = driver.chains._replace(positions=by_chain[0][:, -1])
+    driver.estimate(Update.LOW_RANK, *by_chain)
+    return True
+
+
 def check_approximation(
     driver: Driver, points: np.ndarray, sites: Draws, scales: Collection[str], progress: Progress
 ) -> Check:
     """Compare the guide's `points`, whose sites are `sites`, with chains that start from them."""
     progress.plan("checking", CHECK_ROUND)
-    if not driver.start_from(points[:METRIC_DRAWS]):
+    if not _start_from(driver, points[:METRIC_DRAWS]):
         problem = f"The guide draws points that the model finds impossible. {USE_NUTS}"
         return Check(problem, math.nan, math.nan)
     for window in WINDOWS:

@@ -10,18 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._arrays import is_concrete
-from .._coordinates import AdaptedModel, ModelView, view_of_all_data
-from .._guide import refuse_discrete
+from .._coordinates import AdaptedModel, Blueprint, Target
 from .._handlers import krige_large_tables, total_density_only
-from .._input import as_count, as_key, as_positive, check_choice, listing
+from .._input import as_count, as_key, as_positive, check_choice
 from .._preflight import check_model
 from .._results import Fit, Origin
-from .._sampling import Target
 from .._types import Model
+from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
-from .preflight import view_with_data
+from .precision import Precision, in_enough_precision
 from .progress import Progress
-from .svi import fit_by_svi
+from .svi import fit_by_svi, svi_target
 
 LEAST_SAMPLES = 4
 """R-hat splits each chain in two, and needs a variance from each half."""
@@ -67,43 +66,60 @@ def fit(
         raise TypeError(
             "lc.fit compiles itself. Call it outside jit and vmap, or use lc.batch_mcmc."
         )
-    seed = np.random.SeedSequence(np.asarray(jax.random.key_data(as_key(rng_key))).tolist())
+    entropy = np.asarray(jax.random.key_data(as_key(rng_key))).tolist()
     check_choice("method", method, ("nuts", "svi"))
     num_chains = as_count("num_chains", num_chains)
     num_samples = as_count("num_samples", num_samples, least=LEAST_SAMPLES)
     if min_ess is not None:
         min_ess = float(as_positive("min_ess", min_ess, "Pass None to ask for no ESS."))
     model = model.model if isinstance(model, AdaptedModel) else model
-    args, kwargs = check_model(model, args, kwargs, purpose=method)
+    progress, notes = Progress(progress_bar), []
 
-    progress = Progress(progress_bar)
-    try:
-        view = view_with_data(total_density_only(krige_large_tables(model)), args, kwargs)
+    def attempt(may_widen: bool) -> Fit:
+        own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
+        precision, own_seed = Precision(may_widen), np.random.SeedSequence(entropy)
+        fitted = total_density_only(krige_large_tables(model))
         if method == "nuts":
-            target = Target(view, adapt=True, record_bases=False)
-            outcome = fit_by_nuts(target, seed, num_chains, num_samples, min_ess, progress)
+            target = Target(Blueprint(fitted, own_args, own_kwargs))
+            outcome = fit_by_nuts(
+                target, own_seed, num_chains, num_samples, min_ess, progress, precision
+            )
         else:
-            refuse_discrete(view.discrete)
-            target = Target(_on_all_data(view), adapt=True, record_bases=False)
-            outcome = fit_by_svi(target, seed, num_samples, progress)
-        progress.finish("not converged" if outcome.problem else "converged")
+            target = svi_target(fitted, own_args, own_kwargs)
+            outcome = fit_by_svi(target, own_seed, num_samples, progress, precision)
+        problem = outcome.problem
+        if precision.fault and (problem or precision.spoils_draws):
+            problem = f"Float32 is too coarse for this model: {precision.fault}. {problem}".strip()
+        cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
+        cautions.extend(default_scale_warnings(target.names, outcome.information))
+        order = [name for name in target.blueprint.site_shapes if name in outcome.samples]
+        origin = Origin(
+            args=own_args,
+            kwargs=own_kwargs,
+            order=order,
+            axes=target.names.axes,
+            helpers=target.names.helpers,
+            discrete=target.blueprint.discrete,
+            notes=(*notes, *cautions),
+            in_float64=bool(notes),
+        )
+        return Fit(
+            samples={name: outcome.samples[name] for name in order},
+            converged=not problem,
+            diagnostics=outcome.diagnostics,
+            method=method,
+            model=model,
+            _origin=origin,
+            _checks=outcome.checks,
+            _statistics=outcome.statistics,
+        )
+
+    cautions: list[str] = []
+    try:
+        result = in_enough_precision(attempt, notes)
+        progress.finish("converged" if result.converged else "not converged")
     finally:
         progress.close()
-    if outcome.problem:
-        warnings.warn(f"The fit has not converged: {outcome.problem}", stacklevel=2)
-    order = [name for name in target.site_shapes if name in outcome.samples]
-    samples = {name: outcome.samples[name] for name in order}
-    origin = Origin(args, kwargs, order, target.names.axes, target.names.helpers, view.discrete)
-    found = outcome.diagnostics, method, model, origin, outcome.checks, outcome.statistics
-    return Fit(samples, not outcome.problem, *found)
-
-
-def _on_all_data(view: ModelView) -> ModelView:
-    whole = view_of_all_data(view)
-    if whole is None:
-        raise ValueError(
-            f"The plates {listing(view.subsampled)} subsample, but the model cannot run on all of "
-            "their entries, so no check could be made. Pass the whole data, and pick the rows "
-            "inside the plate with numpyro.subsample."
-        )
-    return whole
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return result

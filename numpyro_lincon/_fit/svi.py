@@ -1,31 +1,38 @@
-"""Fit the joint guide with no tuning, draw from it, and check it."""
+"""Fit a guide with no tuning, draw from it, and check it."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import jax
 import numpy as np
 
+from .._coordinates import Blueprint, Subsampled, Target, whole_plates
 from .._diagnostics import Outcome, Verdict
-from .._guide import Parameters
-from .._sampling import Driver, Target
+from .._guide import ScaleField, refuse_discrete
+from .._input import listing
+from .._sampling import Driver
+from .._types import Arguments, Model
 from .approximation import CHECK_CHAINS, LEAST_CHECKED_DRAWS, check_approximation
-from .optimizer import STEPS_PER_CALL, GuideRun
-from .preflight import check_target
+from .optimizer import GuideRun
+from .precision import Precision
+from .problems import nan_problem
 from .progress import Progress
+from .warm_up import start, warm_up
 
-APPROACH_RATE, APPROACH_CALLS = 0.1, 2
-"""The first learning rate, and the least calls in each of its phases. Parameters are in units of
-about one sd, so the same rates serve every model."""
+BLOCK_WORK = 1_000_000
+"""A guide takes a tenth of the gradients of NUTS, so it can afford a block of 79 dimensions."""
 
-RATE, LEAST_CALLS = 0.03, 9
-"""The last learning rate, and its least number of calls. The last two thirds are averaged."""
+PILOT_DRAWS, PILOT_DEPTH = 230, 5
+"""The warm-up that finds the coordinates has windows of ten draws or more, and short trees."""
 
-MOST_CALLS = 24
-"""The most calls in one phase. The check, and not this limit, gives the verdict."""
+APPROACH_RATE, APPROACH_CALLS = 0.05, 3
+"""The first learning rate, and its number of calls. Parameters are in units of about one sd, so
+the same rates serve every model."""
 
-DRIFT = 0.4
-"""Adam moves by about its rate in a step. An early phase goes on while any parameter travels more
-than this share of that in a call, which noise does not do."""
+RATE, LEAST_CALLS, MOST_CALLS = 0.02, 12, 30
+"""The last learning rate, and its calls. The last two thirds are averaged. The check, and not the
+limit, gives the verdict."""
 
 SETTLED = 0.1
 """The fit has settled when the two halves of the average agree to this many sds."""
@@ -35,63 +42,80 @@ ATTEMPTS = 2
 biased is optimized further, and checked afresh."""
 
 
+def svi_target(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> Target:
+    """The posterior given all the data, even if the model subsamples."""
+    try:
+        blueprint = Blueprint(model, args, kwargs)
+    except Subsampled as error:
+        try:
+            blueprint = Blueprint(whole_plates(model), args, kwargs)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The plates {listing(error.plates)} subsample, but the model cannot run on all of "
+                "their entries, so no check could be made. Pass the whole data, and pick the rows "
+                "inside the plate with numpyro.subsample."
+            ) from None
+    refuse_discrete(blueprint.discrete)
+    return Target(blueprint, BLOCK_WORK)
+
+
 def fit_by_svi(
-    target: Target, seed: np.random.SeedSequence, num_samples: int, progress: Progress
+    target: Target,
+    seed: np.random.SeedSequence,
+    num_samples: int,
+    progress: Progress,
+    precision: Precision,
 ) -> Outcome:
-    guide_seed, check_seed = seed.spawn(2)
-    with Driver(target, check_seed, CHECK_CHAINS) as driver:
+    guide_seed, chain_seed = seed.spawn(2)
+    with Driver(target, chain_seed, CHECK_CHAINS) as driver:
+        driver.compile()
         guide = GuideRun(driver, np.random.default_rng(guide_seed), progress)
-        check_target(driver.compile(measures=False), target)
-        guide.start()
-        # The shared scales go first, or the local ones would stand in for them and then be slow to
-        # give that up. The likelihood is measured again once the guide has found the signals.
-        _approach(guide, moves_local_scales=False)
-        _approach(guide, moves_local_scales=True)
-        guide.measure_again()
+        start(driver, precision)
+        progress.plan("warm-up", PILOT_DRAWS)
+        guide.begin(warm_up(driver, PILOT_DRAWS, progress, precision, PILOT_DEPTH).position)
+        for _ in range(APPROACH_CALLS):
+            guide.optimize(APPROACH_RATE)
         # In a model with no Gaussian latents, the scales are what is being estimated.
-        scales = set(guide.split.scales.shapes if guide.split.coordinates.size else ())
+        scales = set(target.roles.scales if target.is_adaptive else ())
         for _ in range(ATTEMPTS):
             _settle(guide)
             points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS))
-            sites = driver.describe(points)[0]
+            sites = driver.describe(points, driver.rng)[0]
             check = check_approximation(driver, points, sites, scales, progress)
             if not check.is_biased:
                 break
     samples = {name: x[None, :num_samples] for name, x in sites.items()}
+    precision.check_draws(samples, target)
     verdict = Verdict.of(samples, 0)
-    diagnostics = {
-        **verdict.diagnostics(),
+    diagnostics = verdict.diagnostics() | {
         "num_steps": guide.num_steps,
         "mean_error": check.mean_error,
         "sd_ratio": check.sd_ratio,
     }
-    return Outcome(samples, check.problem, diagnostics, verdict.by_site, {})
-
-
-def _approach(guide: GuideRun, moves_local_scales: bool) -> None:
-    previous = guide.parameters
-    for calls in range(1, MOST_CALLS + 1):
-        current = guide.optimize(APPROACH_RATE, is_far=True, moves_local_scales=moves_local_scales)
-        moves = jax.tree.leaves(guide.distance(previous, current, is_far=True))
-        previous, furthest = current, max(x.max(initial=0) for x in moves)
-        if calls >= APPROACH_CALLS and furthest < DRIFT * APPROACH_RATE * STEPS_PER_CALL:
-            return
+    return Outcome(
+        samples=samples,
+        problem=nan_problem(samples) or check.problem,
+        diagnostics=diagnostics,
+        checks=verdict.by_site,
+        statistics={},
+        information=driver.refit.information,
+    )
 
 
 def _settle(guide: GuideRun) -> None:
     """The shared scales and the intercepts are the slowest, and every observation feels them."""
-    shared, small = slice(guide.split.shared.size), guide.split.small_coordinates
-    history: list[Parameters] = []
+    history: list[ScaleField] = []
     while len(history) < MOST_CALLS:
         history += [guide.optimize(RATE) for _ in range(3)]
         third = len(history) // 3
-        move = guide.distance(_mean(history[third : 2 * third]), _mean(history[2 * third :]))
-        slowest = move.scales.loc[shared], move.scales.log_sd[shared], move.correction.loc[small]
-        gaps = np.concatenate(slowest)
-        if len(history) >= LEAST_CALLS and (gaps**2).sum() <= SETTLED**2 * len(gaps):
+        first, second = _mean(history[third : 2 * third]), _mean(history[2 * third :])
+        gaps = np.stack([first.loc - second.loc, first.log_sd - second.log_sd])[
+            :, : guide.num_leaders
+        ]
+        if len(history) >= LEAST_CALLS and (gaps**2).sum() <= SETTLED**2 * gaps.size:
             break
     guide.parameters = _mean(history[third:])
 
 
-def _mean(history: list[Parameters]) -> Parameters:
+def _mean(history: list[ScaleField]) -> ScaleField:
     return jax.tree.map(lambda *x: np.mean(x, 0), *history)

@@ -78,32 +78,38 @@ def _log_shaped(x: Array, skew: Array, log_tail: Numeric) -> Array:
     return Normal().log_prob(noise) + 0.5 * (jnp.log1p(noise**2) - jnp.log1p(x**2)) - log_tail
 
 
+def draw_from_field(
+    field: ScaleField, noise: Array, path_only: bool = False
+) -> tuple[Array, Array]:
+    """The point that standard normal `noise` stands for, and its log density.
+
+    With `path_only` the density's derivative follows the point alone. The ELBO's gradient then
+    has the same mean, and less noise the better the fit (Roeder, Wu and Duvenaud 2017).
+    """
+    x = _draw_scales(_bounded(field), noise)
+    return x, _log_density(_bounded(lax.stop_gradient(field) if path_only else field), x)
+
+
 def draw_latents(
     model: Model,
     split: Split,
     quadratic: Quadratic,
     parameters: Parameters,
     noise: Array,
-    path_only: bool = False,
 ) -> tuple[Values, Array]:
     """Two points that standard normal `noise` stands for, and their log densities.
 
     They are unconstrained latents in fitted coordinates. The second has the same scales, and the
     mirror image of the Gaussian latents, which costs little more and cancels much of the noise.
-
-    With `path_only` the density's derivative follows the points alone. The ELBO's gradient then
-    has the same mean, and less noise the better the fit (Roeder, Wu and Duvenaud 2017).
     """
     of_scales, of_rest = jnp.split(noise, [split.scales.size])
-    held = lax.stop_gradient(parameters) if path_only else parameters
-    x, correction = _draw_scales(_bounded(parameters.scales), of_scales), parameters.correction
-    scales, log_density = split.scales.split(x), _log_density(_bounded(held.scales), x)
+    x, log_density = draw_from_field(parameters.scales, of_scales)
+    scales, correction = split.scales.split(x), parameters.correction
     both = {name: jnp.stack([value, value]) for name, value in scales.items()}
     if not split.coordinates.shapes:
         return both, jnp.stack([log_density] * 2)
     shaped = jnp.sinh(jnp.arcsinh(jnp.stack([of_rest, -of_rest])) + correction.skew)
     z = correction.loc + jnp.exp(correction.log_scale) * shaped
-    shaped = (z - held.correction.loc) / jnp.exp(held.correction.log_scale)
-    of_z = (_log_shaped(shaped, held.correction.skew, 0.0) - held.correction.log_scale).sum(1)
+    of_z = (_log_shaped(shaped, correction.skew, 0.0) - correction.log_scale).sum(1)
     rest, log_det = draw_jointly(model, split, quadratic, correction, scales, z)
     return both | rest, log_density + of_z - log_det

@@ -133,8 +133,7 @@ def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Q
         information = _by_site(view, split, root**2, root**2 * values - slope)
         return Quadratic(latents, information, values, slope, factor, None, None, None)
 
-    first, second = jax.random.split(rng_key)
-    found = measure(first, likelihood, centre, list(split.values.shapes), [])
+    found = measure(likelihood, centre, list(split.values.shapes), [])
     information = {name: measurement.diagonal for name, measurement in found.items()}
     local = linearize(view.model, split, latents, information, latents)
     pull = jax.vjp(local.push, jnp.zeros_like(local.start))[1]
@@ -145,7 +144,7 @@ def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Q
         return pull((whitened, curved))[0], deviation, curved
 
     axes = jax.nn.one_hot(split.small_coordinates, split.coordinates.size)
-    basis, deviations, curved = _coupled_directions(second, multiply, axes)
+    basis, deviations, curved = _coupled_directions(rng_key, multiply, axes)
     # This is the block BFGS update of the diagonal, which is positive and exact along the basis.
     root = jnp.sqrt(split.values.join({name: x.precision for name, x in information.items()}))
     factor = _inverse_root(einsum("ik,jk->ij", deviations, curved), curved)

@@ -5,13 +5,14 @@ from .coefficients import Coefficients
 from .derived import sample_derived
 from .extend import added_levels, extend, record_extended, unrecorded
 from .given import TOLERANCE, Given, given_value, on_constraint, sample_helper
-from .naming import SiteNames, describe_site
+from .naming import DEFAULT_SCALE, SiteNames, describe_site, note_default_scale
 from .new_levels import NewLevels
 from .reparam import krige_large_tables, sample_on_subspace, total_density_only
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
 from .wrappers import Weight, own_masks, total_weight, unwrap
 
 __all__ = [
+    "DEFAULT_SCALE",
     "HELPER",
     "TOLERANCE",
     "Coefficients",
@@ -28,6 +29,7 @@ __all__ = [
     "fitted_coordinates",
     "given_value",
     "krige_large_tables",
+    "note_default_scale",
     "on_constraint",
     "own_masks",
     "record_extended",

@@ -96,6 +96,17 @@ class Site:
         """Whether a handler has a value for any helper site of the original model."""
         return any(self.given(suffix, fn) is not None for suffix, fn in self.helpers.items())
 
+    def may_be_replaced(self) -> bool:
+        """Whether one new site can stand for the helpers, which a `block` may tell apart."""
+        own = [f"{self.name}_{suffix}" for suffix in self.latents] or [self.name]
+        reached = stack.reached(f"{self.name}_adapted", self.wrapped)
+        return all(stack.reached(name, self.wrapped) == reached for name in own)
+
+    @property
+    def deviation_size(self) -> int:
+        """The length of the `deviation` that `record_latents` takes."""
+        return self.fn.constraint.size
+
     def sample(
         self,
         suffix: str,

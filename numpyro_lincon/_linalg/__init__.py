@@ -5,6 +5,7 @@ from .cholesky import check_cholesky, cholesky_sqrt, sqrt_matrix
 from .correlated import CorrelatedSqrt, from_precision, from_scale_tril, solve_lower
 from .fitted import LARGEST_SCALE, FittedMap, Likelihood, Placement, SqrtMap, fit_map, narrow
 from .kriging import kriging_sqrt, table_of
+from .orthonormal import ridge_basis, ridge_energy, whitened_basis
 from .reduction import linked, members
 from .sparse import SparseSystem
 from .square_root import (
@@ -45,9 +46,12 @@ __all__ = [
     "linked",
     "members",
     "narrow",
+    "ridge_basis",
+    "ridge_energy",
     "side_by_side",
     "solve_lower",
     "sqrt_matrix",
     "sums_matrix",
     "table_of",
+    "whitened_basis",
 ]

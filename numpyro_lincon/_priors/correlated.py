@@ -30,11 +30,13 @@ from .._distributions import (
 )
 from .._fields import Walk
 from .._handlers import (
+    DEFAULT_SCALE,
     Given,
     Site,
     added_levels,
     describe_site,
     given_value,
+    note_default_scale,
     record_extended,
     sample_helper,
     sample_on_subspace,
@@ -51,7 +53,7 @@ def icar(
     name: str,
     graph: Graph,
     *,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike = DEFAULT_SCALE,
     standardize: bool = True,
     centered: bool = False,
 ) -> Array:
@@ -70,6 +72,7 @@ def icar(
         ...     lc.icar("phi", lc.Graph.from_edges([(0, 1), (1, 2)], 3)).shape
         (3,)
     """
+    note_default_scale(name, "scale", scale)
     return sample_field(name, Icar(graph, scale, standardize), centered)
 
 
@@ -87,6 +90,7 @@ def bym2(
     standardized `icar`. Only phi sums to zero. On an island the effect is Normal(0, sigma).
     """
     size = check_graph(graph).num_nodes
+    note_default_scale(name, "scale_prior", scale_prior)
     scale_prior = dist.HalfNormal(1.0) if scale_prior is None else scale_prior
     mixing_prior = dist.Beta(0.5, 0.5) if mixing_prior is None else mixing_prior
     priors = {
@@ -156,6 +160,10 @@ class _Bym2Site(Site):
     def draw_cheaply(self) -> Array:
         return self.draw_plainly()
 
+    @property
+    def deviation_size(self) -> int:
+        return 2 * self.fn.constraint.size
+
     def record_latents(self, value: Array, deviation: Array, costly: bool) -> None:
         smooth, noise = jnp.split(deviation, 2, -1)
         phi = smooth / self.fn.field_scale[..., None]
@@ -170,7 +178,7 @@ def random_walk(
     size: int,
     *,
     order: int = 1,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike = DEFAULT_SCALE,
     standardize: bool = True,
     centered: bool = False,
     locations: ArrayLike | None = None,
@@ -192,6 +200,7 @@ def random_walk(
         ...     lc.random_walk("trend", 4, order=2, locations=[1990, 1991, 1995, 2005]).shape
         (4,)
     """
+    note_default_scale(name, "scale", scale)
     check_choice("order", order, (1, 2))
     check_choice("cyclic", cyclic, (False, True))
     size, added = as_count("size", size, least=order + 1), added_levels(name)

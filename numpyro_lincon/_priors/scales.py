@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 from .._arrays import array_module, float_dtype, is_concrete, join
 from .._constraints import LinearConstraint, axes_of, in_level_order, unflatten
 from .._distributions import check_parameters, flat, warn_of_accidental_batch
-from .._handlers import Coefficients
+from .._handlers import Coefficients, note_default_scale
 from .._input import as_positive, batch_shape_of, common_batch_shape
 from .._types import Arguments, Numeric, Shape
 
@@ -115,6 +115,7 @@ class Scales:
     def tau(self, given: Numeric, scale: Numeric, df: Numeric) -> Array:
         """The global scale: `given`, or else a half-t site."""
         if given is None:
+            note_default_scale(self._name, "global_scale", scale)
             prior = half_student_t(self.option("global_df", df), self.option("global_scale", scale))
             return self.shared("tau", prior)
         if not (is_one(scale) and is_one(df)):

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from .._constraints import LinearConstraint
 from .._distributions import check_parameters
-from .._handlers import Coefficients
+from .._handlers import DEFAULT_SCALE, Coefficients, note_default_scale
 from .._input import as_probability, as_real, require
 from .._types import Numeric
 from .scales import Scales, is_one
@@ -26,7 +26,7 @@ def ridge(
     name: str,
     constraint: LinearConstraint,
     *,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike = DEFAULT_SCALE,
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
@@ -52,6 +52,7 @@ def ridge(
         ...     lc.ridge("beta", lc.sum_to_zero(4), scale=2.0).shape
         (4,)
     """
+    note_default_scale(name, "scale", scale)
     loc, scale, _ = check_parameters(constraint, loc, scale)
     return Coefficients(name, constraint, compensate, method, impose).sample(loc, scale)
 
@@ -68,6 +69,7 @@ def hierarchical_ridge(
 ) -> Array:
     """One scale `{name}_tau` ~ `scale_prior` for all coefficients; HalfCauchy(1) by default."""
     scales = Scales(name, constraint, loc, compensate, method, impose)
+    note_default_scale(name, "scale_prior", scale_prior)
     prior = dist.HalfCauchy(1.0) if scale_prior is None else scale_prior
     tau = scales.shared("tau", scales.prior_option("scale_prior", prior))
     return scales.coefficients(tau)
@@ -77,7 +79,7 @@ def horseshoe(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: ArrayLike = 1.0,
+    global_scale: ArrayLike = DEFAULT_SCALE,
     local_df: ArrayLike = 1,
     global_df: ArrayLike = 1,
     tau: ArrayLike | None = None,
@@ -107,7 +109,7 @@ def regularized_horseshoe(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: ArrayLike = 1.0,
+    global_scale: ArrayLike = DEFAULT_SCALE,
     local_df: ArrayLike = 1,
     global_df: ArrayLike = 1,
     slab_scale: ArrayLike = 2.0,
@@ -174,7 +176,7 @@ def horseshoe_plus(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: ArrayLike = 1.0,
+    global_scale: ArrayLike = DEFAULT_SCALE,
     global_df: ArrayLike = 1,
     tau: ArrayLike | None = None,
     loc: ArrayLike = 0.0,
@@ -197,7 +199,7 @@ def lasso(
     name: str,
     constraint: LinearConstraint,
     *,
-    global_scale: ArrayLike = 1.0,
+    global_scale: ArrayLike = DEFAULT_SCALE,
     global_df: ArrayLike = 1,
     tau: ArrayLike | None = None,
     loc: ArrayLike = 0.0,
@@ -221,7 +223,7 @@ def student_t(
     constraint: LinearConstraint,
     *,
     df: ArrayLike = 3.0,
-    global_scale: ArrayLike = 1.0,
+    global_scale: ArrayLike = DEFAULT_SCALE,
     global_df: ArrayLike = 1,
     tau: ArrayLike | None = None,
     loc: ArrayLike = 0.0,
@@ -252,7 +254,7 @@ def r2d2(
     mean_r2: ArrayLike = 0.5,
     precision_r2: ArrayLike = 2.0,
     concentration: ArrayLike = 0.5,
-    noise_scale: ArrayLike = 1.0,
+    noise_scale: ArrayLike = DEFAULT_SCALE,
     loc: ArrayLike = 0.0,
     compensate: bool = True,
     method: str = "householder",
@@ -265,6 +267,7 @@ def r2d2(
     `noise_scale`^2 * phi_k * r2/(1 - r2). Pass the model's residual sd as `noise_scale`.
     """
     scales = Scales(name, constraint, loc, compensate, method, impose)
+    note_default_scale(name, "noise_scale", noise_scale)
     mean = scales.option("mean_r2", as_probability("mean_r2", mean_r2, "It is a share."))
     precision = scales.option("precision_r2", precision_r2)
     concentration = scales.local_option("concentration", concentration)

@@ -21,6 +21,7 @@ from .._handlers import (
     NewLevels,
     describe_site,
     given_value,
+    note_default_scale,
     on_constraint,
     record_extended,
     sample_derived,
@@ -65,6 +66,7 @@ def correlated_ridge(
     warn_of_accidental_batch(
         "concentration", np.shape(concentration), np.shape(concentration), constraint
     )
+    note_default_scale(name, "scale_prior", scale_prior)
     new = NewLevels(name, constraint)
     tau = new.sample_fitted(f"{name}_tau", _each_effect(scale_prior, num_effects))
     corr_tril = _sample_correlation(f"{name}_corr", num_effects, concentration, new)

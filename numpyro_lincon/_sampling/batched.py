@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,19 +15,18 @@ from jax import Array, lax
 
 from .._arrays import choose
 from .._compile import Staged, as_one_kernel
-from .._coordinates import InformationBySite
-from .._types import PyTree, Values
-from .lanes import run_lane
-from .metric import Metric, Spread, diagonal_metrics
-from .schedule import ESTIMATES, Update, Window, move, restart, warm_up_windows
-from .target import Target
-from .transition import Chain, Limits, Run, Tuning, new_chains, run_chain
+from .._coordinates import Place, Target
+from .._types import Numeric, PyTree, Values
+from .lanes import any_lane, run_lane
+from .metric import Metric, Spread
+from .schedule import Update, Window, warm_up_windows
+from .search import Search
+from .transition import Orders, Record, StepSize, read_rows, run_chain, step_size_from
+from .tree import Point
+from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
 
 LONGEST_RUN = 250
 """Lanes wait for each other at the end of a run, which costs little once it is this long."""
-
-CENTRE_DRAWS = 16
-"""How many draws of a window give the mean at which curvature is measured."""
 
 NO_BUDGET = np.iinfo(np.int32).max
 
@@ -41,107 +41,210 @@ class Settings:
     max_tree_depth: int
 
 
-class Chains(NamedTuple):
-    """The outcome. Arrays begin with the axes (chains, draws)."""
+class Kept(NamedTuple):
+    """The draws since warm-up, with the axes (chains, draws) first, and their totals."""
 
-    samples: Values
-    has_started: Array
-    has_moved: Array
+    positions: Array
+    energies: Array
     divergences: Array
     num_steps: Array
+
+
+class State(NamedTuple):
+    """A fit between two windows. `row` is the next one."""
+
+    row: Array
+    chains: Chains
+    search: Search
     is_adapted: Array
+    kept: Kept
 
 
-class _State(NamedTuple):
-    chains: Chain
-    metric: Metric
-    information: InformationBySite
-    is_adapted: Array
+class TracedRun:
+    """A table of windows, and a loop over them that compiles the gradient once.
 
+    The table measures the likelihood, looks for starts, warms up, and then keeps `num_kept` draws.
+    """
 
-def sample_traced(rng_key: Array, target: Target, settings: Settings, vectorize: bool) -> Chains:
-    windows = warm_up_windows(settings.num_warmup, settings.max_tree_depth, bool(target.blank))
-    longest = max((window.length for window in windows), default=1)
-    length = max(longest, min(settings.num_samples, LONGEST_RUN))
-    starts = [0] * len(windows) + list(range(0, settings.num_samples, length))
-    windows += [
-        Window(min(length, settings.num_samples - start), settings.max_tree_depth, Update.NOTHING)
-        for start in starts[len(windows) :]
-    ]
-    potential = Staged(target.potential, target.blank, target.point)
-    describe = Staged(target.describe, target.blank, target.blank, target.point)
-    describe_point = partial(describe, describe.constants)
-    limits = Limits(length, settings.max_tree_depth)
+    def __init__(self, target: Target, settings: Settings, num_kept: int, vectorize: bool) -> None:
+        self._target, self._settings, self._vectorize = target, settings, vectorize
+        depth, self._num_kept = settings.max_tree_depth, num_kept
+        windows = [Window(0, 1, Update.COORDINATES), Window(0, 1, Update.SEARCH)]
+        windows += warm_up_windows(settings.num_warmup, depth, target.is_adaptive)
+        self._longest = max(1, *(window.length for window in windows))
+        self._length = max(self._longest, math.ceil(num_kept / math.ceil(num_kept / LONGEST_RUN)))
+        self._num_before = len(windows)
+        self._table = np.array([*windows, Window(self._length, depth, Update.NOTHING)], np.int32)
+        self._potential = Staged(target.potential, target.blank, target.point)
+        noise = np.zeros(target.noise_size, target.dtype)
+        describe = Staged(target.describe, target.blank, target.point, noise)
+        self._describe, self._place = partial(describe, describe.constants), describe.outputs[1]
 
-    def advance(state: _State, window: Window) -> Run:
-        accept = jnp.asarray(settings.target_accept_prob, target.dtype)
-        energy = potential.given(potential.constants, state.information)
+    def first_state(self) -> State:
+        """Only its shapes matter, since the first window replaces the chains."""
+        count, target = self._settings.num_chains, self._target
+        zeros = jnp.zeros((count, target.size))
+        refit = target.blank_refit(zeros)
+        room, none = (count, self._num_kept), jnp.zeros((), np.int32)
+        kept = Kept(jnp.zeros((*room, target.size)), jnp.zeros(room), none, none)
+        state = State(none, first_chains(refit), Search.first(refit), jnp.array(False), kept)
+        return jax.tree.map(jnp.asarray, state)
 
-        def run(row: tuple[Chain, Metric]) -> Run:
-            chain, metric = row
-            tuning = Tuning(metric, window.max_depth, accept, window.update != Update.NOTHING)
-            runner = run_lane if vectorize else run_chain
-            return runner(energy, chain, tuning, window.length, NO_BUDGET, limits)
-
-        if vectorize:
-            return jax.vmap(run)((state.chains, state.metric))
-        return as_one_kernel(lambda: lax.map(run, (state.chains, state.metric)))
-
-    def new_coordinates(state: _State, spread: Spread) -> _State:
-        recent = spread.length - 1 - jnp.arange(CENTRE_DRAWS) * spread.length // (2 * CENTRE_DRAWS)
-        points = spread.positions[:, recent].reshape(-1, target.size)
-        old = state.information
-        sites = jax.vmap(lambda x: describe_point(old, old, x)[0])(points)
-        new = target.measure(points.mean(0), {name: sites[name].mean(0) for name in old})
-        moved = jax.vmap(lambda x: describe_point(old, new, x)[1])(state.chains.position)
-        is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((new, moved))]).all()
-        is_finite &= ~state.chains.has_given_up.any()
-        changed = _State(*move(state.chains, moved, state.metric, target), new, jnp.array(True))
-        return choose(is_finite, changed, state)
-
-    def with_metric(estimate: Callable[[Spread, Metric], Metric]) -> Callable[..., _State]:
-        return lambda state, spread: state._replace(metric=estimate(spread, state.metric))
-
-    updates = {update: with_metric(estimate) for update, estimate in ESTIMATES.items()}
-    updates[Update.COORDINATES] = new_coordinates
-    used = {window.update for window in windows} & updates.keys()
-    branches = [updates[u] if u in used else lambda state, _: state for u in Update]
-
-    def run_window(carry: tuple[_State, PyTree], row: PyTree) -> tuple[PyTree, None]:
-        (state, kept), (window, start) = carry, row
-        run = advance(state, window)
-        records = run.records
-        chains = choose(
-            window.update == Update.NOTHING, run.chain, restart(run.chain, window.update)
+    def again(self, state: State, step_factor: Numeric) -> State:
+        """The state from which the chains draw afresh, with their steps multiplied."""
+        step_size = step_size_from(state.chains.step_size.current + jnp.log(step_factor))
+        return state._replace(
+            row=jnp.full_like(state.row, self._num_before),
+            chains=state.chains._replace(step_size=step_size),
+            kept=state.kept._replace(divergences=jnp.zeros_like(state.kept.divergences)),
         )
-        spread = Spread(records.position[:, :longest], records.gradient[:, :longest], window.length)
-        state = lax.switch(window.update, branches, state._replace(chains=chains), spread)
-        # Warm-up's draws are written at the start too, where the first real ones replace them.
-        kept = jax.tree.map(
-            lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new[:, :length], start, 1),
-            kept,
-            (records.position, records.diverging, records.num_steps),
-        )
-        return (state, kept), None
 
-    keys = jax.random.bits(rng_key, (settings.num_chains, 2), np.uint32)
-    first = _State(
-        new_chains(keys, target.size, target.dtype),
-        diagonal_metrics(jnp.tile(target.first_scale, (settings.num_chains, 1))),
-        jax.tree.map(jnp.asarray, target.blank),
-        jnp.array(False),
-    )
-    shape = settings.num_chains, starts[-1] + length
-    empty = jnp.zeros((*shape, target.size)), jnp.zeros(shape, bool), jnp.zeros(shape, np.int32)
-    table = Window(*np.array(windows, np.int32).T), np.array(starts, np.int32)
-    state, kept = lax.scan(run_window, (first, empty), table)[0]
-    positions, diverging, steps = (x[:, : settings.num_samples] for x in kept)
-    sites_at = partial(describe_point, state.information, state.information)
-    return Chains(
-        jax.vmap(jax.vmap(lambda x: sites_at(x)[0]))(positions),
-        ~state.chains.has_given_up,
-        (positions != positions[:, :1]).any((1, 2)),
-        diverging.sum(),
-        steps.astype(int).sum(),
-        state.is_adapted,
-    )
+    def finish(self, rng_key: Array, state: State, thinning: Numeric, is_idle: Numeric) -> State:
+        """Run the rest of the table, keeping one draw in `thinning`. An idle lane draws nothing."""
+        total = self._num_kept * thinning
+
+        def window(state: State) -> State:
+            length, max_depth, update = jnp.asarray(self._table)[
+                jnp.minimum(state.row, self._num_before)
+            ]
+            done = jnp.maximum(state.row - self._num_before, 0) * self._length
+            length = jnp.where(update == Update.NOTHING, jnp.minimum(length, total - done), length)
+            is_search = update == Update.SEARCH
+            key = jax.random.fold_in(rng_key, state.row + (is_search * state.search.trial << 20))
+            # A batch's starts and momenta come from one call, which costs less to compile.
+            shape = (
+                self._settings.num_chains,
+                self._length + 1,
+                self._target.size + self._target.noise_size + 1,
+            )
+            bits = jax.random.bits(key, shape, np.uint32)
+            noise = _normal(bits[..., 1:]).astype(self._target.dtype)
+            orders = Window(jnp.where(is_idle, 0, length), max_depth, update)
+            chains, records, energies = self._advance(state.chains, orders, noise, bits[..., 0])
+            kept = self._keep(
+                state.kept, records, done, orders.length * (update == Update.NOTHING), thinning
+            )
+            state = self._update(
+                state._replace(chains=chains, kept=kept), records, energies, length, update, noise
+            )
+            return state._replace(row=state.row + ~(is_search & any_lane(~state.search.is_over)))
+
+        def goes_on(state: State) -> Array:
+            return (state.row - self._num_before) * self._length < total
+
+        return lax.while_loop(goes_on, window, state)
+
+    def _advance(
+        self, chains: Chains, window: Window, noise: Array, seeds: Array
+    ) -> tuple[Chains, Record, Array]:
+        """The chains after a window, its draws, and their last energies."""
+        energy = self._potential.given(self._potential.constants, chains.coordinates)
+        runner, depth = run_lane if self._vectorize else run_chain, self._settings.max_tree_depth
+        metric = jax.vmap(Metric.centred_on)(chains.metric, chains.positions)
+        each = partial(jnp.full, self._settings.num_chains)
+        orders = Orders(
+            start=jax.vmap(Metric.whitened)(metric, chains.positions),
+            step_size=chains.step_size,
+            metric=metric,
+            momenta=noise[:, :-1, : self._target.size],
+            seeds=seeds[:, :-1],
+            count=each(window.length),
+            budget=each(NO_BUDGET, np.int32),
+            max_depth=each(window.max_depth),
+            target_accept_prob=each(self._settings.target_accept_prob, self._target.dtype),
+            adapts_step_size=each(window.update != Update.NOTHING),
+        )
+        one = partial(runner, energy, depth_limit=depth)
+        run = (
+            jax.vmap(one)(orders)
+            if self._vectorize
+            else as_one_kernel(lambda: lax.map(one, orders))
+        )
+        records = jax.vmap(read_rows)(run.rows, metric)
+        # A chain whose density is not finite makes no draws, and stands still.
+        is_drawn = jnp.arange(self._length) < run.num_draws[:, None]
+        positions = jnp.where(is_drawn[..., None], records.position, chains.positions[:, None])
+        records = records._replace(position=positions, diverging=records.diverging | ~is_drawn)
+        moved = chains._replace(
+            positions=positions[:, jnp.maximum(window.length - 1, 0)],
+            step_size=StepSize(*run.step_size.T),
+        )
+        return moved, records, Point.of(run.point).potential
+
+    def _keep(
+        self, kept: Kept, records: Record, done: Array, length: Array, thinning: Numeric
+    ) -> Kept:
+        index = jnp.arange(self._length)
+        is_real = index < length
+        is_kept = is_real & ((done + index) % thinning == 0)
+        slots = jnp.where(is_kept, (done + index) // thinning, self._num_kept)
+        return Kept(
+            positions=kept.positions.at[:, slots].set(records.position, mode="drop"),
+            energies=kept.energies.at[:, slots].set(records.energy, mode="drop"),
+            divergences=kept.divergences + (records.diverging & is_real).sum(dtype=np.int32),
+            num_steps=kept.num_steps + (records.num_steps * is_real).sum(dtype=np.int32),
+        )
+
+    def _update(
+        self,
+        state: State,
+        records: Record,
+        energies: Array,
+        length: Array,
+        update: Array,
+        noise: Array,
+    ) -> State:
+        target, early = self._target, slice(self._longest)
+        spread = Spread(records.position[:, early], records.gradient[:, early], length)
+        regrouped, spread = regroup(state.chains, spread, records.potential[:, early], update)
+
+        def search() -> State:
+            found = state.search.after(energies, noise[:, -1, : target.size])
+            found = choose(state.search.is_over, state.search, found)
+            return state._replace(
+                search=found, chains=state.chains._replace(positions=found.positions)
+            )
+
+        def new_coordinates() -> State:
+            def locate(points: Array) -> Place:
+                spare = noise[..., target.size :].reshape(
+                    -1 if target.noise_size else noise[..., 0].size, target.noise_size
+                )
+                rows = spare[np.arange(len(points)) % len(spare)]
+                return jax.vmap(partial(self._describe, regrouped.coordinates))(points, rows)[1]
+
+            is_first = state.row == 0
+            refit = target.refit(*places_to_refit(regrouped, spread, locate), is_first)
+            later = state._replace(
+                chains=in_new_coordinates(regrouped, refit, target),
+                is_adapted=state.is_adapted | (refit.is_finite & state.search.is_settled.any()),
+            )
+            first = state._replace(chains=first_chains(refit), search=Search.first(refit))
+            return choose(is_first, first, later)
+
+        def with_metric(estimate: Callable[[Spread, Metric], Metric]) -> State:
+            return state._replace(
+                chains=regrouped._replace(metric=estimate(spread, regrouped.metric))
+            )
+
+        branches: dict[Update, Callable[[], State]] = {
+            Update.SEARCH: search,
+            Update.COORDINATES: new_coordinates,
+            Update.STEP_SIZE: lambda: state._replace(chains=regrouped),
+            **{kind: partial(with_metric, estimate) for kind, estimate in ESTIMATES.items()},
+        }
+        used = {kind: branch for kind, branch in branches.items() if kind in self._table[:, 2]}
+        return lax.switch(update, [used.get(kind, lambda: state) for kind in Update])
+
+    def sites(self, rng_key: Array, state: State) -> Values:
+        """The model's sites at the kept draws."""
+        positions = state.kept.positions
+        noise = jax.random.normal(rng_key, (*positions.shape[:2], self._target.noise_size))
+        describe: PyTree = partial(self._describe, state.chains.coordinates)
+        return jax.vmap(jax.vmap(describe))(positions, noise)[0]
+
+
+def _normal(bits: Array) -> Array:
+    """Standard normals from random bits, by the inverse of their distribution function."""
+    uniform = ((bits >> 8).astype(np.float32) - (2**23 - 0.5)) * np.float32(2.0**-23)
+    return math.sqrt(2) * lax.erf_inv(uniform)

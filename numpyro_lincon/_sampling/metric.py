@@ -41,9 +41,18 @@ class Metric(NamedTuple):
     stretch: Array
     skew: Skew
 
+    @staticmethod
+    def identity(like: Numeric) -> Metric:
+        return jax.tree.map(
+            lambda x: x[0], diagonal_metrics(array_module(like).ones_like(like)[None])
+        )
+
     def _stretched(self, w: Numeric, factor: Numeric) -> Numeric:
         if isinstance(w, np.ndarray):
-            return w + (factor - 1) * (w @ self.directions.T) @ self.directions
+            # In float64, the digits that depend on the number of NumPy's threads are rounded away.
+            directions = self.directions[self.stretch != 1].astype(float)
+            change = (factor[self.stretch != 1] - 1) * (w @ directions.T) @ directions
+            return (w + change).astype(w.dtype)
         # XLA would carry out a transposition in every step, and so double the cost of one.
         return w + vecmat((factor - 1) * matvec(self.directions, w), self.directions)
 
@@ -56,8 +65,27 @@ class Metric(NamedTuple):
     def whiten_gradient(self, gradient: Numeric) -> Numeric:
         return self._stretched(self.scale * gradient, self.stretch)
 
-    def unwhiten_gradient(self, gradient: Numeric) -> Numeric:
-        return self._stretched(gradient, 1 / self.stretch) / self.scale
+    def centred_on(self, position: Numeric) -> Metric:
+        """Without a bend any centre serves, and the chain's own position keeps the most digits."""
+        is_bent = (self.skew.tilt != 0).any()
+        return self._replace(centre=array_module(position).where(is_bent, self.centre, position))
+
+    def position(self, y: Numeric) -> Numeric:
+        """The position that the sampler's own coordinates stand for."""
+        return self.centre + self.displacement(self.skew.knee + self.skew.bend(self.skew.unit * y))
+
+    def whitened(self, position: Numeric) -> Numeric:
+        """The inverse of `position`."""
+        return self.skew.unbend(self.whiten(position)) / self.skew.unit
+
+    def log_jacobian(self, y: Numeric) -> Numeric:
+        """That of `position`, up to a constant."""
+        return array_module(y).log(self.skew.slope(self.skew.unit * y)).sum(-1)
+
+    def gradient(self, y: Numeric, gradient: Numeric) -> Numeric:
+        """The potential's gradient in the position, from that of the sampler's own potential."""
+        whitened = self.skew.push_gradient(self.skew.unit * y, gradient)
+        return self._stretched(whitened, 1 / self.stretch) / self.scale
 
 
 def diagonal_metrics(scales: Numeric) -> Metric:

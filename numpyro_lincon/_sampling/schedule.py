@@ -7,17 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import array_module
-from .._types import Numeric
-from .metric import (
-    Metric,
-    diagonal_metrics,
-    estimate_diagonal,
-    estimate_low_rank,
-    estimate_separately,
-)
-from .target import Target
-from .transition import Chain, step_size_from
+MAX_TREE_DEPTH = 10
+"""NumPyro's and Stan's default."""
 
 
 class Update(IntEnum):
@@ -27,6 +18,7 @@ class Update(IntEnum):
     LOW_RANK = 3
     COORDINATES = 4
     OWN_DIAGONAL = 5
+    SEARCH = 6
 
 
 class Window(NamedTuple):
@@ -37,7 +29,7 @@ class Window(NamedTuple):
 
 # Lengths are shares of the whole. Early trees are cut short, because the metric is still poor and
 # a few more draws improve it faster than longer trajectories would. The coordinates are measured
-# twice, since chains in plain coordinates may not have reached the signals.
+# twice more after the start, since the chains may not have reached the signals the first time.
 _FULL = (
     Window(1, 5, Update.OWN_DIAGONAL),
     Window(1, 5, Update.OWN_DIAGONAL),
@@ -78,26 +70,3 @@ def warm_up_windows(num_warmup: int, max_depth: int, fits_coordinates: bool) -> 
         Window(length, min(window.max_depth, max_depth), plain.get(window.update, window.update))
         for length, window in zip(lengths, plan, strict=True)
     ]
-
-
-ESTIMATES = {
-    Update.OWN_DIAGONAL: estimate_separately,
-    Update.DIAGONAL: estimate_diagonal,
-    Update.LOW_RANK: estimate_low_rank,
-}
-
-
-def restart(chains: Chain, update: Numeric) -> Chain:
-    """The chains with a fresh adaptation. Those that share a metric also share a step size."""
-    own = chains.step_size.average
-    is_apart = (update == Update.OWN_DIAGONAL) | (update == Update.COORDINATES)
-    return chains._replace(
-        step_size=step_size_from(array_module(own).where(is_apart, own, own.mean()))
-    )
-
-
-def move(chains: Chain, positions: Numeric, metric: Metric, target: Target) -> tuple[Chain, Metric]:
-    """The chains and the metric in new coordinates, where a fitted entry has a scale near 1."""
-    scale = array_module(metric.scale).where(target.is_fitted, 1, metric.scale)
-    moved = chains._replace(position=positions, energy=chains.energy + np.inf)
-    return moved, diagonal_metrics(scale)

@@ -1,84 +1,70 @@
-"""One NUTS transition around NumPyro's tree builder, and a run of them."""
+"""A run of NUTS transitions, in the coordinates that a metric whitens."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from numpyro.infer import hmc_util
 
 from .._arrays import array_module, choose
 from .._types import Numeric
 from .metric import Metric
+from .tree import UNKNOWN_ENERGY, Launch, Point, Potential, Tree, grow, seedling
 
-START_ATTEMPTS = 100
-"""How many random starts a chain tries, as in NumPyro."""
-
-START_RADIUS, START_SHRINKAGE = 2.0, 0.9
-"""The first start is as dispersed as NumPyro's. Each later one is closer to zero, where a raw
-column is less likely to overflow an exponential."""
-
-Potential: TypeAlias = Callable[[Array], Array]
+NUM_STATISTICS = 7
 
 
 class StepSize(NamedTuple):
     """The state of NumPyro's dual averaging, on the log scale."""
 
-    current: Array
-    average: Array
-    error: Array
-    num_updates: Array
-    centre: Array
+    current: Numeric
+    average: Numeric
+    error: Numeric
+    num_updates: Numeric
+    centre: Numeric
 
 
 def step_size_from(log_step: Numeric) -> StepSize:
     """A fresh adaptation. It leans to longer steps, which are cheaper to try."""
     zero = 0 * log_step
-    return StepSize(log_step, log_step, zero, zero.astype(np.int32), log_step + math.log(2))
+    return StepSize(
+        current=log_step,
+        average=log_step,
+        error=zero,
+        num_updates=zero,
+        centre=log_step + math.log(2),
+    )
 
 
-class Chain(NamedTuple):
-    """An infinite `energy` asks for it and `gradient` to be computed before the next draw.
+class Orders(NamedTuple):
+    """What one run is to do.
 
-    That is done by a transition with a step of zero, which spares compiling the gradient twice.
+    Attributes:
+        start: the first position, whitened.
+        momenta, seeds: the randomness of each draw. Their number is the most that a run can make.
+        count: how many draws to make. With 0, the run only computes the energy at `start`.
+        budget: no further draw begins once the run has taken this many gradients.
     """
 
-    key: Numeric
-    iteration: Numeric
-    position: Numeric
-    energy: Numeric
-    gradient: Numeric
-    failed_starts: Numeric
+    start: Numeric
     step_size: StepSize
-
-    @property
-    def has_given_up(self) -> Array:
-        return self.failed_starts > START_ATTEMPTS
-
-
-def new_chains(keys: Numeric, size: int, dtype: DTypeLike) -> Chain:
-    """Chains that will look for a random start, from one row of raw key data each."""
-    xp = array_module(keys)
-    zero, count = xp.zeros(len(keys), dtype), xp.zeros(len(keys), np.int32)
-    origin = xp.zeros((len(keys), size), dtype)
-    return Chain(keys, count, origin, zero + np.inf, origin, count + 1, step_size_from(zero - 2))
-
-
-class Tuning(NamedTuple):
     metric: Metric
+    momenta: Numeric
+    seeds: Numeric
+    count: Numeric
+    budget: Numeric
     max_depth: Numeric
     target_accept_prob: Numeric
     adapts_step_size: Numeric
 
 
 class Record(NamedTuple):
-    """One draw. `energy` includes the kinetic energy, and `potential` does not."""
+    """Draws, along a first axis. `energy` includes the kinetic energy, and `potential` does not."""
 
     position: Numeric
     gradient: Numeric
@@ -91,166 +77,105 @@ class Record(NamedTuple):
     diverging: Numeric
 
 
-class Point(NamedTuple):
-    """A position, and the same point after the metric has whitened it and undone its skew.
-
-    A trajectory's coordinates y are measured from its first point, which keeps the digits of a
-    position that is many sds from zero.
-    """
-
-    position: Array
-    unbent: Array
-
-    @staticmethod
-    def at(position: Array, metric: Metric) -> Point:
-        unbent = metric.skew.unbend(metric.whiten(position))
-        return Point(position, jnp.where(metric.skew.tilt == 0, 0, unbent))
-
-    def moved(self, y: Array, metric: Metric) -> Point:
-        skew = metric.skew
-        unbent = self.unbent + skew.unit * y
-        step = metric.displacement(skew.bend(unbent) - skew.bend(self.unbent))
-        return Point(self.position + step, unbent)
-
-    def log_jacobian(self, metric: Metric) -> Array:
-        return jnp.log(metric.skew.slope(self.unbent)).sum()
-
-
-class Launch(NamedTuple):
-    origin: Point
-    state: hmc_util.IntegratorState
-    step_size: Array
-    max_depth: Array
-    key: Array
-
-
-def launch(chain: Chain, tuning: Tuning) -> Launch:
-    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
-    momentum_key, tree_key = jax.random.split(jax.random.fold_in(key, chain.iteration))
-    dtype, is_ready = chain.position.dtype, jnp.isfinite(chain.energy)
-    momentum = jax.random.normal(momentum_key, chain.position.shape, dtype)
-    radius = START_RADIUS * START_SHRINKAGE ** (chain.failed_starts.astype(dtype) - 1)
-    metric = tuning.metric
-    fresh = radius * metric.scale * jnp.tanh(momentum)
-    origin = Point.at(jnp.where(chain.failed_starts > 0, fresh, chain.position), metric)
-    gradient = metric.skew.pull_gradient(origin.unbent, metric.whiten_gradient(chain.gradient))
-    energy, gradient = chain.energy - origin.log_jacobian(metric), jnp.where(is_ready, gradient, 0)
-    return Launch(
-        origin,
-        hmc_util.IntegratorState(jnp.zeros_like(momentum), momentum, energy, gradient),
-        jnp.where(is_ready, jnp.exp(chain.step_size.current), 0),
-        jnp.where(is_ready, tuning.max_depth, 1),
-        tree_key,
-    )
-
-
-def integrator(potential: Potential, origin: Point, metric: Metric) -> Callable[..., Any]:
-    def whitened(y: Array) -> Array:
-        point = origin.moved(y, metric)
-        return potential(point.position) - point.log_jacobian(metric)
-
-    return hmc_util.velocity_verlet(whitened, hmc_util.euclidean_kinetic_energy)[1]
-
-
-def land(
-    chain: Chain, start: Launch, tree: hmc_util.TreeInfo, tuning: Tuning
-) -> tuple[Chain, Record]:
-    """The chain after a finished trajectory."""
-    metric = tuning.metric
-    position, unbent = point = start.origin.moved(tree.z_proposal, metric)
-    potential = tree.z_proposal_pe + point.log_jacobian(metric)
-    gradient = metric.unwhiten_gradient(metric.skew.push_gradient(unbent, tree.z_proposal_grad))
-    accept_prob = (tree.sum_accept_probs / tree.num_proposals).astype(position.dtype)
-    update = hmc_util.dual_averaging()[1]
-    adapted = StepSize(*update(tuning.target_accept_prob - accept_prob, chain.step_size))
-    adapted = jax.tree.map(lambda new, old: new.astype(old.dtype), adapted, chain.step_size)
-    is_finite = jnp.isfinite(potential)
-    moved = Chain(
-        chain.key,
-        chain.iteration + 1,
-        position,
-        jnp.where(is_finite, potential, jnp.inf),
-        gradient,
-        jnp.where(is_finite, 0, chain.failed_starts + 1),
-        choose(tuning.adapts_step_size & jnp.isfinite(chain.energy), adapted, chain.step_size),
-    )
-    return moved, Record(
-        position,
-        gradient,
-        potential,
-        tree.z_proposal_energy,
-        accept_prob,
-        start.step_size,
-        tree.num_proposals.astype(np.int32),
-        jnp.asarray(tree.depth, np.int32),
-        tree.diverging,
+def read_rows(rows: Numeric, metric: Metric) -> Record:
+    """The rows of a run, in the coordinates of the potential."""
+    xp, size = array_module(rows), len(metric.scale)
+    whitened, gradient = rows[:, :size], rows[:, size : 2 * size]
+    potential, energy, accept_prob, step_size, num_steps, depth, diverging = rows[:, 2 * size :].T
+    return Record(
+        position=metric.position(whitened),
+        gradient=metric.gradient(whitened, gradient),
+        potential=potential + metric.log_jacobian(whitened),
+        energy=energy,
+        accept_prob=accept_prob,
+        step_size=step_size,
+        num_steps=xp.nan_to_num(num_steps).astype(np.int32),
+        tree_depth=xp.nan_to_num(depth).astype(np.int32),
+        diverging=diverging > 0,
     )
 
 
 class Run(NamedTuple):
-    """A chain, and its `num_draws` new draws. `records` has a spare row at its end."""
+    """A chain at `point`, and its `num_draws` new draws, which `read_rows` unpacks.
 
-    chain: Chain
-    records: Record
+    A run begins at -1 draws, with a step of length zero that computes the energy. That spares
+    compiling the gradient twice. If the energy is not finite, it stays infinite and the run ends.
+    """
+
+    point: Array
+    step_size: Array
+    rows: Array
     num_draws: Array
     num_gradients: Array
 
     @staticmethod
-    def empty(chain: Chain, length: int) -> Run:
-        vectors, numbers = jnp.zeros((length + 1, *chain.position.shape)), jnp.zeros(length + 1)
-        counts, zero = numbers.astype(np.int32), jnp.zeros((), np.int32)
-        records = Record._make(
-            [*[vectors] * 2, *[numbers] * 4, counts, counts, numbers.astype(bool)]
-        )
-        return Run(chain, records, zero, zero)
-
-    def goes_on(self, count: Array, budget: Numeric) -> Array:
-        return (self.num_draws < count) & (self.num_gradients < budget) & ~self.chain.has_given_up
-
-    def add(self, chain: Chain, record: Record, is_finished: Numeric = True) -> Run:
-        """The run after a trajectory. One that only computed the energy is not a draw."""
-        records = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, self.num_draws, 0),
-            self.records,
-            record,
-        )
+    def first(orders: Orders) -> Run:
+        zero, unknown = jnp.zeros_like(orders.start), jnp.array(np.inf, orders.start.dtype)
         return Run(
-            choose(is_finished, chain, self.chain),
-            records,
-            self.num_draws + (is_finished & jnp.isfinite(self.chain.energy)),
-            self.num_gradients + is_finished * record.num_steps,
+            point=Point(orders.start, zero, zero, unknown, unknown).packed(),
+            step_size=jnp.stack(orders.step_size),
+            rows=jnp.zeros((len(orders.seeds), 2 * len(zero) + NUM_STATISTICS), zero.dtype),
+            num_draws=jnp.array(-1, np.int32),
+            num_gradients=jnp.array(-1, np.int32),
+        )
+
+    def goes_on(self, orders: Orders) -> Array:
+        has_work = (self.num_draws < orders.count) & (self.num_gradients < orders.budget)
+        return has_work & ((self.num_draws < 0) | jnp.isfinite(Point.of(self.point).potential))
+
+    def launch(self, orders: Orders, saved: Array) -> tuple[Tree, Launch]:
+        is_ready, index = self.num_draws >= 0, jnp.maximum(self.num_draws, 0)
+        momentum, seed = (
+            lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
+            for x in (orders.momenta, orders.seeds)
+        )
+        point = Point.of(self.point)
+        energy = point.potential + 0.5 * (momentum**2).sum()
+        return seedling(point._replace(momentum=momentum, energy=energy), saved), Launch(
+            energy=jnp.minimum(energy, UNKNOWN_ENERGY),
+            step_size=jnp.where(is_ready, jnp.exp(StepSize(*self.step_size).current), 0),
+            max_depth=jnp.where(is_ready, orders.max_depth, 1),
+            seed=seed,
+        )
+
+    def after(self, tree: Tree, launch: Launch, orders: Orders, counts: Numeric = True) -> Run:
+        """The run after a trajectory. One that does not count may still fill the next free row."""
+        point, accept_prob = Point.of(tree.proposal), tree.branch.accept_total / tree.num_steps
+        statistics = accept_prob, launch.step_size, tree.num_steps, tree.depth, tree.diverging
+        numbers = jnp.stack([point.potential, point.energy, *statistics], dtype=self.rows.dtype)
+        row = jnp.concatenate([point.position, point.gradient, numbers])
+        index = jnp.maximum(self.num_draws, 0)
+        error = orders.target_accept_prob - accept_prob
+        adapted = jnp.stack(hmc_util.dual_averaging()[1](error, tuple(self.step_size)))
+        adapts = counts & orders.adapts_step_size & (self.num_draws >= 0)
+        return Run(
+            point=choose(counts, tree.proposal, self.point),
+            step_size=jnp.where(adapts, adapted.astype(self.step_size.dtype), self.step_size),
+            rows=lax.dynamic_update_index_in_dim(
+                self.rows, row, index, 0, allow_negative_indices=False
+            ),
+            num_draws=self.num_draws + counts,
+            num_gradients=self.num_gradients + counts * tree.num_steps,
         )
 
 
-class Limits(NamedTuple):
-    """What fixes the shapes of a run: its most draws, and its deepest tree."""
-
-    length: int
-    depth: int
+def whitened_potential(potential: Potential, metric: Metric) -> Potential:
+    return lambda y: potential(metric.position(y)) - metric.log_jacobian(y)
 
 
-def run_chain(
-    potential: Potential,
-    chain: Chain,
-    tuning: Tuning,
-    count: Numeric,
-    budget: Numeric,
-    limits: Limits,
-) -> Run:
-    """`count` draws, or as many as begin within `budget` gradients."""
+def room_for_spans(run: Run, depth_limit: int) -> Array:
+    return jnp.zeros((max(depth_limit, 2), len(run.point)), run.point.dtype)
 
-    def transition(run: Run) -> Run:
-        start = launch(run.chain, tuning)
-        tree = hmc_util.build_tree(
-            integrator(potential, start.origin, tuning.metric),
-            hmc_util.euclidean_kinetic_energy,
-            start.state,
-            jnp.ones_like(start.state.z),
-            start.step_size,
-            start.key,
-            max_tree_depth=(start.max_depth, limits.depth),
-        )
-        return run.add(*land(run.chain, start, tree, tuning))
 
-    first = Run.empty(chain, limits.length)
-    return lax.while_loop(lambda run: run.goes_on(count, budget), transition, first)
+def run_chain(potential: Potential, orders: Orders, depth_limit: int) -> Run:
+    """`depth_limit` fixes shapes, and must be at least `orders.max_depth`."""
+
+    def transition(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, saved = state
+        tree, launch = run.launch(orders, saved)
+        tree = grow(whitened_potential(potential, orders.metric), tree, launch)
+        return run.after(tree, launch, orders), tree.branch.saved
+
+    run = Run.first(orders)
+    first = run, room_for_spans(run, depth_limit)
+    return jax.lax.while_loop(lambda state: state[0].goes_on(orders), transition, first)[0]

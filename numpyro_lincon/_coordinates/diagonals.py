@@ -1,0 +1,106 @@
+"""The diagonal of a Hessian for each site, from its products with a few vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._constraints import LinearConstraint, flatten, system_of
+from .._types import Values
+from .gaussians import Stacking
+
+EXACT_LIMIT = 256
+"""A site with more coefficients than this gets random probes instead of its whole Hessian."""
+
+NUM_PROBES = 64
+"""An error of a factor of ten in h does no harm, and this many probes stay far within that."""
+
+NEARLY_PINNED, NOISY_SHARE = 1e-3, 0.1
+"""A coefficient that keeps less of its length under projection is treated as keeping this much. The
+second limit is for probes, which estimate that share with an error of about its size."""
+
+Projector: TypeAlias = Callable[[Array], Array]
+
+
+def projector(constraint: LinearConstraint | None) -> Projector:
+    """The orthogonal projection of a value onto the null space of A, if there is one."""
+
+    def project(x: Array) -> Array:
+        if constraint is None:
+            return x
+        vector, system = flatten(constraint, x), system_of(constraint)
+        if system.is_plain_sum:
+            return x - vector.mean(-1, keepdims=True).reshape(
+                *vector.shape[:-1], *[1] * constraint.event_dim
+            )
+        return system.unit_sqrt(x.dtype).project(vector, jnp.zeros_like(vector)).reshape(x.shape)
+
+    return project
+
+
+def diagonals(
+    hessian: Callable[[Values], Values],
+    point: Values,
+    projectors: Mapping[str, Projector],
+    directions: Sequence[Mapping[str, np.ndarray]] = (),
+) -> tuple[Values, Values]:
+    """The diagonal for each site in `projectors`, and the images of `directions`, in rows.
+
+    A probe is a random sign on the entries of one colour. In a small site each entry has a colour
+    of its own, and in a large one the estimate is still exact for a diagonal Hessian, such as a
+    factor's. All products come from one loop, so the Hessian is compiled once.
+    """
+    stacking, rng = Stacking({n: x.shape for n, x in point.items()}), np.random.default_rng(0)
+    dtype, entries = jnp.result_type(float), stacking.split(np.arange(stacking.size))
+    given = np.zeros((len(directions) + 1, stacking.size), dtype)
+    for row, direction in zip(given, directions, strict=False):
+        for name, x in direction.items():
+            row[entries[name]] = x
+    if not projectors:
+        images = lax.map(lambda row: hessian(stacking.split(row)), given[:-1])
+        return {}, images
+
+    colour, first, last = np.full((3, stacking.size), -1, np.int32)
+    count = 0
+    for name in projectors:
+        own = entries[name].ravel()
+        width = len(own) if len(own) <= EXACT_LIMIT else NUM_PROBES
+        colour[own] = count + rng.permutation(len(own)) % max(width, 1)
+        first[own], last[own], count = count, count + width, count + width
+    sign = rng.choice([-1, 1], stacking.size).astype(dtype)
+
+    def project(x: Array) -> Array:
+        parts = stacking.split(x)
+        return stacking.join(parts | {n: each(parts[n]) for n, each in projectors.items()})
+
+    def add(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        """Each colour takes two steps, the second within the null space. `directions` come last."""
+        (totals, images), shade, is_projected = state, i // 2, i % 2
+        row = jnp.where(shade < count, len(directions), i - 2 * count)
+        probe = jnp.where(colour == shade, sign, 0)
+        inside = project(probe)
+        vector = jnp.where(is_projected, inside, probe) + jnp.asarray(given)[row]
+        image = stacking.join(hessian(stacking.split(vector)))
+        seen = jnp.where(is_projected, project(image), image)
+        stray = jnp.where((first <= shade) & (shade < last) & (colour != shade), seen, 0)
+        found = jnp.stack([probe * seen, stray**2, probe * inside])
+        totals += jnp.where(jnp.arange(2)[:, None, None] == is_projected, found, 0)
+        return (totals, lax.dynamic_update_index_in_dim(images, image, row, 0)), None
+
+    start = jnp.zeros((2, 3, stacking.size)), jnp.zeros(given.shape)
+    totals, images = lax.scan(add, start, jnp.arange(2 * count + len(directions)))[0]
+    (raw, raw_stray, kept), (projected, projected_stray, _) = totals
+    # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal. Projecting
+    # removes it, but lends the weak coefficients some of the strong ones'.
+    is_exact = np.bincount(colour + 1)[colour + 1] == 1
+    projected /= jnp.maximum(kept, np.where(is_exact, NEARLY_PINNED, NOISY_SHARE))
+    steadier = jnp.where(raw_stray <= projected_stray, raw, projected)
+    parts = stacking.split(
+        jnp.maximum(jnp.where(is_exact, jnp.minimum(raw, projected), steadier), 0)
+    )
+    return {name: parts[name] for name in projectors}, jax.vmap(stacking.split)(images[:-1])
