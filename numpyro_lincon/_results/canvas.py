@@ -61,8 +61,8 @@ def inches_across(labels: Sequence[str]) -> float:
     return min(max(map(len, labels), default=0), LONGEST_LABEL) / 15
 
 
-def name_ticks(panel: Any, which: str, labels: Sequence[str]) -> None:
-    """Write as many of the levels along the "x" or "y" axis as there is room for."""
+def name_ticks(panel: Any, which: str, labels: Sequence[str], title: str) -> str:
+    """Write as many levels along the "x" or "y" axis as fit, and return the axis's label."""
     box = panel.get_window_extent()
     room = (box.width if which == "x" else box.height) / panel.figure.dpi
     if panel.figure.figure.get_layout_engine() and len(panel.figure.figure.axes) <= 2:
@@ -77,6 +77,7 @@ def name_ticks(panel: Any, which: str, labels: Sequence[str]) -> None:
         rotation=90 if is_upright else 0,
         **PLAIN,
     )
+    return title if step == 1 else f"{title} (one in {step} is named)".lstrip()
 
 
 def shortened(label: str) -> str:
@@ -85,7 +86,11 @@ def shortened(label: str) -> str:
 
 
 def legend(panel: Any, handles: Sequence[Any], labels: Sequence[str], title: str = "") -> None:
-    found = panel.legend(handles, [""] * len(labels), title=title, frameon=False, fontsize=8)
+    """Beside the panel, where it hides nothing, if the figure's layout makes room there."""
+    has_room = panel.figure.figure.get_layout_engine() is not None
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
+    blank = [""] * len(labels)  # matplotlib would drop a label that starts with an underscore.
+    found = panel.legend(handles, blank, title=title, frameon=False, fontsize=8, **place)
     for text, label in zip(found.get_texts(), labels, strict=True):
         text.set(text=shortened(label), **PLAIN)
     found.get_title().set(fontsize=9, **PLAIN)

@@ -131,10 +131,9 @@ def _intervals(picture: Picture, sort: bool, ax: Any) -> Any:
     low, high = panel.get_xlim()
     if low < 0 < high:
         panel.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    name_ticks(panel, "y", labels)
+    title = name_ticks(panel, "y", labels, picture.title(*range(len(picture.order))))
     panel.set_ylim(len(labels) - 0.5, -0.5)
     note = f"mean, with 50% and {100 * picture.prob:g}% intervals"
-    title = picture.title(*range(len(picture.order)))
     return finish(panel, quantity.meaning, title, note, picture.converged)
 
 
@@ -145,7 +144,7 @@ def _lines(picture: Picture, ax: Any) -> Any:
     keys, line_of = np.unique(places, axis=0, return_inverse=True)
     is_curve, is_few = picture.is_continuous(along), len(keys) <= MOST_LINES
     x = picture.values(along)[positions[:, along]] if is_curve else picture.places(along)
-    panel = panel_for(ax, 6 if is_curve else max(6, 1 + inches_along(len(picture.order[along]))), 4)
+    panel = panel_for(ax, 7 if is_curve else max(7, 2 + inches_along(len(picture.order[along]))), 4)
     handles = []
     for line in range(len(keys)):
         cells = np.flatnonzero(line_of.ravel() == line)
@@ -165,8 +164,9 @@ def _lines(picture: Picture, ax: Any) -> Any:
             shifted = x[cells] + 0.3 * (line - (len(keys) - 1) / 2) / len(keys)
             handles += panel.plot(shifted, mean, color=colour, marker=MARKERS[line], markersize=4)
             panel.vlines(shifted, *ends, color=colour, linewidth=1)
+    title = picture.title(along)
     if not is_curve:
-        name_ticks(panel, "x", picture.names(along))
+        title = name_ticks(panel, "x", picture.names(along), title)
         panel.set_xlim(-0.5, len(picture.order[along]) - 0.5)
     if others and is_few:
         names = [picture.names(axis) for axis in others]
@@ -175,7 +175,7 @@ def _lines(picture: Picture, ax: Any) -> Any:
     note = f"mean, with {100 * picture.prob:g}% {'band' if is_curve else 'intervals'}"
     if not is_few:
         note = f"means for {len(keys):,} levels of {picture.title(*others) or 'the other axes'}"
-    return finish(panel, picture.title(along), picture.quantity.meaning, note, picture.converged)
+    return finish(panel, title, picture.quantity.meaning, note, picture.converged)
 
 
 def _heat_map(picture: Picture, ax: Any) -> Any:
@@ -188,6 +188,7 @@ def _heat_map(picture: Picture, ax: Any) -> Any:
     colours = (
         {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if is_signed else {"cmap": "viridis"}
     )
+    down, across = picture.title(0), picture.title(1)
     if picture.is_continuous(0) and picture.is_continuous(1):
         panel = panel_for(ax, 6, 4.5)
         y, x = (picture.values(axis)[picture.order[axis]] for axis in range(2))
@@ -197,9 +198,9 @@ def _heat_map(picture: Picture, ax: Any) -> Any:
         width = 3.5 + inches_along(len(columns)) + inches_across(rows)
         panel = panel_for(ax, width, 2 + inches_along(len(rows)) + inches_across(columns))
         image = panel.imshow(means, aspect="auto", interpolation="nearest", **colours)
-        name_ticks(panel, "y", rows)
-        name_ticks(panel, "x", columns)
+        down = name_ticks(panel, "y", rows, down)
+        across = name_ticks(panel, "x", columns, across)
     # A cell that the table lacks must not look like a mean of zero.
     image.set_cmap(optional("matplotlib").colormaps[colours["cmap"]].with_extremes(bad="0.6"))
     panel.figure.colorbar(image, ax=panel).set_label(picture.quantity.meaning, **PLAIN)
-    return finish(panel, picture.title(1), picture.title(0), "posterior means", picture.converged)
+    return finish(panel, across, down, "posterior means", picture.converged)

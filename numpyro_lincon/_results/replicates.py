@@ -62,16 +62,17 @@ def by_bin(observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray) ->
 
 
 def plot_frequencies(found: Frequencies, name: str, prob: float, converged: bool, ax: Any) -> Any:
-    panel = panel_for(ax, 6, 4)
+    panel = panel_for(ax, 7, 4)
     centres, widths = (found.edges[1:] + found.edges[:-1]) / 2, np.diff(found.edges)
     bars = panel.bar(centres, found.observed, 0.92 * widths, color="0.8")
     ends = np.quantile(found.replicated, [(1 - prob) / 2, (1 + prob) / 2], 0)
     lines = panel.vlines(centres, *ends, color="C0", linewidth=1.2)
     (points,) = panel.plot(centres, found.replicated.mean(0), "o", color="C0", markersize=3.5)
     if found.labels is not None:
-        name_ticks(panel, "x", found.labels)
+        name = name_ticks(panel, "x", found.labels, name)
     elif (widths == 1).all():
         panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.set_ylim(0, 1.05 * max(found.observed.max(), ends.max()))
     legend(panel, [bars, (lines, points)], ["observed", "replicated"])
     note = f"replicates' mean, with {100 * prob:g}% intervals"
     return finish(panel, name, "number of observations", note, converged)
