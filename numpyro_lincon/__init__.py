@@ -37,7 +37,7 @@ from ._results.batch import BatchResult
 from ._results.fit import Fit
 from ._results.summary import Summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AutoShrinkage",

@@ -1,10 +1,12 @@
 """The code in the README, the docs, the docstrings and the examples runs."""
 
+import builtins
 import doctest
 import importlib
 import pkgutil
 import re
 import subprocess
+import symtable
 import sys
 from pathlib import Path
 
@@ -20,12 +22,16 @@ import numpyro_lincon as lc
 
 ROOT = Path(__file__).parent.parent
 MODULES = [module.name for module in pkgutil.walk_packages(lc.__path__, "numpyro_lincon.")]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in lc.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in lc.__all__ if f"::: numpyro_lincon.{name}\n" not in reference] == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {lc.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -48,14 +54,25 @@ def code_in(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
+@pytest.mark.parametrize("page", [*filter(code_in, PAGES)], ids=lambda page: page.name)
+def test_a_page_defines_the_names_that_it_uses(page):
+    """This finds a missing import without the minutes that running the page takes."""
+    module = symtable.symtable(code_in(page), page.name, "exec")
+    defined = {s.get_name() for s in module.get_symbols() if s.is_assigned() or s.is_imported()}
+
+    def used(scope):
+        names = {s.get_name() for s in scope.get_symbols() if s.is_global() and s.is_referenced()}
+        return names.union(*map(used, scope.get_children()))
+
+    assert used(module) - defined - set(dir(builtins)) == set()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(code_in, PAGES)], ids=lambda page: page.name)
 def test_pages(page, tmp_path):
-    """A page's Python blocks run in order, after the manual's running example."""
-    is_whole = page.name in ("README.md", "tutorial.md", "fitting.md")
-    setup = "" if is_whole else code_in(ROOT / "docs/fitting.md").split("fit = ")[0]
-    (tmp_path / "page.py").write_text(setup + code_in(page), encoding="utf-8")
-    run("page.py", folder=tmp_path)
+    """A page's Python blocks run in order, with nothing before them, and every fit converges."""
+    (tmp_path / "page.py").write_text(code_in(page), encoding="utf-8")
+    run("-W", "error:The fit has not converged", "page.py", folder=tmp_path)
 
 
 @pytest.mark.slow
