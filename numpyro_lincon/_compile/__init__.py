@@ -2,7 +2,10 @@
 
 from .fusion import as_one_kernel
 from .graph import Evaluation, Graph, Slot
+from .host import Call, Flow, HostRun, Node, ancestors, as_declared
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
+from .numpy_rules import ENTRYWISE, INDEXING, REARRANGING, REDUCING, RULES, greatest_starts
+from .precision import forget_conversions, in_64_bits
 from .programs import Jaxpr, all_steps, constants, inner_programs
 from .staging import (
     Staged,
@@ -15,21 +18,35 @@ from .staging import (
 )
 
 __all__ = [
+    "ENTRYWISE",
+    "INDEXING",
+    "REARRANGING",
+    "REDUCING",
+    "RULES",
+    "Call",
     "Dependence",
     "Evaluation",
+    "Flow",
     "Gain",
     "Graph",
+    "HostRun",
     "Jaxpr",
     "Kind",
+    "Node",
     "Slot",
     "Staged",
     "all_steps",
+    "ancestors",
+    "as_declared",
     "as_one_kernel",
     "compile_in",
     "compile_with",
     "compiled",
     "constants",
     "find_gains",
+    "forget_conversions",
+    "greatest_starts",
+    "in_64_bits",
     "in_this_context",
     "inner_programs",
     "release_freed_memory",

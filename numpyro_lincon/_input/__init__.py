@@ -13,6 +13,7 @@ from .checks import (
     listing,
     require,
 )
+from .columns import column_array, columns_of, is_column, is_frame, missing_in, not_numbers
 from .labelled import (
     Axis,
     Levels,
@@ -49,14 +50,20 @@ __all__ = [
     "check_choice",
     "check_same_rows",
     "check_trailing",
+    "column_array",
+    "columns_of",
     "common_batch_shape",
     "encode_labels",
+    "is_column",
+    "is_frame",
     "is_unlabelled",
     "level_name",
     "listing",
     "look_up",
     "look_up_or_append",
+    "missing_in",
     "name_dimensions",
+    "not_numbers",
     "optional",
     "pandas_axes",
     "positions",

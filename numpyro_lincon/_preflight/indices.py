@@ -15,6 +15,7 @@ from jax.experimental import checkify
 from .._compile import Staged, all_steps, compile_in, inner_programs
 from .._input import listing
 from .._types import PyTree, Shape
+from .ranges import IndexOutOfRange
 
 
 def _clamps(step: Any) -> bool:
@@ -59,7 +60,3 @@ def check_indices(function: Staged, inputs: PyTree, sites: Mapping[str, Shape]) 
                     + (f"The sites of that shape are {listing(suspects)}. " if suspects else "")
                     + "Count codes from 0, as lc.Factor does. To predict new levels, pass `extend`."
                 )
-
-
-class IndexOutOfRange(IndexError, ValueError):
-    """An index in the data does not fit the array that it reads."""
