@@ -146,7 +146,8 @@ class Survey:
     def __init__(self, model: Model, row: PyTree, densities: bool) -> None:
         def trace(whole_plates: bool) -> Flow:
             run = partial(self._run, model, densities, whole_plates)
-            with HANDLER_LOCK:
+            # A number that overflows float32 is reported by name, later.
+            with HANDLER_LOCK, np.errstate(over="ignore"):
                 return Flow(jax.make_jaxpr(run)(np.array(TRIAL_VALUE), np.int32(0), row))
 
         try:

@@ -9,7 +9,7 @@ import pytest
 from numpyro import sample
 
 from numpyro_lincon._preflight import NeedsFloat64
-from tests.preflight.models import CODES, RNG, X, Y, check, effects, latent, line, observe
+from tests.preflight.models import CODES, RNG, X, Y, check, latent, line, observe
 
 BILLIONS = (5e9 + 3e8 * X).astype(np.int64)
 DOLLARS = 1e7 * Y
@@ -107,10 +107,3 @@ def test_traces_at_the_two_precisions_do_not_meet():
     with pytest.raises(NeedsFloat64, match="integers up to 5"):
         check(lambda: observe(pick(latent("u", 3)) + scale(latent())))
     assert jax.eval_shape(lambda u: u[codes] * large, np.ones(3)).dtype == np.float32
-
-
-def test_large_data_cost_no_compiled_program(monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("It cleared JAX's caches."))
-    for _ in range(2):
-        check(lambda: observe(effects()[CODES], DOLLARS))

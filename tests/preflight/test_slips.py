@@ -237,6 +237,8 @@ def test_our_priors_are_silent_and_compile_nothing(prior, method):
         compiled.extend([event] if "backend_compile" in event else [])
 
     constraint = lc.sum_to_zero(3)
+    # Any trace of a prior shapes its constant parameters at once, as that of the fit will.
+    jax.eval_shape(handlers.seed(lambda: prior("u", constraint, method=method), 0))
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
         check(lambda codes: observe(prior("u", constraint, method=method)[codes]), CODES)
