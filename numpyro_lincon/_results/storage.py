@@ -120,13 +120,28 @@ def unpack_axes(packed: list[dict[str, Any] | None]) -> Axes:
     return tuple(axis(entry) if entry else None for entry in packed)
 
 
-def _definitions(name: str) -> list[Any]:
-    """The public class or function of this name, or else all of the package's that have it."""
-    if name in sys.modules[PACKAGE].__all__:
+def _stored_name(value: Any) -> str:
+    """A public name, or else the name after the words of its module's path, which are a hint."""
+    if getattr(sys.modules[PACKAGE], value.__name__, None) is value:
+        return str(value.__name__)
+    return " ".join(
+        [*(word.lstrip("_") for word in value.__module__.split(".")[1:]), value.__name__]
+    )
+
+
+def _definitions(stored: str) -> list[Any]:
+    """The package's classes or functions of this name, wherever they are now.
+
+    If there are several, those are kept whose module's path is most like the stored one.
+    """
+    *hint, name = stored.split()
+    if not hint and name in sys.modules[PACKAGE].__all__:
         return [getattr(sys.modules[PACKAGE], name)]
     modules = [module for path, module in list(sys.modules.items()) if _is_ours(path)]
-    found = ((vars(module).get(name), module.__name__) for module in modules)
-    return [value for value, home in found if getattr(value, "__module__", None) == home]
+    named = ((vars(module).get(name), module.__name__) for module in modules)
+    found = [value for value, home in named if getattr(value, "__module__", None) == home]
+    likeness = [len({*hint} & {*_stored_name(value).split()}) for value in found]
+    return [value for value, like in zip(found, likeness, strict=True) if like == max(likeness)]
 
 
 def _is_ours(module: str | None) -> bool:
@@ -134,11 +149,12 @@ def _is_ours(module: str | None) -> bool:
 
 
 class _Packer(pickle.Pickler):
-    """Stores the package's classes and functions by name alone, and JAX's arrays as NumPy's."""
+    """Stores the package's classes and functions by name, and JAX's arrays as NumPy's."""
 
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, type | FunctionType) and _is_ours(value.__module__):
-            return value.__name__ if _definitions(value.__name__) == [value] else None
+            name = _stored_name(value)
+            return name if _definitions(name) == [value] else None
         return None
 
     def reducer_override(self, value: Any) -> Any:

@@ -5,6 +5,7 @@ import pickle
 import sys
 import threading
 from functools import partial
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,19 @@ def test_a_pickle_names_no_private_place():
     np.testing.assert_array_equal(stored(fit).to_arviz().observed_data["y"], Y)
     assert stored(fit)._origin.kwargs["extra"][1].eq(extra[1])
     assert str(stored(fit.summary()).differences("clay")) == str(fit.summary().differences("clay"))
+
+
+def test_a_private_class_opens_after_it_moves_and_gains_a_namesake(monkeypatch):
+    def define(path):
+        module = ModuleType(f"numpyro_lincon.{path}")
+        module.Part = type("Part", (), {"__module__": module.__name__})
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+        return module.Part
+
+    content = pickle.dumps(fit_of(model, SAMPLES, SOIL, SOIL.constraint(), extra=define("_a.b")()))
+    monkeypatch.delitem(sys.modules, "numpyro_lincon._a.b")
+    _, moved = define("_c.d"), define("_c.b")
+    assert type(pickle.loads(content)._origin.kwargs["extra"]) is moved
 
 
 @pytest.mark.parametrize("extra", [lambda: 0, threading.Lock(), (x for x in ())], ids=type)
