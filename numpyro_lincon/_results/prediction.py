@@ -23,7 +23,7 @@ from .._input import listing
 from .._numpyro_private import HANDLER_LOCK, was_scanned
 from .._preflight import NeedsFloat64, check_indices, check_model
 from .._types import Arguments, Draws, Message, Model
-from .observed import observed_sites, replicate, unmasked
+from .observed import is_factor, observed_sites, replicate, unmasked
 from .origin import Origin
 from .row_effects import Outline, is_same, outline, stale_sites, summed_out_by_row
 from .storage import Lost
@@ -67,6 +67,8 @@ def predict(
 ) -> dict[str, np.ndarray]:
     """Every site for each draw. `extended` is the fitted `model` with any new levels."""
     with running(origin.in_float64):
+        if not _is_fitted_data(model, origin, args, kwargs):
+            extended = _OtherRows(extended)
         try:
             args, kwargs = _checked(extended, draws, args, kwargs)
             needs_float64 = False
@@ -79,6 +81,19 @@ def predict(
             is_same_data = _is_fitted_data(model, origin, args, kwargs)
             bound = partial(extended, *args, **kwargs)
             return _predict(rng_key, bound, model, draws, origin, is_same_data)
+
+
+class _OtherRows(Messenger):
+    """Lets go of a response that has other rows than its distribution.
+
+    A model that reads its data from a closure, or from `condition`, holds them in a prediction too.
+    """
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and msg["is_observed"] and not is_factor(msg):
+            wanted, held = msg["fn"].shape(), np.shape(msg["value"])
+            if msg["fn"].batch_shape and len(wanted) == len(held) and wanted[0] != held[0]:
+                msg.update(value=None, is_observed=False)
 
 
 def _checked(
@@ -140,7 +155,8 @@ def _predict(
         given = _given_responses(bound, new, by_row, stale, set(shared) - stale)
         draws |= _infer(row_key, given, draws, by_row)
     _check_prediction(bound, draws)
-    return {**draws, **with_replicates(rng_key, bound, draws)}
+    # The copies keep an edit of the prediction from reaching the fit.
+    return {**{n: np.array(x) for n, x in draws.items()}, **with_replicates(rng_key, bound, draws)}
 
 
 def _check_prediction(model: Model, draws: Draws) -> None:

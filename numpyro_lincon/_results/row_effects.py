@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from numpyro import handlers
+from numpyro.distributions import Normal
 
 from .._compile import all_steps, inner_programs
 from .._coordinates import feasible_value
@@ -48,12 +49,14 @@ class Outline(NamedTuple):
     """A model's sites on given arguments, found without computing.
 
     Attributes:
+        latents: the model's plain latents, and `constrained` those of our shrinkage priors.
         rows: the length of each response.
         passed: the responses that are observed, and `left_out` those that are not.
         order: all the sites.
     """
 
     latents: dict[str, Latent]
+    constrained: dict[str, Latent]
     rows: set[int]
     passed: list[str]
     left_out: list[str]
@@ -66,6 +69,8 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
     names = SiteNames(handlers.seed(model, 0))
 
     def marked(site: Message) -> Any:
+        if site["type"] == "deterministic" and names.helpers & _coordinates_of(site["name"]):
+            return None if was_scanned(site) else checkpoint_name(site["value"], site["name"])
         if site["type"] != "sample" or site["is_observed"] or was_scanned(site):
             return None
         is_discrete = site["fn"].support.is_discrete
@@ -87,17 +92,35 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
         if site["type"] == "sample" and name not in names.helpers and not is_factor(site)
     }
     responses = {n: s for n, s in own.items() if s["is_observed"] or n not in latents}
+    plain = {
+        name: _latent(site, steps, unwrap(site["fn"]).event_dim < np.ndim(site["value"]))
+        for name, site in own.items()
+        if name not in responses and not isinstance(unwrap(site["fn"]), SubspaceDistribution)
+    }
+    constrained = {
+        name: _latent(site, steps, is_by_row=False)
+        for name, site in sites.items()
+        if name in latents and name not in names.helpers and _is_exchangeable(name, sites)
+    }
     return Outline(
-        latents={
-            name: _latent(site, steps)
-            for name, site in own.items()
-            if name not in responses and not isinstance(unwrap(site["fn"]), SubspaceDistribution)
-        },
+        latents=plain,
+        constrained=constrained,
         rows={len(site["value"]) for site in responses.values() if np.ndim(site["value"])},
         passed=[name for name, site in responses.items() if site["is_observed"]],
         left_out=[name for name, site in responses.items() if not site["is_observed"]],
         order=list(sites),
     )
+
+
+def _coordinates_of(name: str) -> set[str]:
+    return {f"{name}_base", f"{name}_free_base"}
+
+
+def _is_exchangeable(name: str, sites: Mapping[str, Message]) -> bool:
+    """Whether one of our priors maps it from independent normals, unlike a field on a graph."""
+    bases = (sites[base] for base in _coordinates_of(name) if base in sites)
+    is_normal = any(b["type"] == "sample" and isinstance(unwrap(b["fn"]), Normal) for b in bases)
+    return is_normal and sites[name]["type"] == "deterministic" and not was_scanned(sites[name])
 
 
 def _needed_steps(program: Any) -> list[Any]:
@@ -109,11 +132,11 @@ def _needed_steps(program: Any) -> list[Any]:
     return steps[::-1]
 
 
-def _latent(site: Message, steps: list[Any]) -> Latent:
+def _latent(site: Message, steps: list[Any], is_by_row: bool) -> Latent:
     """Follow the site's value through the steps that lead to any distribution's parameters."""
     shape = np.shape(site["value"])
     reached: set[int] = set()
-    is_indexed, is_by_row = False, unwrap(site["fn"]).event_dim < len(shape)
+    is_indexed = False
     for step in steps:
         inputs = [id(variable) in reached for variable in step.invars]
         if any(inputs):
@@ -165,6 +188,8 @@ def stale_sites(
     stale = set()
     for name, shape in shapes.items():
         latent = new.latents.get(name)
+        if name in new.constrained and new.constrained[name].shape == shape:
+            latent = new.constrained[name]  # With another shape, the prior has its own say.
         if latent is None or latent.is_scanned:
             continue  # Past the end of the draws, `scan` goes on by itself.
         if name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in new.order:

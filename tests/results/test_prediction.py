@@ -119,6 +119,35 @@ def test_effects_that_run_across_rows_are_never_drawn_anew(join):
         assert_mean(fit.predict(0, np.zeros(6))["y"], np.arange(1, 7))
 
 
+@pytest.mark.parametrize("impose", ["condition", "project"])
+def test_a_constrained_effect_of_each_row_is_not_passed_off_as_another_rows(impose):
+    def model(x, codes=None, y=None):
+        e = lc.ridge("e", lc.sum_to_zero(6), impose=impose)
+        sample("y", dist.Normal(x + (e if codes is None else e[codes])), obs=y)
+
+    fit = fit_of(model, {"e": around(X)}, X, y=Y)
+    assert_mean(fit.predict(0, X)["y"], 2 * X)
+    assert_mean(fit.predict(0, X + 1, np.arange(6)[::-1])["y"], np.ones(6))
+    with pytest.warns(UserWarning, match="'e' has one entry for each fitted row.*keeps its fitted"):
+        fit.predict(0, -X)
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_response_that_the_model_holds_does_not_decide_the_rows(rows):
+    def model(x):
+        sample("y", dist.Normal(sample("b", dist.Normal()) * x, 0.5))
+
+    found = fit_of(handlers.condition(model, {"y": Y}), SLOPE, X).predict(0, np.ones(rows))
+    assert found["y"].shape == (DRAWS, rows)
+    assert_moments(found["y"], np.full(rows, 2.0), 0.25)
+
+
+def test_editing_a_prediction_leaves_the_fit_alone():
+    fit = fit_of(in_a_plate, ROW_EFFECTS, X, Y)
+    fit.predict(0, X)["b"][:] = 0
+    assert fit.samples["b"].min() == 2
+
+
 def test_after_obs_mask_every_entry_is_drawn():
     def model(x, y=None, seen=None):
         mean = sample("b", dist.Normal()) * x
