@@ -58,5 +58,6 @@ def _section(script, folder):
     code, language, title = _read(script), "r", ""
     if script.suffix == ".py":
         language, title = "python", (ast.get_docstring(ast.parse(code)) or "").partition("\n\n")[0]
+    title = title.replace("[", r"\[")  # A script's usage line is no link.
     name = script.relative_to(folder).as_posix()
     return f"## {name}\n\n{title}\n\n```{language}\n{code}```\n"

@@ -32,7 +32,10 @@ class _NotebookLine:
         """Each line is sent as it is written."""
 
 
-def _where_to_show() -> dict[str, Any]:
+def bar_options(is_shown: bool) -> dict[str, Any]:
+    """The keywords that keep a `tqdm` bar on one line, in a terminal or a notebook."""
+    if not is_shown:
+        return {"disable": True}
     ipython = sys.modules.get("IPython")
     if not hasattr(ipython and ipython.get_ipython(), "kernel"):
         return {}
@@ -44,8 +47,7 @@ class Progress:
 
     def __init__(self, is_shown: bool) -> None:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        options = _where_to_show() if is_shown else {"disable": True}
-        self._bar = tqdm(total=1, desc="compiling", bar_format=layout, **options)
+        self._bar = tqdm(total=1, desc="compiling", bar_format=layout, **bar_options(is_shown))
         self._figures: dict[str, str] = {}
 
     def plan(self, phase: str, steps_left: int) -> None:
