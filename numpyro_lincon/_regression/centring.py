@@ -1,0 +1,185 @@
+"""Take out of each term's columns what lower terms explain, so that no origin matters.
+
+Priors and samplers work on the centred columns. A slope's column loses its mean, that of `x:z` its
+regression on 1, x and z, and that of `I(x**2)` its regression on 1 and x. What was taken out is a
+linear shift of the lower terms' coefficients, which gives back those of the columns as they came.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import check_dense
+from .._types import SparseMatrix
+from .terms import Cells, Margin, Term
+from .variables import Quantity
+
+Quantities: TypeAlias = tuple[Quantity, ...]
+Values: TypeAlias = Mapping[Quantity, np.ndarray]
+Pieces: TypeAlias = list[tuple[Term, SparseMatrix]]
+
+NOTHING_LEFT = 1e-11
+"""A residual this small, relative to its column, is float64's rounding."""
+
+
+class Centring(NamedTuple):
+    """How one term's columns are centred.
+
+    Attributes:
+        slopes: the regression of its columns on those of each lower set of quantities.
+        unit: for each column, the coefficient that moves the linear predictor by about 1.
+        shifts: for lower terms, the matrix from this one's coefficients to what each gives up.
+    """
+
+    slopes: dict[Quantities, np.ndarray]
+    unit: np.ndarray
+    shifts: Pieces
+
+    def columns(self, term: Term, values: Values, count: int) -> np.ndarray:
+        columns = raw_columns(term.quantities, values, count)
+        for lower, slopes in self.slopes.items():
+            columns = columns - raw_columns(lower, values, count) @ slopes
+        return columns
+
+
+def raw_columns(quantities: Quantities, values: Values, count: int) -> np.ndarray:
+    """Every product of one column from each quantity."""
+    columns = np.ones((count, 1))
+    for quantity in quantities:
+        columns = (columns[:, :, None] * values[quantity][:, None, :]).reshape(count, -1)
+    return columns
+
+
+def centre(
+    terms: Sequence[Term], values: Values, weights: np.ndarray, as_given: Collection[Term]
+) -> dict[Term, Centring]:
+    """The centring of the fixed terms, or of terms whose effects vary together by group.
+
+    Args:
+        as_given: terms whose prior or equations are about the coefficients as they are reported.
+            Nothing is shifted into them.
+    """
+    by_quantities: dict[Quantities, list[Term]] = {}
+    for term in terms:
+        by_quantities.setdefault(term.quantities, []).append(term)
+    order = sorted(by_quantities, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs)))
+    sources = {qs: set().union(*(q.columns for q in qs)) for qs in order}
+    widening = {term: np.zeros(term.width) for term in terms}
+    found = {}
+    for rank, quantities in reversed(list(enumerate(order))):
+        is_composition = any(quantity.is_composition for quantity in quantities)
+        lower = [
+            other
+            for other in order[:rank]
+            if sources[other] <= sources[quantities]
+            and not any(q.is_composition for q in other)
+            and (not is_composition or set(other) <= set(quantities))
+        ]
+        slopes, spread = _regress(quantities, lower, values, weights)
+        for term in by_quantities[quantities]:
+            unit = np.hypot(1 / spread, widening[term])
+            placed = {
+                other: pieces
+                for other in slopes
+                if (pieces := place(by_quantities[other], term.cells, term.margins, as_given))
+            }
+            # A lower term that cannot take the shift must have room for it in its prior.
+            for other in slopes.keys() - placed.keys():
+                for wider in by_quantities[other]:
+                    if wider.factors <= term.factors:
+                        reach = np.linalg.norm(slopes[other] * unit, axis=1)
+                        widening[wider] = np.hypot(widening[wider], reach)
+            kept = slopes
+            if len(placed) < len(slopes):
+                kept = _regress(quantities, list(placed), values, weights)[0]
+            shifts = [(t, sp.kron(m, kept[other])) for other in kept for t, m in placed[other]]
+            found[term] = Centring(slopes=kept, unit=unit, shifts=shifts)
+    return found
+
+
+def _regress(
+    quantities: Quantities, lower: list[Quantities], values: Values, weights: np.ndarray
+) -> tuple[dict[Quantities, np.ndarray], np.ndarray]:
+    """The slopes on the lower columns, and the spread of each column that they leave.
+
+    Where they leave nothing, as of `I(2*x)` beside x, only the mean is taken out, or not even that.
+    """
+    root = np.sqrt(weights / weights.sum())[:, None]
+    columns = root * raw_columns(quantities, values, len(root))
+    size = np.linalg.norm(columns, axis=0)
+    is_composition = any(quantity.is_composition for quantity in quantities)
+    for used in filter(None, (lower, [other for other in lower if not other])):
+        blocks = [root * raw_columns(other, values, len(root)) for other in used]
+        known = np.hstack(blocks)
+        norms = _nonzero(np.linalg.norm(known, axis=0))
+        slopes = np.linalg.lstsq(known / norms, columns, rcond=1e-14)[0] / norms[:, None]
+        left = columns - known @ slopes
+        is_left = np.linalg.norm(left, axis=0) > NOTHING_LEFT * size
+        if is_left.any():
+            ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
+            spread = _spread(np.where(is_left, left, columns), is_composition)
+            return dict(zip(used, np.split(slopes, ends), strict=True)), spread
+    return {}, _spread(columns, is_composition)
+
+
+def _spread(columns: np.ndarray, is_composition: bool) -> np.ndarray:
+    """The size of what each column adds to the others. The parts of a composition share one."""
+    norms = _nonzero(np.linalg.norm(columns, axis=0))
+    if is_composition:
+        return np.full(len(norms), math.sqrt(np.mean(norms**2)))
+    if not 1 < len(norms) <= len(columns):
+        return norms
+    _, singular, directions = np.linalg.svd(columns / norms, full_matrices=False)
+    if singular[-1] < NOTHING_LEFT:
+        return norms
+    return norms / np.linalg.norm(directions / singular[:, None], axis=0)
+
+
+def _nonzero(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def place(
+    terms: Sequence[Term],
+    cells: Cells,
+    zero_margins: Sequence[Margin],
+    as_given: Collection[Term],
+    matrix: SparseMatrix | None = None,
+) -> Pieces | None:
+    """Share out a value for each of `cells` among terms, so that each keeps its zero sums.
+
+    Returns each term that takes a share, with the matrix from the values to that share. It is None
+    if the terms do not span such values, or if one of `as_given` would have to take a share.
+
+    Args:
+        zero_margins: those within which the values are known to sum to zero.
+        matrix: from other numbers to the values.
+    """
+    home = next((term for term in terms if term.factors >= set(cells.factors)), None)
+    if home is None or home in as_given:
+        return None
+    share = home.cells.spread(cells) if matrix is None else home.cells.spread(cells) @ matrix
+    is_alike = home.factors == set(cells.factors) and home.cells.size == cells.size
+    pieces: Pieces = []
+    for margin in home.margins:
+        if is_alike and any(margin <= other for other in zero_margins):
+            continue
+        outer = home.cells.margin(margin)
+        check_dense(
+            math.isqrt(math.prod(share.shape) // outer.size),
+            f"Centring the slopes that vary by {home.label!r}",
+            "Add the slope as a term of its own, as in x*a, or write (x | a).",
+        )
+        spread = home.cells.spread(outer)
+        means = sp.diags_array(1 / spread.sum(0)) @ spread.T @ share
+        further = place(terms, outer, (), as_given, means)
+        if further is None:
+            return None
+        pieces += further
+        share = share - spread @ means
+    return [*pieces, (home, share)]

@@ -1,0 +1,328 @@
+"""Read a formula into its response, terms, group terms and offsets.
+
+Every variable, offset and group term is lifted out and given a name of our own. formulaic then
+expands the operators between those names.
+"""
+
+from __future__ import annotations
+
+import fnmatch
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from .._input import listing
+from .expression import Expression, formulaic, read_expression
+from .table import normalized
+from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
+
+_FACTOR_CALLS = ("C", "factor", "as.factor")
+_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%")
+
+MOST_TERMS = 10_000
+"""A formula that expands to more is a slip, such as a high power of `.`, and would never end."""
+
+
+@dataclass(frozen=True)
+class Atom:
+    """What operators join. `kind` is "plain", "factor", "composition", "offset" or "cbind"."""
+
+    kind: str
+    parts: tuple[Expression, ...]
+    pseudocount: float = 0.0
+    label: str = field(default="", compare=False)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts for name in part.columns]
+
+
+Product: TypeAlias = tuple[Atom, ...]
+"""The variables of one term. The intercept has none."""
+
+
+class GroupTerm(NamedTuple):
+    """`(effects | grouping)`, for one grouping."""
+
+    effects: list[Product]
+    grouping: Product
+    is_correlated: bool
+
+
+class Formula(NamedTuple):
+    """`terms` are in R's order: by their number of variables, and then as they were written."""
+
+    response: Atom
+    terms: list[Product]
+    groups: list[GroupTerm]
+    offsets: list[Atom]
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """Those on the right side, each once."""
+        products = [*self.terms, *(p for g in self.groups for p in (*g.effects, g.grouping))]
+        return list(dict.fromkeys([*(atom for p in products for atom in p), *self.offsets]))
+
+
+def read_formula(text: str, names: Sequence[str], weights: str | None = None) -> Formula:
+    """`names` are those of the data's columns. A `.` leaves out the column of `weights`."""
+    if not isinstance(text, str):
+        raise TypeError(
+            f'`formula` must be text, but got a {type(text).__name__}. Write Regression("y ~ x", data).'
+        )
+    text = normalized(text)
+    sides, tildes = split(tokenize(text, names), "~")
+    if len(tildes) != 1:
+        position = tildes[1].start if tildes else 0
+        raise syntax_error(text, position, "a formula has exactly one '~'. Write \"y ~ x\".")
+    if not all(sides):
+        side = "right" if sides[0] else "left"
+        raise error_at(tildes[0], f"there is nothing to the {side} of '~'. Write \"y ~ x\" or \"y ~ 1\".")
+    reader = _Reader(names, weights)
+    response = reader.response(sides[0])
+    formula = Formula(response, [], [], [])
+    for product in reader.expand(sides[1], intercept=True):
+        special = [x for x in product if not isinstance(x, Atom) or x.kind == "offset"]
+        if special and len(product) > 1:
+            raise error_at(
+                reader.place_of(special[0]),
+                "an offset or a group term cannot be part of an interaction. Add it with '+'.",
+            )
+        if not special:
+            formula.terms.append(tuple(x for x in product if isinstance(x, Atom)))
+        elif isinstance(special[0], Atom):
+            formula.offsets.append(special[0])
+        else:
+            formula.groups.extend(special[0])
+    _check_response_is_apart(formula)
+    return formula
+
+
+def _check_response_is_apart(formula: Formula) -> None:
+    response = formula.response
+    for atom in formula.atoms:
+        if atom.parts == response.parts:
+            raise ValueError(
+                f"{response.label!r} is the response, and is also on the right of '~'. Remove it there."
+            )
+
+
+_Lifted: TypeAlias = Atom | list[GroupTerm]
+
+
+class _Reader:
+    """Keeps what was lifted out of one formula, under the names `v0`, `v1`, ..."""
+
+    def __init__(self, names: Sequence[str], weights: str | None) -> None:
+        self._names = dict.fromkeys(names)
+        self._taken = {weights}
+        self._lifted: list[_Lifted] = []
+        self._places: list[Token] = []
+        self._index: dict[Atom, int] = {}
+
+    def place_of(self, lifted: _Lifted) -> Token:
+        return self._places[self._lifted.index(lifted)]
+
+    def response(self, tokens: list[Token]) -> Atom:
+        if bars := split(tokens, "|")[1]:
+            raise error_at(
+                bars[0], "a response takes no '|'. Write cbind(successes, failures), or pass `weights`."
+            )
+        atom = self._atom(tokens)
+        if atom.kind in ("offset", "composition"):
+            raise error_at(tokens[0], f"{atom.kind}() cannot be the response. Move it to the right.")
+        self._taken.update(atom.columns)
+        return atom
+
+    def expand(self, tokens: list[Token], intercept: bool) -> list[tuple[_Lifted, ...]]:
+        """The terms of one side. `intercept` says whether one is implied."""
+        parser = formulaic().parser.DefaultFormulaParser(include_intercept=intercept)
+        try:
+            terms = parser.get_terms(self._skeleton(tokens)[0]).root
+        except formulaic().errors.FormulaicError as error:
+            problem = f"{str(error).splitlines()[0]} Check the operators from here on."
+            raise error_at(tokens[0], problem) from None
+        products = [
+            tuple(self._lifted[int(f.expr[1:])] for f in term.factors if f.expr != "1") for term in terms
+        ]
+        return sorted(products, key=len)
+
+    def _skeleton(self, tokens: list[Token]) -> tuple[str, int]:
+        """The operators around our own names, and a bound on the number of terms that they make."""
+        pieces: list[str] = []
+        finished, current, last, position = 0, 0, 0, 0
+        while position < len(tokens):
+            token, operator = tokens[position], pieces[-1] if pieces else "+"
+            if token.is_symbol(*_OPERATORS):
+                is_sign = token.is_symbol("+", "-") and operator in ("+", "-")
+                if (operator in _OPERATORS and not is_sign) or position == len(tokens) - 1:
+                    raise error_at(token, f"{token.text!r} needs a term on each side. Add or remove one.")
+                pieces.append(token.text)
+                position += 1
+                continue
+            end = self._end_of_operand(tokens, position, operator)
+            if operator in ("^", "**"):
+                piece, power = token.text, self._power(token)
+                # formulaic goes through every ordered choice of that many terms.
+                current *= last ** (power - 1) // (MOST_TERMS // 100) + 1
+            else:
+                is_alone = operator in "+-" and all(t.is_symbol("+", "-") for t in tokens[end : end + 1])
+                piece, last = self._operand(tokens[position:end], is_alone, tokens)
+                grown = {"*": current * last + current + last, "/": current + last}
+                finished += current if operator in "+-" else 0
+                current = last if operator in "+-" else grown.get(operator, current * last)
+            if finished + current > MOST_TERMS:
+                raise error_at(token, f"this makes over {MOST_TERMS:,} terms. Write fewer interactions.")
+            pieces.append(piece)
+            position = end
+        return " ".join(pieces), finished + current
+
+    def _end_of_operand(self, tokens: list[Token], position: int, previous: str) -> int:
+        token = tokens[position]
+        if token.is_symbol("|", "||"):
+            raise error_at(token, "a group term needs brackets of its own. Write (1 | g).")
+        if token.kind == "string" or (token.kind == "symbol" and not token.is_symbol("(", "{")):
+            raise error_at(
+                token,
+                f"{token.text} cannot stand here. Join terms with + * : or /, put arithmetic in "
+                "I(...), and put a column name with symbols in `backticks`.",
+            )
+        if previous not in _OPERATORS:
+            raise error_at(
+                token, "an operator is missing before this. Add '+', or check the column's name."
+            )
+        following = tokens[position + 1 : position + 2]
+        is_call = token.kind == "word" and any(t.is_symbol("(") for t in following)
+        return closing(tokens, position + is_call) + 1
+
+    def _power(self, token: Token) -> int:
+        # Beyond ten factors, even two levels of each would make a table of a thousand cells.
+        if token.kind != "number" or token.text not in map(str, range(1, 11)):
+            raise error_at(token, "a power of terms is a whole number up to 10. For arithmetic use I().")
+        return int(token.text)
+
+    def _operand(self, tokens: list[Token], is_alone: bool, side: list[Token]) -> tuple[str, int]:
+        first, inner = tokens[0], tokens[1:-1]
+        if first.kind == "number":
+            if first.text not in ("0", "1") or not is_alone:
+                raise error_at(
+                    first,
+                    "the only numbers among the terms are a lone 0 or 1. Put arithmetic in I(...), "
+                    "and a column named by a number in `backticks`.",
+                )
+            return first.text, 1
+        if first.kind == "word" and first.text == ".":
+            return self._all_others(first, side)
+        if first.kind == "symbol" and not inner:
+            raise error_at(first, "these brackets are empty. Remove them.")
+        if first.is_symbol("("):
+            sides, bars = split(inner, "|", "||")
+            if bars:
+                return self._lift(self._groups(sides, bars), first), 1
+            skeleton, count = self._skeleton(inner)
+            return f"({skeleton})", count
+        atom = self._atom(inner if first.is_symbol("{") else tokens)
+        if atom.kind == "cbind":
+            raise error_at(first, "cbind() is only for the response. Add its columns with '+'.")
+        self._refuse_square(tokens, side)
+        return self._lift(atom, first), 1
+
+    def _refuse_square(self, tokens: list[Token], side: list[Token]) -> None:
+        """R reads `x^2` as `x`, which is never what was meant."""
+        after = side.index(tokens[-1]) + 1
+        if any(token.is_symbol("^", "**") for token in side[after : after + 1]):
+            label = written(tokens)
+            raise error_at(side[after], f"a power of one term is that term. Write I({label}^2).")
+
+    def _all_others(self, dot: Token, side: list[Token]) -> tuple[str, int]:
+        taken = set(self._taken)
+        for position, token in enumerate(side[:-1]):
+            if token.text == "composition" and side[position + 1].is_symbol("("):
+                taken.update(self._atom(side[position : closing(side, position + 1) + 1]).columns)
+        others = [name for name in self._names if name not in taken]
+        if not others:
+            raise error_at(dot, "'.' stands for the other columns, and there are none. Remove it.")
+        atoms = [Atom("plain", (Expression.of_column(name),), label=name) for name in others]
+        return f"({' + '.join(self._lift(atom, dot) for atom in atoms)})", len(atoms)
+
+    def _lift(self, lifted: _Lifted, place: Token) -> str:
+        index = len(self._lifted)
+        if isinstance(lifted, Atom):
+            index = self._index.setdefault(lifted, index)
+        if index == len(self._lifted):
+            self._lifted.append(lifted)
+            self._places.append(place)
+        return f"v{index}"
+
+    def _groups(self, sides: list[list[Token]], bars: list[Token]) -> list[GroupTerm]:
+        if len(bars) > 1 or not all(sides):
+            raise error_at(bars[-1], "a group term is (effects | grouping). Write (1 | g) or (x | g).")
+        effects, groupings = self._inside(sides[0], True), self._inside(sides[1], False)
+        if not effects or not groupings or not all(groupings):
+            raise error_at(bars[0], "a group term needs an effect and a column. Write (1 | g).")
+        return [GroupTerm(effects, grouping, bars[0].text == "|") for grouping in groupings]
+
+    def _inside(self, tokens: list[Token], intercept: bool) -> list[Product]:
+        products = []
+        for product in self.expand(tokens, intercept):
+            atoms = tuple(x for x in product if isinstance(x, Atom) and x.kind in ("plain", "factor"))
+            if len(atoms) < len(product):
+                raise error_at(
+                    tokens[0], "a group term cannot hold an offset, composition or group. Move it out."
+                )
+            products.append(atoms)
+        return products
+
+    def _atom(self, tokens: list[Token]) -> Atom:
+        first, label = tokens[0], written(tokens)
+        is_call = len(tokens) > 2 and first.kind == "word" and tokens[1].is_symbol("(")
+        name = first.text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
+        if name not in (*_FACTOR_CALLS, "offset", "cbind", "composition"):
+            return Atom("plain", (read_expression(tokens, self._names),), label=label)
+        arguments = split(tokens[2:-1], ",")[0]
+        if not all(arguments):
+            raise error_at(first, f"{name}() has an empty argument. Name a column there.")
+        if name == "composition":
+            return self._composition(first, arguments)
+        if (len(arguments) > 1) != (name == "cbind"):
+            hint = " Every level has a coefficient, so none is a reference." * (name in _FACTOR_CALLS)
+            needs = "two columns or more" if name == "cbind" else "one argument"
+            raise error_at(first, f"{name}() takes {needs}, but has {len(arguments)}.{hint}")
+        parts = tuple(read_expression(argument, self._names) for argument in arguments)
+        return Atom("factor" if name in _FACTOR_CALLS else name, parts, label=label)
+
+    def _composition(self, call: Token, arguments: list[list[Token]]) -> Atom:
+        parts: list[Expression] = []
+        pseudocount = 0.0
+        for argument in arguments:
+            if any(token.is_symbol("=") for token in argument[1:2]):
+                pseudocount = self._pseudocount(argument)
+            elif len(argument) == 1 and argument[0].kind == "string":
+                parts += map(Expression.of_column, self._matches(argument[0]))
+            else:
+                parts.append(read_expression(argument, self._names))
+        parts = list(dict.fromkeys(parts))
+        if len(parts) < 2:
+            raise error_at(call, f"a composition needs two parts, but has {len(parts)}. Name more.")
+        return Atom("composition", tuple(parts), pseudocount, label="composition")
+
+    def _pseudocount(self, argument: list[Token]) -> float:
+        kinds = [token.kind for token in argument[2:]]
+        is_valid = argument[0].text == "pseudocount" and kinds == ["number"]
+        if not is_valid or not math.isfinite(float(argument[2].text)):
+            raise error_at(argument[0], "the one option is a number from 0 up, as in pseudocount=0.5.")
+        return float(argument[2].text)
+
+    def _matches(self, token: Token) -> list[str]:
+        pattern = token.text[1:-1]
+        if pattern in self._names:
+            return [pattern]
+        found = [n for n in self._names if fnmatch.fnmatchcase(n, pattern) and n not in self._taken]
+        if not found:
+            raise error_at(
+                token,
+                f"no column matches {pattern!r}, in which case counts. The columns are "
+                f"{listing(list(self._names), 12)}.",
+            )
+        return found

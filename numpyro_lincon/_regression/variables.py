@@ -1,0 +1,173 @@
+"""The factors and numeric variables of a formula, as the fitted rows define them."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._input import Axis, Levels, encode_labels, listing, look_up, look_up_or_append
+from .expression import Expression
+from .formula import Atom
+from .table import Column, Rows
+
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?\)?")
+_GAP_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "nd", "missing", ".", "-", "--", "?"}
+
+MOST_NUMBERED_LEVELS = 12
+"""Text such as "1", "2", "3" is taken for labels up to this many, the number of months."""
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """A factor. `is_declared` says whether the order of its levels came from a categorical type."""
+
+    label: str
+    expression: Expression
+    levels: Levels
+    is_declared: bool
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(self.label, self.levels)
+
+    def encode(self, rows: Rows, allow_new: bool = False) -> np.ndarray:
+        """Each row's level. With `allow_new`, unseen labels get the codes after the last."""
+        codes, labels = self.expression.evaluate(rows).as_labels()
+        if allow_new:
+            return look_up_or_append(self.label, list(labels), self.levels, "append")[codes]
+        remedy = f"Drop those rows, or fit (1 | {self.label}), whose new levels can be predicted."
+        return look_up(self.label, labels, self.levels, "model", remedy)[codes]
+
+    def with_levels(self, levels: Levels) -> Categorical:
+        return replace(self, levels=levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """One column of numbers, or several, such as a spline's basis or a composition's logs.
+
+    Attributes:
+        names: of the columns. None if there is just one, and the coefficient has no axis for it.
+        pseudocount: None unless it is a composition.
+    """
+
+    label: str
+    parts: tuple[Expression, ...]
+    names: Levels | None = None
+    pseudocount: float | None = None
+
+    @property
+    def is_composition(self) -> bool:
+        return self.pseudocount is not None
+
+    @property
+    def columns(self) -> set[str]:
+        return {name for part in self.parts for name in part.columns}
+
+    def evaluate(self, rows: Rows) -> np.ndarray:
+        """Shape (rows, columns)."""
+        values = np.column_stack([numbers_of(part, rows) for part in self.parts])
+        return self._centred_logs(values, rows) if self.is_composition else values
+
+    def _centred_logs(self, amounts: np.ndarray, rows: Rows) -> np.ndarray:
+        """Slopes that sum to zero cannot see a row's mean log, so it is taken out."""
+        if amounts.shape[1] != len(self.parts):
+            raise ValueError(f"Each part of {self.label} must be one column. Name them one by one.")
+        shifted = amounts + self.pseudocount
+        for is_bad, problem, remedy in (
+            (amounts < 0, "negative values", "Pass counts or shares, not their logs."),
+            (shifted == 0, "zeros, which have no log,", "Write composition(..., pseudocount=0.5)."),
+        ):
+            if is_bad.any():
+                labels = [self.parts[j].label for j in np.flatnonzero(is_bad.any(0))]
+                raise ValueError(
+                    f"{self.label} has {problem} in {rows.count(is_bad.any(1))}, in the columns "
+                    f"{listing(labels)}. {remedy}"
+                )
+        logs = np.log(shifted)
+        return logs - logs.mean(1, keepdims=True)
+
+
+Variable: TypeAlias = Categorical | Quantity
+
+
+def numbers_of(expression: Expression, rows: Rows) -> np.ndarray:
+    """The values as float64, where only numbers will do. Booleans count as 0 and 1."""
+    column = expression.evaluate(rows)
+    if column.levels is None:
+        return column.values.astype(float)
+    labels = column.as_labels()[1]
+    if all(isinstance(label, bool | int | float) for label in labels):
+        return column.decoded().astype(float)
+    odd = [label for label in labels if not _PLAIN_NUMBER.fullmatch(str(label))]
+    raise ValueError(
+        f"{expression.label!r} must hold numbers, but holds text or labels such as "
+        f"{listing(odd or labels, 3)}. {_CONVERT}"
+    )
+
+
+_CONVERT = (
+    "Convert it to numbers, as pandas.read_csv does with its options thousands=, decimal= and "
+    "na_values=."
+)
+
+
+def fit_variable(atom: Atom, rows: Rows, is_grouping: bool = False) -> Variable:
+    """Numbers make slopes, and anything else a factor. Whatever groups the rows is a factor."""
+    parts = tuple(part.fitted(rows) for part in atom.parts)
+    if atom.kind == "composition":
+        return Quantity(atom.label, parts, tuple(part.label for part in parts), atom.pseudocount)
+    (expression,) = parts
+    column, is_asked = expression.evaluate(rows), is_grouping or atom.kind == "factor"
+    if column.values.ndim == 2 and is_asked:
+        raise ValueError(f"{expression.label} has several columns, so it is no factor. Name one.")
+    if column.levels is None and not is_asked:
+        names = tuple(range(column.values.shape[1])) if column.values.ndim == 2 else None
+        return Quantity(atom.label, parts, names)
+    if not is_asked:
+        refuse_disguised_numbers(expression.label, column)
+    return Categorical(expression.label, expression, levels_of(expression.label, column), column.is_declared)
+
+
+def levels_of(label: str, column: Column) -> Levels:
+    """The levels that occur, of which there must be two."""
+    levels = column.as_labels()[1]
+    if len(levels) < 2:
+        raise ValueError(
+            f"{label!r} has the one level {levels[0]!r} in the rows that are used, so there is "
+            "nothing to compare. Remove it from the formula, or pass rows with other levels."
+        )
+    encode_labels(label, list(levels))  # This warns of labels that differ only in case or spaces.
+    return levels
+
+
+def refuse_disguised_numbers(label: str, column: Column) -> None:
+    """Raise if labels that nobody declared to be a factor seem to be measurements."""
+    if column.is_declared:
+        return
+    levels = column.as_labels()[1]
+    if isinstance(levels[0], datetime.date | datetime.timedelta):
+        raise ValueError(
+            f"{label!r} holds dates or times, such as {levels[0]}. Convert it to a number, such as "
+            f"days since the first, or write C({label}) for one level each."
+        )
+    texts = [level.strip() for level in levels if isinstance(level, str)]
+    filled = [text for text in texts if text.casefold() not in _GAP_MARKS]
+    numeric = [t for t in filled if _PLAIN_NUMBER.fullmatch(t) or _DRESSED_NUMBER.fullmatch(t)]
+    # A few entries such as "<0.5" do not make the others labels.
+    if len(numeric) < max(2, 0.8 * len(filled)):
+        return
+    dressed = [text for text in numeric if not _PLAIN_NUMBER.fullmatch(text)]
+    is_many = len(numeric) > min(MOST_NUMBERED_LEVELS, len(column.values) / 2)
+    if is_many or len(filled) < len(texts) or any("," in text for text in dressed):
+        odd = [text for text in texts if text not in set(numeric)][:2]
+        raise ValueError(
+            f"{label!r} holds numbers as text, such as {listing([*(dressed or numeric)[:3], *odd])}, "
+            f"and would become a factor with {len(levels):,} levels. {_CONVERT} If they are "
+            f"labels, write C({label})."
+        )
