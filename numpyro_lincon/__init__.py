@@ -33,6 +33,7 @@ from ._priors.shrinkage import (
 )
 from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
+from ._regression import Regression
 from ._results.batch import BatchResult
 from ._results.fit import Fit
 from ._results.summary import Summary
@@ -48,6 +49,7 @@ __all__ = [
     "Fit",
     "Graph",
     "LinearConstraint",
+    "Regression",
     "SubspaceCholeskyTransform",
     "SubspaceHouseholderTransform",
     "SubspaceReparam",

@@ -130,6 +130,8 @@ def unknown_column(name: str, names: list[str]) -> ValueError:
 
 def read_column(what: str, given: Any) -> Column:
     """`what` names the column in messages."""
+    if isinstance(given, Column):
+        return given
     dtype = getattr(given, "dtype", None)
     categories = getattr(dtype, "categories", None)
     declared = categories.to_list() if hasattr(categories, "to_list") else None
@@ -211,6 +213,7 @@ class Rows:
 
     columns: Columns
     positions: np.ndarray
+    num_dropped: int = 0
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -232,4 +235,4 @@ def read_rows(table: Table, names: Iterable[str], remedy: str | None) -> Rows:
         reason = f", as each lacks a value in one of {listing(empty or list(columns))}" * bool(size)
         raise ValueError(f"`data` has no rows to use{reason}. Pass at least one complete row.")
     rows = Rows(columns, np.arange(size))
-    return rows if len(kept) == size else rows.take(kept)
+    return rows if len(kept) == size else replace(rows.take(kept), num_dropped=size - len(kept))

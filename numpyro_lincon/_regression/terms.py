@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -157,6 +157,10 @@ class Term:
     def shape(self) -> Shape:
         return tuple(len(axis.levels) for axis in self.axes)
 
+    def without_groups(self) -> Term:
+        """The coefficients of one group."""
+        return replace(self, label=self.label.rpartition("|")[0], groups=None)
+
     def zero_sums(self) -> SparseMatrix:
         """One row for each sum that is zero, over the coefficients of one group and category."""
         cells, each = self.cells, sp.eye_array(self.width)
@@ -170,7 +174,10 @@ class Term:
         return [i for i, q in enumerate(wide, len(self.cells.shape)) if q.is_composition]
 
     def constraint(self, categories: Axis | None) -> LinearConstraint:
-        """The zero sums of a term that has no groups."""
+        """The zero sums of the term. Groups have none between them."""
+        if self.groups:
+            rows = sp.kron(sp.eye_array(self.groups.size), self.zero_sums(), "csr")
+            return constraint_of(rows, self.axes, categories)
         left_out = [self.factors - margin for margin in self.margins]
         if self.cells.listed or any(len(factors) > 1 for factors in left_out):
             return constraint_of(self.zero_sums(), self.axes, categories)
@@ -204,6 +211,11 @@ def constraint_of(
     return labelled(LinearConstraint(SparseSystem(sp.csr_array(rows)), shape, totals), axes)
 
 
+def label_of(product: Sequence[Variable], grouping: Sequence[Variable] = ()) -> str:
+    label = ":".join(variable.label for variable in product)
+    return f"{label or 1}|{label_of(grouping)}" if grouping else label or "intercept"
+
+
 def build_terms(
     products: Sequence[Sequence[Variable]],
     codes: Codes,
@@ -225,15 +237,13 @@ def build_terms(
         shared = list(dict.fromkeys(factors & other for other in earlier))
         margins = tuple(m for m in shared if not any(m < other for other in shared))
         earlier.append(factors)
-        label = ":".join(variable.label for variable in product)
         in_order = [v for v in product if isinstance(v, Categorical)]
         nested = frozenset() if factors in whole_tables else _nested(in_order, factor_sets, margins, codes)
         cells = Cells.occurring(
             [f for f in in_order if f in nested], codes, [f for f in in_order if f not in nested]
         )
-        if groups:
-            label = f"{label or 1}|{':'.join(factor.label for factor in groups.factors)}"
-        terms.append(Term(label or "intercept", cells, quantities, margins, groups))
+        label = label_of(product, groups.factors if groups else ())
+        terms.append(Term(label, cells, quantities, margins, groups))
         _check_size(terms[-1])
     return terms
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -22,7 +23,7 @@ MOST_NUMBERED_LEVELS = 12
 """Text such as "1", "2", "3" is taken for labels up to this many, the number of months."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Categorical:
     """A factor. `is_declared` says whether the order of its levels came from a categorical type."""
 
@@ -43,8 +44,11 @@ class Categorical:
         remedy = f"Drop those rows, or fit (1 | {self.label}), whose new levels can be predicted."
         return look_up(self.label, labels, self.levels, "model", remedy)[codes]
 
-    def with_levels(self, levels: Levels) -> Categorical:
-        return replace(self, levels=levels)
+    def adopt_levels(self, nodes: list[Hashable]) -> None:
+        """Take a map's nodes as the levels, in its order, with those that have no rows."""
+        remedy = "Spell them as the map does, or build the graph with those nodes as `levels`."
+        look_up(self.label, self.levels, nodes, "graph", remedy)
+        self.levels = tuple(nodes)
 
 
 @dataclass(frozen=True, eq=False)

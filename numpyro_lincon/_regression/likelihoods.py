@@ -1,0 +1,148 @@
+"""Each family's log likelihood in total, with the rows that share their predictors merged.
+
+Terms that no parameter enters are left out. What remains is written so that it is small near a good
+fit, since float32 would otherwise lose the differences between sums over many rows.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import betaln
+
+from .._arrays import array_module, is_concrete, take
+from .._types import Numeric, Values
+from .responses import Response
+
+MANY_TRIALS = 10_000
+"""With more trials in a cell, float32 rounds its plain log likelihood by over 0.001."""
+
+
+class Merged(NamedTuple):
+    """The rows, and the cells that they fall in. A response that is traced has a cell for each row.
+
+    Attributes:
+        known: for each row, the part of its linear predictor that no parameter enters.
+        cell: that of each row.
+        first: a row of each cell.
+    """
+
+    response: Response
+    known: np.ndarray
+    weights: np.ndarray
+    cell: np.ndarray
+    first: np.ndarray
+
+    def sums(self, x: Numeric) -> Numeric:
+        """The weighted sum in each cell."""
+        if not is_concrete(x):
+            return self.weights * x
+        return np.bincount(self.cell, self.weights * x, len(self.first))
+
+    def tallies(self) -> Numeric:
+        """Of shape (categories, cells)."""
+        tallies = self.response.tallies()
+        return array_module(tallies).stack([self.sums(column) for column in tallies.T])
+
+    def whole(self, eta: Numeric) -> Numeric:
+        """The cells' linear predictors, where `known` is the same within each."""
+        return eta + self.known[self.first] if self.known.any() else eta
+
+
+def normal(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    """The cells' means stay a plain normal site, so that a sampler can see that it is one."""
+    label, sigma = rows.response.label, parameters["sigma"]
+    left, counts = rows.response.values - rows.known, rows.sums(1.0)
+    means = rows.sums(left) / counts
+    sd = sigma if (counts == 1).all() else sigma * counts**-0.5
+    numpyro.sample(label, dist.Normal(eta, sd, validate_args=False).to_event(1), obs=means)
+    surplus = counts.sum() - len(counts)
+    squares = rows.sums((left - means[rows.cell]) ** 2).sum() if len(counts) < len(left) else 0.0
+    if surplus > 0 and squares > 0:
+        ratio = jnp.log(sigma / np.sqrt(squares / surplus))
+        numpyro.factor(f"{label}_within", -surplus * (ratio + jnp.expm1(-2 * ratio) / 2))
+    elif surplus or squares:
+        numpyro.factor(f"{label}_within", -surplus * jnp.log(sigma) - squares / 2 / sigma**2)
+
+
+def poisson(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    counts, exposure = rows.sums(rows.response.values), rows.sums(np.exp(rows.known))
+    xp = array_module(counts)
+    anchor = xp.maximum(counts, 1)
+    excess = eta + xp.log(exposure / anchor)
+    numpyro.factor(rows.response.label, (counts * excess - anchor * jnp.expm1(excess)).sum())
+
+
+def binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    response, eta = rows.response, rows.whole(eta)
+    successes = rows.sums(response.values)
+    trials = rows.sums(1.0 if response.trials is None else response.trials)
+    if _has_many(trials):
+        total = _near_shares(jnp.stack([eta, 0 * eta]), jnp.stack([successes, trials - successes]))
+    else:
+        total = successes * eta - trials * jax.nn.softplus(eta)
+    numpyro.factor(response.label, total.sum())
+
+
+def categorical(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    _multinomial(eta, rows)
+
+
+def ordinal(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    _multinomial(ordinal_logits(rows.whole(eta), parameters["cutpoints"]), rows)
+
+
+def ordinal_logits(eta: Numeric, cutpoints: Numeric) -> Numeric:
+    """Log probabilities of shape (categories, rows). No two probabilities are subtracted."""
+    distance = cutpoints[:, None] - eta
+    below, none = jax.nn.log_sigmoid(distance), jnp.zeros_like(distance[:1])
+    widths = jnp.pad(jnp.log(-jnp.expm1(cutpoints[:-1] - cutpoints[1:])), 1)[:, None]
+    return jnp.concatenate([below, none]) + jnp.concatenate([none, below - distance]) + widths
+
+
+def _multinomial(logits: Numeric, rows: Merged) -> None:
+    tallies = rows.tallies()
+    if _has_many(tallies.sum(0)):
+        total = _near_shares(logits, tallies)
+    else:
+        total = tallies * jax.nn.log_softmax(logits, 0)
+    numpyro.factor(rows.response.label, total.sum())
+
+
+def _has_many(trials: Numeric) -> bool:
+    return is_concrete(trials) and trials.max() > MANY_TRIALS
+
+
+def _near_shares(logits: Numeric, tallies: Numeric) -> Numeric:
+    """Each cell's log likelihood, less that at about its observed shares."""
+    shares = (tallies + 0.5) / (tallies + 0.5).sum(0)
+    excess = logits - jnp.log(shares)
+    excess -= (shares * excess).sum(0)
+    # Any shift gives the same value, and this one acts only where exp would overflow.
+    excess -= jax.lax.stop_gradient(jnp.maximum(excess.max(0) - 30, 0))
+    return (tallies * excess).sum(0) - tallies.sum(0) * jnp.log1p((shares * jnp.expm1(excess)).sum(0))
+
+
+def negative_binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    concentration, y = parameters["concentration"], rows.response.values
+    odds, counts, sizes = rows.whole(eta) - jnp.log(concentration), rows.sums(y), rows.sums(1.0)
+    total = counts * jax.nn.softplus(-odds) + sizes * concentration * jax.nn.softplus(odds)
+    times = rows.weights
+    if is_concrete(y):
+        y, which = np.unique(y, return_inverse=True)
+        times = np.bincount(which, times)
+    ways = -betaln(concentration, y + 1.0) - jnp.log(concentration + y)
+    numpyro.factor(rows.response.label, (times * ways).sum() - total.sum())
+
+
+def student_t(eta: Numeric, rows: Merged, parameters: Values) -> None:
+    """No sum stands for the rows, so only their predictors are merged."""
+    law = dist.StudentT(parameters["df"], 0.0, parameters["sigma"], validate_args=False)
+    means = eta if len(rows.first) == len(rows.cell) else take(eta, rows.cell)
+    each = law.log_prob(rows.response.values - rows.known - means)
+    numpyro.factor(rows.response.label, (rows.weights * each).sum())

@@ -1,0 +1,197 @@
+"""Read a response in the way that its family needs, and refuse one that does not suit."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import is_concrete
+from .._input import Levels, listing, look_up
+from .._types import Numeric
+from .formula import Atom
+from .table import Column, Rows, count_rows, read_column
+from .variables import levels_of, numbers_of, refuse_disguised_numbers
+
+MOST_CATEGORIES = 1000
+"""A response with more distinct values is a measurement or an id."""
+
+
+class Response(NamedTuple):
+    """A response as its site holds it.
+
+    Attributes:
+        kind: "numbers", "counts", "successes", "labels" or "tallies", which are counts by category.
+        values: labels are held as their positions in `levels`, unless they are integers.
+        trials: each row's total, if the response came from `cbind`.
+        levels: the categories. For successes that came as labels, failure and then success.
+    """
+
+    label: str
+    kind: str
+    values: Numeric
+    trials: Numeric = None
+    levels: Levels | None = None
+
+    @property
+    def numbers(self) -> np.ndarray | None:
+        """The integers that stand for the categories, unless those are their positions."""
+        if self.kind != "labels" or not all(type(level) is int for level in self.levels or ()):
+            return None
+        numbers = np.array(self.levels)
+        return None if np.array_equal(numbers, np.arange(len(numbers))) else numbers
+
+    def tallies(self) -> Numeric:
+        """How often each row has each category, with the categories last."""
+        if self.kind == "tallies":
+            return self.values
+        every = np.arange(len(self.levels or ())) if self.numbers is None else self.numbers
+        return self.values[:, None] == every
+
+    def replaced(self, y: Any, count: int) -> Response:
+        """The same kind of response, with the values that were passed as `y`."""
+        has_totals = self.kind == "tallies" or (self.kind == "successes" and np.ndim(y) == 2)
+        shape = (count, len(self.levels or "sf")) if has_totals else (count,)
+        if np.shape(y) != shape:
+            raise ValueError(
+                f"`y` has shape {np.shape(y)}, but {self.label} has shape {shape} in these rows. "
+                "Pass one response for each row, and use lc.batch_mcmc to fit several."
+            )
+        values = self._checked(y) if is_concrete(y) else jnp.asarray(y)
+        if has_totals:
+            counted = values if self.kind == "tallies" else values[:, 0]
+            return self._replace(values=counted, trials=values.sum(1))
+        trials = 1 if self.trials is None else self.trials
+        if self.kind == "successes" and is_concrete(values) and (values > trials).any():
+            raise ValueError(
+                f"`y` has more successes than trials in {count_rows(values > trials)}. Correct "
+                "them, or pass two columns: successes and failures."
+            )
+        return self._replace(values=values)
+
+    def _checked(self, y: Any) -> np.ndarray:
+        if np.ndim(y) == 2:
+            return _whole("`y`", np.asarray(y, float), None)
+        column = read_column("`y`", y)
+        is_bad = column.missing | np.isinf(column.values)
+        if is_bad.any():
+            raise ValueError(f"`y` is missing or infinite in {count_rows(is_bad)}. Correct them.")
+        codes, labels = column.as_labels() if column.levels or self.kind == "labels" else (0, ())
+        is_text = not all(isinstance(label, int | float) for label in labels)
+        if is_text and not self.levels:
+            raise TypeError(f"`y` holds labels such as {listing(labels, 3)}. Pass numbers.")
+        if is_text or self.kind == "labels":
+            known = self.levels or ()
+            are_positions = not is_text and self.numbers is None and not column.levels
+            known = tuple(range(len(known))) if are_positions else known
+            codes = look_up("y", labels, known, "model", "Pass only those.")[codes]
+            return codes if self.numbers is None else self.numbers[codes]
+        values = column.decoded().astype(float)
+        return values if self.kind == "numbers" else _whole("`y`", values, None)
+
+
+def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.ndarray:
+    """Counts, as integers. Those that were computed from shares may be off by a rounding."""
+    nearest = np.round(values)
+    is_bad = ~(abs(values - nearest) <= 1e-9 * np.maximum(nearest, 1)) | (nearest < 0)
+    if is_bad.any():
+        rows = count_rows(is_bad.reshape(len(values), -1).any(1), positions)
+        raise ValueError(
+            f"{what} must hold counts, but is negative or not whole in {rows}, such as "
+            f'{values[is_bad][0]:g}. Correct them, or use family="gaussian". For a rate, give the '
+            "count, and add offset(log(exposure))."
+        )
+    return nearest.astype(np.int64) if nearest.max() < 2**31 else nearest
+
+
+def _single(atom: Atom, rows: Rows, family: str) -> Column:
+    if atom.kind == "cbind":
+        raise ValueError(
+            f'The response {atom.label} has several columns, which family="{family}" cannot take. '
+            'Use family="binomial" or "categorical".'
+        )
+    column = atom.parts[0].evaluate(rows)
+    if column.values.ndim > 1:
+        raise ValueError(f"The response {atom.label} has several columns. Name one.")
+    return column
+
+
+def read_numbers(atom: Atom, rows: Rows, family: str) -> Response:
+    column = _single(atom, rows, family)
+    if column.levels and not isinstance(column.levels[0], int | float):
+        refuse_disguised_numbers(atom.label, column)
+        raise ValueError(
+            f"The response {atom.label!r} holds labels such as {listing(column.levels, 3)}, but "
+            f'family="{family}" needs numbers. Convert it, or use family="binomial", "categorical" '
+            'or "ordinal".'
+        )
+    return Response(atom.label, "numbers", numbers_of(atom.parts[0], rows))
+
+
+def read_counts(atom: Atom, rows: Rows, family: str) -> Response:
+    values = read_numbers(atom, rows, family).values
+    return Response(atom.label, "counts", _whole(f"The response {atom.label!r}", values, rows.positions))
+
+
+def count_columns(atom: Atom, rows: Rows) -> np.ndarray:
+    """The columns of a `cbind`."""
+    return np.column_stack(
+        [
+            _whole(f"{part.label!r} in {atom.label}", numbers_of(part, rows), rows.positions)
+            for part in atom.parts
+        ]
+    )
+
+
+def read_successes(atom: Atom, rows: Rows, family: str) -> Response:
+    if atom.kind == "cbind":
+        counts = count_columns(atom, rows)
+        if counts.shape[1] != 2:
+            raise ValueError(
+                f'{atom.label} has {counts.shape[1]} columns, but family="binomial" takes '
+                'cbind(successes, failures). For more, use family="categorical".'
+            )
+        return Response(atom.label, "successes", counts[:, 0], counts.sum(1))
+    column = _single(atom, rows, family)
+    codes, labels = column.as_labels()
+    if set(labels) <= {0, 1}:
+        return Response(atom.label, "successes", np.array(labels, np.int64)[codes])
+    if len(labels) > 2 or (column.levels is None and atom.kind != "factor"):
+        raise ValueError(
+            f'The response {atom.label!r} has the values {listing(labels, 5)}, but family="binomial" '
+            "takes booleans, 0 and 1, or two labels. For counts or shares write "
+            'cbind(successes, failures), and for more labels use family="categorical".'
+        )
+    return Response(atom.label, "successes", codes, levels=levels_of(atom.label, column))
+
+
+def read_labels(atom: Atom, rows: Rows, family: str) -> Response:
+    if atom.kind == "cbind":
+        counts = count_columns(atom, rows)
+        levels = tuple(part.label for part in atom.parts)
+        if len(set(levels)) < len(levels):
+            raise ValueError(f"{atom.label} repeats a column. Name each category once.")
+        return Response(atom.label, "tallies", counts, counts.sum(1), levels)
+    column = _single(atom, rows, family)
+    codes, labels = column.as_labels()
+    is_measured = atom.kind != "factor" and not column.levels and isinstance(labels[0], float)
+    if is_measured or len(labels) > MOST_CATEGORIES:
+        raise ValueError(
+            f"The response {atom.label!r} has {len(labels):,} values such as {listing(labels, 3)}, "
+            f'but family="{family}" takes up to {MOST_CATEGORIES:,} labels or integers. Group '
+            'them, or use family="gaussian".'
+        )
+    response = Response(atom.label, "labels", codes, levels=levels_of(atom.label, column))
+    return response if response.numbers is None else response._replace(values=response.numbers[codes])
+
+
+def read_ranks(atom: Atom, rows: Rows, family: str) -> Response:
+    column = None if atom.kind == "cbind" else _single(atom, rows, family)
+    if column and column.levels and not column.is_ordered and isinstance(column.levels[0], str):
+        raise ValueError(
+            f"The response {atom.label!r} has the labels {listing(column.levels, 5)} in no stated "
+            'order, but family="ordinal" needs one. Make it an ordered categorical, with '
+            "pandas.Categorical(column, levels, ordered=True) or a polars Enum, or pass integers."
+        )
+    return read_labels(atom, rows, family)
