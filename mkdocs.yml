@@ -60,6 +60,7 @@ nav:
   - Home: index.md
   - Start:
       - tutorial.md
+      - formulas.md
       - fitting.md
       - prediction.md
       - translation.md

@@ -1,1 +1,18 @@
 """Priors that are called inside a model."""
+
+from .correlated import icar, random_walk
+from .scales import check_prior
+from .shrinkage import hierarchical_ridge, horseshoe, ridge
+from .slopes import correlated_ridge
+from .space_time import space_time
+
+__all__ = [
+    "check_prior",
+    "correlated_ridge",
+    "hierarchical_ridge",
+    "horseshoe",
+    "icar",
+    "random_walk",
+    "ridge",
+    "space_time",
+]

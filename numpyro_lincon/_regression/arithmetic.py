@@ -66,6 +66,10 @@ def as_site(flat: Numeric, shape: Shape, categories: Axis | None) -> Numeric:
     return array_module(value).moveaxis(value, -1 - len(shape), -1) if categories else value
 
 
+def categories_shape(categories: Axis | None) -> Shape:
+    return (len(categories.levels),) if categories else ()
+
+
 def free_shape(size: int, categories: Axis | None) -> Shape:
     """Vectors that sum to zero over the categories have one degree of freedom fewer than those."""
     return (len(categories.levels) - 1, size) if categories else (size,)

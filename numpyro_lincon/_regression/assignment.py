@@ -99,7 +99,9 @@ class Assignment:
         unit = math.sqrt(np.mean(np.square(unit)))
         typical = unit * (self._reach if reach is None else reach)
         per_sigma = unit if "sigma" in self.parameters else None
-        return Sizes(typical, self._width * typical, per_sigma, float(self._structure.weights.sum()))
+        return Sizes(
+            typical, self._width * typical, per_sigma, float(self._structure.weights.sum())
+        )
 
     def _assign_fixed(self, num_distinct: int) -> None:
         structure, priors = self._structure, self._priors
@@ -112,7 +114,9 @@ class Assignment:
                 priors.setdefault(term.label, horseshoe)
         own = [term for term in structure.fixed if term.label in priors and term not in slopes]
         as_given = {*own, *slopes, *tied}
-        self.centrings |= centre(structure.fixed, structure.fitted.values, structure.weights, as_given)
+        self.centrings |= centre(
+            structure.fixed, structure.fitted.values, structure.weights, as_given
+        )
         self._check_equations([slopes, *([term] for term in own)])
         for term in own:
             self.sites.append(self._own_site(term, priors[term.label]))
@@ -140,7 +144,10 @@ class Assignment:
                 "`priors` names 'slopes', but the formula has no numeric slope without a prior of "
                 "its own. Name a term instead, such as 'composition'."
             )
-        if isinstance(priors["slopes"], Distribution) or structure_of(priors["slopes"]) != "constraint":
+        if (
+            isinstance(priors["slopes"], Distribution)
+            or structure_of(priors["slopes"]) != "constraint"
+        ):
             raise TypeError(
                 "`priors['slopes']` must be one of our shrinkage priors, such as lc.horseshoe or "
                 "partial(lc.ridge, scale=1). Give a distribution to each slope by its own label."
@@ -192,9 +199,13 @@ class Assignment:
     def _has_slope_along(self, term: Term) -> bool:
         """Whether another term is this one with a slope in the place of its factor."""
         factors = (term.groups.factors if term.groups else ()) + term.cells.factors
-        wanted = {part for q in term.quantities for part in q.parts} | {f.expression for f in factors}
+        wanted = {part for q in term.quantities for part in q.parts} | {
+            f.expression for f in factors
+        }
         dense = (other for other in self._structure.fixed if other.is_dense and other is not term)
-        return any({part for q in other.quantities for part in q.parts} == wanted for other in dense)
+        return any(
+            {part for q in other.quantities for part in q.parts} == wanted for other in dense
+        )
 
     def _slopes_site(self, terms: list[Term], prior: Any) -> OwnSite:
         """Unless the user gave a scale, the prior is on the slopes of columns with unit sd."""
@@ -249,7 +260,9 @@ class Assignment:
         corr_site = f"{grouping}_corr" if bracket.is_correlated and count > 1 else None
         if corr_site in priors:
             concentration = _concentration_of(corr_site, priors[corr_site], count)
-        if earlier := sum(str(g.corr_site).startswith(f"{corr_site}") for g in self.groups if g.corr_site):
+        if earlier := sum(
+            str(g.corr_site).startswith(f"{corr_site}") for g in self.groups if g.corr_site
+        ):
             corr_site = f"{corr_site}{earlier + 1}"
         self._centre_group(terms, terms if sds or concentration else [])
         for term in terms:
@@ -291,5 +304,7 @@ def _check_scalar(name: str, prior: Distribution) -> None:
 
 def _concentration_of(name: str, prior: Any, count: int) -> float:
     if not isinstance(prior, dist.LKJ | dist.LKJCholesky) or prior.batch_shape:
-        raise TypeError(f"`priors[{name!r}]` is {prior!r:.60}. Pass dist.LKJ({count}, 2.0) or the like.")
+        raise TypeError(
+            f"`priors[{name!r}]` is {prior!r:.60}. Pass dist.LKJ({count}, 2.0) or the like."
+        )
     return float(getattr(prior, "base_dist", prior).concentration)

@@ -67,7 +67,9 @@ def centre(
     by_quantities: dict[Quantities, list[Term]] = {}
     for term in terms:
         by_quantities.setdefault(term.quantities, []).append(term)
-    order = sorted(by_quantities, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs)))
+    order = sorted(
+        by_quantities, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs))
+    )
     sources = {qs: set().union(*(q.columns for q in qs)) for qs in order}
     widening = {term: np.zeros(term.width) for term in terms}
     found = {}

@@ -73,7 +73,11 @@ def _gram(predictor: Predictor, terms: list[Term]) -> tuple[np.ndarray, np.ndarr
 def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: float) -> None:
     def rank(positions: list[int]) -> int:
         chosen = np.isin(owner, positions)
-        return int((scipy.linalg.eigvalsh(gram[np.ix_(chosen, chosen)]) > EXACT).sum()) if chosen.any() else 0
+        return (
+            int((scipy.linalg.eigvalsh(gram[np.ix_(chosen, chosen)]) > EXACT).sum())
+            if chosen.any()
+            else 0
+        )
 
     def gain(i: int, others: list[int]) -> int:
         return rank([*others, i]) - rank(others)
@@ -95,7 +99,9 @@ def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: flo
             fewer = [k for k in earlier if k != j]
             earlier = fewer if gain(i, fewer) == added else earlier
         others = listing([terms[j].label for j in earlier])
-        problem = f"is exactly collinear with {others}" if others else "has columns that add nothing"
+        problem = (
+            f"is exactly collinear with {others}" if others else "has columns that add nothing"
+        )
         warnings.warn(
             f"The term {term.label!r} {problem}, so only the priors decide its coefficients. Remove "
             "a term, or write a factor that is nested in others as a/b or (1 | b).",

@@ -29,7 +29,10 @@ class Equation(NamedTuple):
 def slope_labels(term: Term) -> list[str]:
     """The labels of a term of slopes, as a summary shows them."""
     index = np.ndindex(term.shape)
-    cells = [", ".join(level_name(a.levels[i]) for a, i in zip(term.axes, at, strict=True)) for at in index]
+    cells = [
+        ", ".join(level_name(a.levels[i]) for a, i in zip(term.axes, at, strict=True))
+        for at in index
+    ]
     return [f"{term.label}[{cell}]" if term.shape else term.label for cell in cells]
 
 
@@ -50,7 +53,9 @@ def read_equations(given: object, terms: Sequence[Term]) -> list[Equation]:
     return equations
 
 
-def as_matrix(equations: Sequence[Equation], terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
+def as_matrix(
+    equations: Sequence[Equation], terms: Sequence[Term]
+) -> tuple[np.ndarray, np.ndarray]:
     """A and b over the terms' coefficients, with the zero sum of any composition."""
     rows = [np.hstack([e.weights.get(t, np.zeros(t.size)) for t in terms]) for e in equations]
     totals = [equation.total for equation in equations]
@@ -69,7 +74,11 @@ def _check_solvable(equations: list[Equation], terms: list[Term]) -> None:
     A = A[:, columns > 0] / columns[columns > 0]
     missed = abs(A @ np.linalg.lstsq(A, b, rcond=1e-12)[0] - b) > CONTRADICTION * abs(b).max()
     if missed.any():
-        texts = [equation.text for equation, is_missed in zip(equations, missed, strict=False) if is_missed]
+        texts = [
+            equation.text
+            for equation, is_missed in zip(equations, missed, strict=False)
+            if is_missed
+        ]
         also = ", with the zero sum of the composition," * bool(missed[len(equations) :].any())
         raise ValueError(
             f"The constraints {listing(texts)}{also} contradict each other: no slopes satisfy them "
@@ -93,18 +102,22 @@ class _Reader:
         self._positions |= {_unordered(label): i for i, label in enumerate(self._labels)}
 
     def equation(self, text: str) -> Equation:
-        sides, signs = split(tokenize(text, self._labels), "=", "==", "<", ">", "<=", ">=", "!=", ",")
+        sides, signs = split(
+            tokenize(text, self._labels), "=", "==", "<", ">", "<=", ">=", "!=", ","
+        )
         wrong = [sign for sign in signs if not sign.is_symbol("=", "==")] + signs[1:]
         if wrong or not signs or not all(sides):
             raise syntax_error(
                 text,
                 (wrong or signs)[0].start if signs else len(text),
-                "a constraint is one equation, such as \"x + z = 1\". List each on its own. For a "
+                'a constraint is one equation, such as "x + z = 1". List each on its own. For a '
                 "bound, give the slope a prior such as dist.HalfNormal(1).",
             )
         form = self._side(sides[0]) - self._side(sides[1])
         if not form[:-1].any():
-            raise syntax_error(text, 0, "no slope is left in this constraint. Correct or remove it.")
+            raise syntax_error(
+                text, 0, "no slope is left in this constraint. Correct or remove it."
+            )
         ends = np.cumsum([term.size for term in self._terms])[:-1]
         weights = zip(self._terms, np.split(form[:-1], ends), strict=True)
         return Equation(text, {term: w for term, w in weights if w.any()}, float(-form[-1]))
@@ -119,7 +132,9 @@ class _Reader:
             elif token.kind == "number" or token.is_symbol("+", "-", "*", "/", "(", ")"):
                 pieces.append(token.text)
             else:
-                raise error_at(token, f"{token.text} cannot stand in a linear equation. Use + - * /.")
+                raise error_at(
+                    token, f"{token.text} cannot stand in a linear equation. Use + - * /."
+                )
             position = end
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -128,7 +143,8 @@ class _Reader:
             form = None
         if form is None or not np.isfinite(form).all():
             raise error_at(
-                tokens[0], f"{written(tokens)} is not linear in the slopes. Write a sum such as 2*x - z."
+                tokens[0],
+                f"{written(tokens)} is not linear in the slopes. Write a sum such as 2*x - z.",
             )
         return form
 
@@ -166,7 +182,9 @@ class _Reader:
             if not right[:-1].any():
                 form += left * right[-1] if isinstance(node.op, ast.Mult) else left / right[-1]
             else:
-                form += right * (left[-1] if isinstance(node.op, ast.Mult) and not left[:-1].any() else np.nan)
+                form += right * (
+                    left[-1] if isinstance(node.op, ast.Mult) and not left[:-1].any() else np.nan
+                )
         else:
             form += np.nan
         return form

@@ -59,7 +59,12 @@ def _functions() -> dict[str, Any]:
         return transforms.stateful_transform(call)
 
     natural, cyclic = centred(transforms.TRANSFORMS["cr"]), centred(transforms.TRANSFORMS["cc"])
-    return known | {"bs": transforms.stateful_transform(bs), "cr": natural, "ns": natural, "cc": cyclic}
+    return known | {
+        "bs": transforms.stateful_transform(bs),
+        "cr": natural,
+        "ns": natural,
+        "cc": cyclic,
+    }
 
 
 def _warn_if_outside(x: np.ndarray, lower: float, upper: float) -> None:
@@ -146,7 +151,9 @@ class Expression:
         """One value, or one row of values, for each row."""
         value = self.run(self.code, rows)
         if isinstance(value, Mapping):
-            value = np.column_stack([x for key, x in value.items() if not str(key).startswith("__")])
+            value = np.column_stack(
+                [x for key, x in value.items() if not str(key).startswith("__")]
+            )
         value = np.asarray(value)
         if value.shape[:1] != (len(rows),) or value.ndim > 2 or not value.size:
             raise ValueError(
@@ -170,7 +177,9 @@ class Expression:
 
     def _not_finite(self, rows: Rows, is_bad: np.ndarray) -> str:
         if self.is_column:
-            return f"Column {self.label!r} is infinite in {rows.count(is_bad)}. Correct or drop them."
+            return (
+                f"Column {self.label!r} is infinite in {rows.count(is_bad)}. Correct or drop them."
+            )
         first = rows.take(np.flatnonzero(is_bad)[:1]).columns
         found = ", ".join(f"{name} = {first[name].decoded()[0]}" for name in self.columns)
         remedy = "Correct or drop those rows, or change the expression"

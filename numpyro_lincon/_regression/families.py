@@ -51,7 +51,12 @@ class Family:
         special = scipy.special if xp is np else jax.scipy.special
         if self.link == "cumulative logit":
             below = special.expit(parameters["cutpoints"][..., None, :] - eta[..., None])
-            return xp.diff(below, axis=-1, prepend=xp.zeros_like(eta[..., None]), append=xp.ones_like(eta[..., None]))
+            return xp.diff(
+                below,
+                axis=-1,
+                prepend=xp.zeros_like(eta[..., None]),
+                append=xp.ones_like(eta[..., None]),
+            )
         if self.link == "softmax":
             return special.softmax(eta, axis=-1)
         return {"log": xp.exp, "logit": special.expit}.get(self.link, xp.asarray)(eta)
@@ -155,7 +160,9 @@ FAMILIES = {
         {"concentration": lambda _: dist.LogNormal(1.0, 2.0)},
         likelihoods.negative_binomial,
     ),
-    "categorical": Family("softmax", responses.read_labels, categorical, total=likelihoods.categorical),
+    "categorical": Family(
+        "softmax", responses.read_labels, categorical, total=likelihoods.categorical
+    ),
     "ordinal": Family("cumulative logit", responses.read_ranks, ordinal, total=likelihoods.ordinal),
 }
 
@@ -166,5 +173,7 @@ _OTHER_NAMES |= {"multinomial": "categorical", "cumulative": "ordinal", "t": "st
 def find_family(name: object) -> Family:
     if isinstance(name, str) and name in FAMILIES:
         return FAMILIES[name]
-    hint = nearest(_OTHER_NAMES.get(name.casefold(), name), FAMILIES) if isinstance(name, str) else ""
+    hint = (
+        nearest(_OTHER_NAMES.get(name.casefold(), name), FAMILIES) if isinstance(name, str) else ""
+    )
     raise ValueError(f"`family` is {name!r:.60}, but must be one of {list(FAMILIES)}.{hint}")

@@ -78,7 +78,9 @@ def read_formula(text: str, names: Sequence[str], weights: str | None = None) ->
         raise syntax_error(text, position, "a formula has exactly one '~'. Write \"y ~ x\".")
     if not all(sides):
         side = "right" if sides[0] else "left"
-        raise error_at(tildes[0], f"there is nothing to the {side} of '~'. Write \"y ~ x\" or \"y ~ 1\".")
+        raise error_at(
+            tildes[0], f'there is nothing to the {side} of \'~\'. Write "y ~ x" or "y ~ 1".'
+        )
     reader = _Reader(names, weights)
     response = reader.response(sides[0])
     formula = Formula(response, [], [], [])
@@ -127,11 +129,14 @@ class _Reader:
     def response(self, tokens: list[Token]) -> Atom:
         if bars := split(tokens, "|")[1]:
             raise error_at(
-                bars[0], "a response takes no '|'. Write cbind(successes, failures), or pass `weights`."
+                bars[0],
+                "a response takes no '|'. Write cbind(successes, failures), or pass `weights`.",
             )
         atom = self._atom(tokens)
         if atom.kind in ("offset", "composition"):
-            raise error_at(tokens[0], f"{atom.kind}() cannot be the response. Move it to the right.")
+            raise error_at(
+                tokens[0], f"{atom.kind}() cannot be the response. Move it to the right."
+            )
         self._taken.update(atom.columns)
         return atom
 
@@ -144,7 +149,8 @@ class _Reader:
             problem = f"{str(error).splitlines()[0]} Check the operators from here on."
             raise error_at(tokens[0], problem) from None
         products = [
-            tuple(self._lifted[int(f.expr[1:])] for f in term.factors if f.expr != "1") for term in terms
+            tuple(self._lifted[int(f.expr[1:])] for f in term.factors if f.expr != "1")
+            for term in terms
         ]
         return sorted(products, key=len)
 
@@ -157,7 +163,9 @@ class _Reader:
             if token.is_symbol(*_OPERATORS):
                 is_sign = token.is_symbol("+", "-") and operator in ("+", "-")
                 if (operator in _OPERATORS and not is_sign) or position == len(tokens) - 1:
-                    raise error_at(token, f"{token.text!r} needs a term on each side. Add or remove one.")
+                    raise error_at(
+                        token, f"{token.text!r} needs a term on each side. Add or remove one."
+                    )
                 pieces.append(token.text)
                 position += 1
                 continue
@@ -167,13 +175,17 @@ class _Reader:
                 # formulaic goes through every ordered choice of that many terms.
                 current *= last ** (power - 1) // (MOST_TERMS // 100) + 1
             else:
-                is_alone = operator in "+-" and all(t.is_symbol("+", "-") for t in tokens[end : end + 1])
+                is_alone = operator in "+-" and all(
+                    t.is_symbol("+", "-") for t in tokens[end : end + 1]
+                )
                 piece, last = self._operand(tokens[position:end], is_alone, tokens)
                 grown = {"*": current * last + current + last, "/": current + last}
                 finished += current if operator in "+-" else 0
                 current = last if operator in "+-" else grown.get(operator, current * last)
             if finished + current > MOST_TERMS:
-                raise error_at(token, f"this makes over {MOST_TERMS:,} terms. Write fewer interactions.")
+                raise error_at(
+                    token, f"this makes over {MOST_TERMS:,} terms. Write fewer interactions."
+                )
             pieces.append(piece)
             position = end
         return " ".join(pieces), finished + current
@@ -199,7 +211,9 @@ class _Reader:
     def _power(self, token: Token) -> int:
         # Beyond ten factors, even two levels of each would make a table of a thousand cells.
         if token.kind != "number" or token.text not in map(str, range(1, 11)):
-            raise error_at(token, "a power of terms is a whole number up to 10. For arithmetic use I().")
+            raise error_at(
+                token, "a power of terms is a whole number up to 10. For arithmetic use I()."
+            )
         return int(token.text)
 
     def _operand(self, tokens: list[Token], is_alone: bool, side: list[Token]) -> tuple[str, int]:
@@ -257,7 +271,9 @@ class _Reader:
 
     def _groups(self, sides: list[list[Token]], bars: list[Token]) -> list[GroupTerm]:
         if len(bars) > 1 or not all(sides):
-            raise error_at(bars[-1], "a group term is (effects | grouping). Write (1 | g) or (x | g).")
+            raise error_at(
+                bars[-1], "a group term is (effects | grouping). Write (1 | g) or (x | g)."
+            )
         effects, groupings = self._inside(sides[0], True), self._inside(sides[1], False)
         if not effects or not groupings or not all(groupings):
             raise error_at(bars[0], "a group term needs an effect and a column. Write (1 | g).")
@@ -266,10 +282,13 @@ class _Reader:
     def _inside(self, tokens: list[Token], intercept: bool) -> list[Product]:
         products = []
         for product in self.expand(tokens, intercept):
-            atoms = tuple(x for x in product if isinstance(x, Atom) and x.kind in ("plain", "factor"))
+            atoms = tuple(
+                x for x in product if isinstance(x, Atom) and x.kind in ("plain", "factor")
+            )
             if len(atoms) < len(product):
                 raise error_at(
-                    tokens[0], "a group term cannot hold an offset, composition or group. Move it out."
+                    tokens[0],
+                    "a group term cannot hold an offset, composition or group. Move it out.",
                 )
             products.append(atoms)
         return products
@@ -286,7 +305,9 @@ class _Reader:
         if name == "composition":
             return self._composition(first, arguments)
         if (len(arguments) > 1) != (name == "cbind"):
-            hint = " Every level has a coefficient, so none is a reference." * (name in _FACTOR_CALLS)
+            hint = " Every level has a coefficient, so none is a reference." * (
+                name in _FACTOR_CALLS
+            )
             needs = "two columns or more" if name == "cbind" else "one argument"
             raise error_at(first, f"{name}() takes {needs}, but has {len(arguments)}.{hint}")
         parts = tuple(read_expression(argument, self._names) for argument in arguments)
@@ -311,7 +332,9 @@ class _Reader:
         kinds = [token.kind for token in argument[2:]]
         is_valid = argument[0].text == "pseudocount" and kinds == ["number"]
         if not is_valid or not math.isfinite(float(argument[2].text)):
-            raise error_at(argument[0], "the one option is a number from 0 up, as in pseudocount=0.5.")
+            raise error_at(
+                argument[0], "the one option is a number from 0 up, as in pseudocount=0.5."
+            )
         return float(argument[2].text)
 
     def _matches(self, token: Token) -> list[str]:

@@ -25,7 +25,15 @@ from .._handlers import describe_site, sample_helper
 from .._input import Axis
 from .._priors import ridge
 from .._types import Draws, Numeric
-from .arithmetic import by_category, cut, free_shape, joined, sample_normals, times
+from .arithmetic import (
+    by_category,
+    categories_shape,
+    cut,
+    free_shape,
+    joined,
+    sample_normals,
+    times,
+)
 from .centring import Centring
 from .design import Design, Layout
 from .equations import slope_labels
@@ -110,17 +118,21 @@ class GroupEffects:
             prior, name = self.sd_priors[term], self.sd_site(term)
             if self.corr_site and count > 1:
                 prior = prior.expand((count,)).to_event(1)
-                describe_site(name, [Axis(term.label, tuple(self._labels(term)))] * name.endswith("_tau"))
+                describe_site(
+                    name, [Axis(term.label, tuple(self._labels(term)))] * name.endswith("_tau")
+                )
             values[name] = sample_helper(name, prior)
         if self.corr_site:
             values[self._corr_helper] = sample_helper(self._corr_helper, self._correlation_prior())
         root, noises = self._root(values), list[Array]()
-        shape = (len(self.categories.levels),) * bool(self.categories) + (self.num_groups,)
+        shape = (*categories_shape(self.categories), self.num_groups)
         for j, name in enumerate(self._parts):
             # Given the earlier effects, each is a ridge about its regression on them.
             loc = sum(root[j, k] * noise for k, noise in enumerate(noises)) if self.corr_site else 0
             describe_site(name, is_helper=True)
-            values[name] = ridge(name, sum_to_zero(shape), scale=root[j, j], loc=loc, compensate=False)
+            values[name] = ridge(
+                name, sum_to_zero(shape), scale=root[j, j], loc=loc, compensate=False
+            )
             noises.append((values[name] - loc) / root[j, j])
         values[self._mean_site] = sample_normals(self._mean_site, self.num_effects, self.categories)
         return values
@@ -138,7 +150,12 @@ class GroupEffects:
         sds = [values[self.sd_site(term)] for term in self.terms]
         if not self.corr_site:
             return array_module(sds[0]).asarray(sds[0])[..., None, None] * np.eye(self.num_effects)
-        sds = joined([x if n > 1 else array_module(x).asarray(x)[..., None] for x, n in zip(sds, self._counts, strict=True)])
+        sds = joined(
+            [
+                x if n > 1 else array_module(x).asarray(x)[..., None]
+                for x, n in zip(sds, self._counts, strict=True)
+            ]
+        )
         factor = values[self._corr_helper]
         if self.num_effects == 2:
             share = array_module(factor).asarray(factor)[..., None, None]

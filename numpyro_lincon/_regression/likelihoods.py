@@ -125,7 +125,9 @@ def _near_shares(logits: Numeric, tallies: Numeric) -> Numeric:
     excess -= (shares * excess).sum(0)
     # Any shift gives the same value, and this one acts only where exp would overflow.
     excess -= jax.lax.stop_gradient(jnp.maximum(excess.max(0) - 30, 0))
-    return (tallies * excess).sum(0) - tallies.sum(0) * jnp.log1p((shares * jnp.expm1(excess)).sum(0))
+    return (tallies * excess).sum(0) - tallies.sum(0) * jnp.log1p(
+        (shares * jnp.expm1(excess)).sum(0)
+    )
 
 
 def negative_binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:

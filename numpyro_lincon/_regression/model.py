@@ -20,7 +20,7 @@ from .._input import Axis, Levels
 from .._numpyro_private import posterior_draws
 from .._types import Draws, Numeric
 from . import pool
-from .arithmetic import by_category, joined, times
+from .arithmetic import by_category, categories_shape, joined, times
 from .collinearity import warn_of_collinearity
 from .design import Design
 from .likelihoods import Merged
@@ -109,7 +109,9 @@ class Regression:
             design = structure.design(structure.read(new_data))
             response, weights = structure.unobserved(new_data, len(design)), np.ones(len(design))
         if y is not _FITTED:
-            response = response._replace(values=None) if y is None else response.replaced(y, len(design))
+            response = (
+                response._replace(values=None) if y is None else response.replaced(y, len(design))
+            )
         values = predictor.sample()
         reported = report(predictor, values, needs_spreads=bool(predictor.populations(design)))
         if new_data is None and self._may_merge(response, reported):
@@ -213,7 +215,7 @@ class Regression:
 
 
 def _nothing(design: Design, categories: Axis | None) -> Numeric:
-    return jnp.zeros((len(categories.levels), len(design)) if categories else len(design))
+    return jnp.zeros((*categories_shape(categories), len(design)))
 
 
 def _key_for_new_groups(response: Response) -> Numeric:

@@ -41,7 +41,9 @@ def is_small(term: Term, num_rows: int) -> bool:
     if term.is_dense or term.size > MOST_COEFFICIENTS:
         return term.is_dense
     count = len(free_directions(term))
-    return count <= FEW_DIMENSIONS or (count <= MOST_DIMENSIONS and count * num_rows <= MOST_ENTRIES)
+    return count <= FEW_DIMENSIONS or (
+        count <= MOST_DIMENSIONS and count * num_rows <= MOST_ENTRIES
+    )
 
 
 @dataclass(eq=False)

@@ -44,7 +44,9 @@ class Predictor:
 
     def __init__(self, structure: Structure, constraints: Any) -> None:
         self.structure, fitted = structure, structure.fitted
-        offsets = [] if structure.family.sums_offsets or not fitted.offset.any() else [fitted.offset]
+        offsets = (
+            [] if structure.family.sums_offsets or not fitted.offset.any() else [fitted.offset]
+        )
         self.cell = fitted.distinct(*offsets)
         self.assignment = found = Assignment(structure, constraints, int(self.cell.max()) + 1)
         self.centrings, self.parameters = found.centrings, found.parameters
@@ -156,7 +158,9 @@ class Predictor:
             found |= part.fresh(jax.random.fold_in(rng_key, i), values, count)
         return found
 
-    def coefficients(self, rng_key: Array, draws: Mapping[str, Any], design: Design) -> Coefficients:
+    def coefficients(
+        self, rng_key: Array, draws: Mapping[str, Any], design: Design
+    ) -> Coefficients:
         """The centred coefficients that `design` needs, from a fit's draws along one axis."""
         values = {name: np.asarray(x) for name, x in draws.items()}
         count = len(next(iter(values.values())))
@@ -169,7 +173,9 @@ class Predictor:
 
             keys = jax.random.split(rng_key, count)
             new = jax.jit(jax.vmap(fresh))(keys, {name: values[name] for name in names})
-            found |= {t: joined([x, np.asarray(new[t.label])]) for t, x in found.items() if t.label in new}
+            found |= {
+                t: joined([x, np.asarray(new[t.label])]) for t, x in found.items() if t.label in new
+            }
         return found
 
     def contribution(self, term: Term, coefficients: Coefficients, design: Design) -> Numeric:

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution, Exponential
 
 from .._handlers import unwrap
 from .._types import Arguments
+from .arithmetic import categories_shape
 from .groups import GroupEffects
 from .predictor import Predictor
 from .priors import Latent, OwnSite, structure_of, unwrapped
@@ -34,7 +35,10 @@ def _shown(value: Any) -> str:
     if isinstance(value, bool | str) or np.asarray(value).dtype.kind not in "iuf":
         return f"{value!s:.60}"
     numbers = np.asarray(value, float)
-    ends = [f"{x:,.0f}" if 1e3 <= abs(x) < 1e9 else f"{x + 0:.3g}" for x in (numbers.min(), numbers.max())]
+    ends = [
+        f"{x:,.0f}" if 1e3 <= abs(x) < 1e9 else f"{x + 0:.3g}"
+        for x in (numbers.min(), numbers.max())
+    ]
     return " to ".join(dict.fromkeys(ends))
 
 
@@ -78,7 +82,7 @@ def _lines(predictor: Predictor) -> Iterator[Line]:
     shifted = {lower for centring in predictor.centrings.values() for lower, _ in centring.shifts}
     for term in structure.terms:
         constraint, label = _constraint(term, predictor), term.label
-        shape = term.shape + ((len(structure.categories.levels),) if structure.categories else ())
+        shape = term.shape + categories_shape(structure.categories)
         if term in ridges:
             prior = f"Normal({_shown(ridges[term][0])}, {_shown(ridges[term][1])})"
             prior += " at the columns' means" * (term in shifted)
@@ -89,7 +93,11 @@ def _lines(predictor: Predictor) -> Iterator[Line]:
         else:
             prior = f"Normal(0, {label}_tau)"
         if predictor.is_ordinal and term is structure.fixed[0]:
-            label, shape, constraint = "cutpoints", (len(structure.response.levels or ()) - 1,), "increasing"
+            label, shape, constraint = (
+                "cutpoints",
+                (len(structure.response.levels or ()) - 1,),
+                "increasing",
+            )
             prior = f"gaps ~ {_shown(predictor.gaps_prior())}, minus their mean ~ {prior}"
         yield label, " x ".join(f"{size:,}" for size in shape), constraint, prior
         if term in groups and term is groups[term].terms[-1]:

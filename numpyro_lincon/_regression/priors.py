@@ -26,7 +26,7 @@ from .._handlers import describe_site, sample_helper
 from .._input import Axis, listing
 from .._priors import icar, random_walk, space_time
 from .._types import Arguments, Draws, Message, Numeric, Shape
-from .arithmetic import cut, flattened
+from .arithmetic import categories_shape, cut, flattened
 from .families import scale_prior
 from .table import nearest, normalized
 from .terms import Term
@@ -182,7 +182,8 @@ class OwnSite:
 
     def sample(self, parameters: Draws) -> Draws:
         """The site, and the sites that new groups would share with the fitted ones."""
-        with _Sampled() as sampled:
+        sampled = _Sampled()
+        with sampled:
             values = {self.name: self._draw(parameters)}
         if self.trend is not None:
             name = f"{self.terms[0].label}_trend"
@@ -224,7 +225,7 @@ class OwnSite:
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"The prior of {label!r} cannot be used: {error}") from error
-        shape = self.shape + ((len(self.categories.levels),) if self.categories else ())
+        shape = self.shape + categories_shape(self.categories)
         if found != shape or self.name not in sites:
             raise ValueError(
                 f"The prior of {label!r} must record a site of shape {shape} under the name that it "
@@ -276,7 +277,13 @@ def distribution_site(term: Term, prior: Distribution, categories: Axis | None) 
 
 
 def constrained_site(
-    name: str, terms: list[Term], prior: Any, constraint: LinearConstraint, axes: list[Axis], categories: Axis | None, sizes: Sizes
+    name: str,
+    terms: list[Term],
+    prior: Any,
+    constraint: LinearConstraint,
+    axes: list[Axis],
+    categories: Axis | None,
+    sizes: Sizes,
 ) -> OwnSite:
     options = options_from_data(name, prior, sizes)
     return OwnSite(name, terms, prior, axes, categories, (constraint,), options)
@@ -318,7 +325,9 @@ def field_site(
             options["locations"] = times
         if given.get("order") == 2 and not has_slope:
             # A second-order walk has no slope, and the term must span what any other prior would.
-            at = np.asarray(given.get("locations", options.get("locations", range(term.size))), float)
+            at = np.asarray(
+                given.get("locations", options.get("locations", range(term.size))), float
+            )
             site.name, site.trend = f"{term.label}_walk", (at - at.mean(), sizes.wide / at.std())
     return site
 

@@ -73,7 +73,9 @@ def report(predictor: Predictor, values: Draws, needs_spreads: bool) -> Reported
         if predictor.is_ordinal and term is structure.fixed[0]:
             levels = [level_name(level) for level in structure.response.levels or ()]
             names = tuple(f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False))
-            change = _record("cutpoints", parameters["cutpoints"] - value, [Axis("cutpoint", names)])
+            change = _record(
+                "cutpoints", parameters["cutpoints"] - value, [Axis("cutpoint", names)]
+            )
             if change is not None:
                 parameters["cutpoints"] = parameters["cutpoints"] + change
                 changes[term] = jnp.zeros(1)

@@ -131,7 +131,9 @@ def read_numbers(atom: Atom, rows: Rows, family: str) -> Response:
 
 def read_counts(atom: Atom, rows: Rows, family: str) -> Response:
     values = read_numbers(atom, rows, family).values
-    return Response(atom.label, "counts", _whole(f"The response {atom.label!r}", values, rows.positions))
+    return Response(
+        atom.label, "counts", _whole(f"The response {atom.label!r}", values, rows.positions)
+    )
 
 
 def count_columns(atom: Atom, rows: Rows) -> np.ndarray:
@@ -183,7 +185,9 @@ def read_labels(atom: Atom, rows: Rows, family: str) -> Response:
             'them, or use family="gaussian".'
         )
     response = Response(atom.label, "labels", codes, levels=levels_of(atom.label, column))
-    return response if response.numbers is None else response._replace(values=response.numbers[codes])
+    return (
+        response if response.numbers is None else response._replace(values=response.numbers[codes])
+    )
 
 
 def read_ranks(atom: Atom, rows: Rows, family: str) -> Response:

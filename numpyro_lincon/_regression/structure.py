@@ -90,9 +90,13 @@ class Structure:
                 fitted[atom, is_grouping] = found
             return fitted[atom, is_grouping]
 
-        def variables(products: Iterable[Product], is_grouping: bool = False) -> list[list[Variable]]:
+        def variables(
+            products: Iterable[Product], is_grouping: bool = False
+        ) -> list[list[Variable]]:
             each = (list(dict.fromkeys(variable(a, is_grouping) for a in p)) for p in products)
-            return list({frozenset(product): product for product in reversed(list(each))}.values())[::-1]
+            return list({frozenset(product): product for product in reversed(list(each))}.values())[
+                ::-1
+            ]
 
         fixed = sorted(variables(formula.terms), key=len)
         groups = [(variables(g.effects), variables([g.grouping], True)[0]) for g in formula.groups]
@@ -101,7 +105,11 @@ class Structure:
         if not products:
             raise ValueError('The formula has no term. Write "y ~ 1" for just an intercept.')
         self.priors = match_priors(priors, self._prior_labels(products, groups))
-        fields = {n: p for n, p in products.items() if n in self.priors and structure_of(self.priors[n]) != "constraint"}
+        fields = {
+            n: p
+            for n, p in products.items()
+            if n in self.priors and structure_of(self.priors[n]) != "constraint"
+        }
         for label, product in fields.items():
             if (graph := graph_of(self.priors[label])) and isinstance(product[0], Categorical):
                 product[0].adopt_levels(graph.levels.tolist())

@@ -219,7 +219,9 @@ class Rows:
         return len(self.positions)
 
     def take(self, rows: np.ndarray) -> Rows:
-        return Rows({n: column.take(rows) for n, column in self.columns.items()}, self.positions[rows])
+        return Rows(
+            {n: column.take(rows) for n, column in self.columns.items()}, self.positions[rows]
+        )
 
     def count(self, is_bad: np.ndarray) -> str:
         return count_rows(is_bad, self.positions)

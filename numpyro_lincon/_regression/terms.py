@@ -186,7 +186,10 @@ class Term:
 
 
 def sums_along(shape: Shape, axis: int) -> SparseMatrix:
-    before, after = sp.eye_array(math.prod(shape[:axis])), sp.eye_array(math.prod(shape[axis + 1 :]))
+    before, after = (
+        sp.eye_array(math.prod(shape[:axis])),
+        sp.eye_array(math.prod(shape[axis + 1 :])),
+    )
     return sp.kron(sp.kron(before, np.ones((1, shape[axis]))), after, "csr")
 
 
@@ -206,7 +209,9 @@ def constraint_of(
     """`rows` times the coefficients is `totals`, or zero. With categories it is zero for each."""
     if categories:
         count, axes, totals = len(categories.levels), [*axes, categories], None
-        rows = sp.vstack([sp.kron(rows, sp.eye_array(count)), sums_along((rows.shape[1], count), 1)])
+        rows = sp.vstack(
+            [sp.kron(rows, sp.eye_array(count)), sums_along((rows.shape[1], count), 1)]
+        )
     shape = tuple(len(axis.levels) for axis in axes)
     return labelled(LinearConstraint(SparseSystem(sp.csr_array(rows)), shape, totals), axes)
 
@@ -238,7 +243,11 @@ def build_terms(
         margins = tuple(m for m in shared if not any(m < other for other in shared))
         earlier.append(factors)
         in_order = [v for v in product if isinstance(v, Categorical)]
-        nested = frozenset() if factors in whole_tables else _nested(in_order, factor_sets, margins, codes)
+        nested = (
+            frozenset()
+            if factors in whole_tables
+            else _nested(in_order, factor_sets, margins, codes)
+        )
         cells = Cells.occurring(
             [f for f in in_order if f in nested], codes, [f for f in in_order if f not in nested]
         )

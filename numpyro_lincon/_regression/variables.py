@@ -135,7 +135,9 @@ def fit_variable(atom: Atom, rows: Rows, is_grouping: bool = False) -> Variable:
         return Quantity(atom.label, parts, names)
     if not is_asked:
         refuse_disguised_numbers(expression.label, column)
-    return Categorical(expression.label, expression, levels_of(expression.label, column), column.is_declared)
+    return Categorical(
+        expression.label, expression, levels_of(expression.label, column), column.is_declared
+    )
 
 
 def levels_of(label: str, column: Column) -> Levels:
