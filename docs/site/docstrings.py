@@ -1,6 +1,9 @@
-"""Have the reference show a docstring's example as code."""
+"""Adjust what the reference takes from the source."""
 
 import griffe
+
+RETURNED = {"BatchResult", "Calibration", "CrossedFactors", "Fit", "NestedFactor", "Summary"}
+"""A user gets these from a call, and never builds one."""
 
 
 class ExampleAsCode(griffe.Extension):
@@ -9,3 +12,10 @@ class ExampleAsCode(griffe.Extension):
     def on_instance(self, *, obj, **_):
         if obj.docstring:
             obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+
+
+class HideConstructors(griffe.Extension):
+    def on_class(self, *, cls, **_):
+        if cls.name in RETURNED:
+            cls.members.pop("__init__", None)
+            cls.labels.discard("dataclass")
