@@ -1,6 +1,6 @@
 """All that knows jaxprs or XLA."""
 
-from .fusion import as_one_kernel
+from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Graph, Slot
 from .host import Call, Flow, HostRun, Node, ancestors, as_declared
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
@@ -51,5 +51,6 @@ __all__ = [
     "inner_programs",
     "release_freed_memory",
     "scalar_factors",
+    "small_product",
     "tuning_options",
 ]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._arrays import is_concrete
+from .._arrays import einsum, is_concrete, vecmat
 from .programs import Jaxpr, all_steps
 
 T = TypeVar("T")
@@ -39,6 +39,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _marks_calls() -> bool:
+    return jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+
+
+def small_product(left: Array, right: Array) -> Array:
+    """A matrix product. Inside one kernel XLA vectorizes it only if it is taken row by row."""
+    if _marks_calls():
+        return jax.lax.map(lambda row: vecmat(row, right), left)
+    return einsum("ij,jk->ik", left, right)
+
+
 def as_one_kernel(function: Callable[[], T]) -> T:
     """`function()`, marked where that is possible and pays. Compile with `compiler_options`.
 
@@ -46,7 +57,7 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     leaves an argument of a marked call unused, so there is only one. The call also returns its
     complement, which a barrier keeps alive.
     """
-    if jax.__version_info__[:2] != (0, 10) or jax.default_backend() != "cpu":
+    if not _marks_calls():
         return function()
     from jax.experimental.scheduling_groups import xla_metadata_call
 
@@ -70,12 +81,14 @@ def compiler_options(program: Jaxpr) -> dict[str, Any] | None:
 
 
 def _loops_are_small(program: Jaxpr) -> bool:
-    """NUTS takes its gradients in `while` loops, and keeps its draws outside them."""
-    bodies = (
-        s.params["body_jaxpr"].jaxpr for s in all_steps(program) if s.primitive.name == "while"
-    )
-    values = (x for body in bodies for s in all_steps(body) for x in (*s.invars, *s.outvars))
+    """NUTS takes its gradients in inner `while` loops, and keeps its draws in the outer one."""
+    inner = (body for outer in _loop_bodies(program) for body in _loop_bodies(outer))
+    values = (x for body in inner for s in all_steps(body) for x in (*s.invars, *s.outvars))
     return all(getattr(x.aval, "size", 0) <= LARGEST_ARRAY for x in values)
+
+
+def _loop_bodies(program: Jaxpr) -> list[Jaxpr]:
+    return [s.params["body_jaxpr"].jaxpr for s in all_steps(program) if s.primitive.name == "while"]
 
 
 def _needs_runtime(run: Callable[[Array], Any], packed: Array) -> bool:

@@ -20,7 +20,7 @@ import scipy.linalg
 from jax import Array
 
 from .._arrays import einsum, matvec, vecmat
-from .._compile import Evaluation
+from .._compile import Evaluation, small_product
 from .._constraints import system_of
 from .._linalg import System, ridge_basis, ridge_energy, whitened_basis
 from .._types import Numeric, Values
@@ -182,7 +182,7 @@ class BlockPrior(NamedTuple):
     def _least_squares(self, curvature: Curvature) -> tuple[Array, Array]:
         """B and e."""
         target = curvature.target + matvec(curvature.factor, curvature.centre - self.mean)
-        return einsum("ik,jk->ij", self.root, curvature.factor), target
+        return small_product(self.root, curvature.factor.T), target
 
     def _outside_support(self) -> Array:
         """NaN for a scale that is not positive, as in the model's own density."""

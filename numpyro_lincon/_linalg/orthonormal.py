@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import einsum, matvec, vecmat
+from .._arrays import matvec, vecmat
+from .._compile import small_product
 from .._types import PyTree
 
 
@@ -44,9 +45,9 @@ def _following(basis: Array, change: Array) -> Array:
 @_following.defjvp
 def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     basis, change = primals[0], tangents[1]
-    overlap = einsum("ik,jk->ij", change, basis)
+    overlap = small_product(change, basis.T)
     rotation = jnp.tril(overlap) + jnp.tril(overlap.T, -1)
-    return basis, change - einsum("ij,jk->ik", rotation, basis)
+    return basis, change - small_product(rotation, basis)
 
 
 def whitened_basis(rows: Array, scale: Array) -> Array:
@@ -62,7 +63,7 @@ def ridge_basis(matrix: Array) -> tuple[Array, Array]:
     """The two parts of the Q in [B, I] = L Q. They are L^-1 B and L^-1, where L L^T = B B^T + I."""
     count, width = matrix.shape
     basis = _orthonormal(jnp.concatenate([matrix, jnp.eye(count, dtype=matrix.dtype)], 1))
-    change = jnp.pad(einsum("ij,jk->ik", basis[:, width:], matrix), [(0, 0), (0, count)])
+    change = jnp.pad(small_product(basis[:, width:], matrix), [(0, 0), (0, count)])
     basis = _following(basis, change)
     return basis[:, :width], basis[:, width:]
 
@@ -77,6 +78,6 @@ def ridge_energy(matrix: Array, target: Array) -> Array:
     left = cleared(padded, jnp.concatenate([fitted, inverse], 1))
     residual, estimate = left[: len(target)], -left[len(target) :]
     value = 0.5 * (left**2).sum() - jnp.log(jnp.diagonal(inverse)).sum()
-    slopes = einsum("ji,jk->ik", inverse, fitted) - estimate[:, None] * residual
+    slopes = small_product(inverse.T, fitted) - estimate[:, None] * residual
     linear = (slopes * matrix).sum() + (residual * target).sum()
     return value + (linear - lax.stop_gradient(linear))
