@@ -26,12 +26,12 @@ BLOCK_WORK = 1_000_000
 PILOT_DRAWS, PILOT_DEPTH = 230, 5
 """The warm-up that finds the coordinates has windows of ten draws or more, and short trees."""
 
-APPROACH_RATE, APPROACH_CALLS = 0.05, 3
-"""The first learning rate, and its number of calls. Parameters are in units of about one sd, so
+APPROACH_RATE, APPROACH_ROUNDS = 0.05, 3
+"""The first learning rate, and its number of rounds. Parameters are in units of about one sd, so
 the same rates serve every model."""
 
-RATE, LEAST_CALLS, MOST_CALLS = 0.02, 12, 30
-"""The last learning rate, and its calls. The last two thirds are averaged. The check, and not the
+RATE, LEAST_ROUNDS, MOST_ROUNDS = 0.02, 12, 30
+"""The last learning rate, and its rounds. The last two thirds are averaged. The check, and not the
 limit, gives the verdict."""
 
 SETTLED = 0.1
@@ -73,7 +73,7 @@ def fit_by_svi(
         start(driver, precision)
         progress.plan("warm-up", PILOT_DRAWS)
         guide.begin(warm_up(driver, PILOT_DRAWS, progress, precision, PILOT_DEPTH).position)
-        for _ in range(APPROACH_CALLS):
+        for _ in range(APPROACH_ROUNDS):
             guide.optimize(APPROACH_RATE)
         # In a model with no Gaussian latents, the scales are what is being estimated.
         scales = set(target.roles.scales if target.is_adaptive else ())
@@ -105,14 +105,14 @@ def fit_by_svi(
 def _settle(guide: GuideRun) -> None:
     """The shared scales and the intercepts are the slowest, and every observation feels them."""
     history: list[ScaleField] = []
-    while len(history) < MOST_CALLS:
+    while len(history) < MOST_ROUNDS:
         history += [guide.optimize(RATE) for _ in range(3)]
         third = len(history) // 3
         first, second = _mean(history[third : 2 * third]), _mean(history[2 * third :])
         gaps = np.stack([first.loc - second.loc, first.log_sd - second.log_sd])[
             :, : guide.num_leaders
         ]
-        if len(history) >= LEAST_CALLS and (gaps**2).sum() <= SETTLED**2 * gaps.size:
+        if len(history) >= LEAST_ROUNDS and (gaps**2).sum() <= SETTLED**2 * gaps.size:
             break
     guide.parameters = _mean(history[third:])
 

@@ -6,6 +6,7 @@ import math
 import os
 import threading
 import time
+from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -159,6 +160,22 @@ class Driver:
             found += [np.atleast_2d(run(group).point) for group in self._groups(orders)]
         point = Point.of(np.concatenate(found)[: len(points)])
         return point.potential, point.gradient
+
+    def whitened_gradient(self, metric: Metric) -> Callable[[np.ndarray], np.ndarray]:
+        """The gradient as a function of one point, in the coordinates that `metric` whitens."""
+        run, chains = self._run.result(), self.chains
+        orders = self._orders(chains.positions, chains.step_size, _stack([metric] * self.num_chains))
+        data, coordinates, orders = jax.device_put(
+            (self._data, chains.coordinates, self._groups(orders)[0])
+        )
+
+        def gradient(y: np.ndarray) -> np.ndarray:
+            start = np.broadcast_to(y, orders.start.shape)
+            done = run(data, coordinates, orders._replace(start=start))
+            point = Point.of(np.atleast_2d(done.point)[0])
+            return np.where(np.isfinite(point.potential), point.gradient, np.nan)
+
+        return gradient
 
     def advance(self, count: int, max_depth: int = MAX_TREE_DEPTH, keep: bool = False) -> Block:
         """`count` draws from each chain. With `keep`, nothing adapts and the sites come too."""
