@@ -8,6 +8,7 @@ from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
 from .model_view import ModelView, feasible_value, is_latent
 from .pilot import PILOT_STEPS, find_centre
 from .plates import view_of_all_data, whole_plates
+from .start import start_at
 from .target import Coordinates, Place, Refit, Target
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "measure",
     "run_fitted",
     "split_latents",
+    "start_at",
     "view_of_all_data",
     "whole_plates",
 ]

@@ -1,22 +1,29 @@
 """Formulas, families and default priors. It builds a model from the priors, and knows no sampler."""
 
-from .design import Design
+from .design import Design, number_rows
 from .model import Regression
-from .predictor import Predictor
-from .table import Column, Rows, Table, nearest, read_column
+from .predictor import Coefficients, Predictor
+from .responses import Response
+from .structure import Structure
+from .table import Column, Rows, Table, nearest, normalized, read_column
 from .terms import Term
 from .variables import Categorical, Quantity
 
 __all__ = [
     "Categorical",
+    "Coefficients",
     "Column",
     "Design",
     "Predictor",
     "Quantity",
     "Regression",
+    "Response",
     "Rows",
+    "Structure",
     "Table",
     "Term",
     "nearest",
+    "normalized",
+    "number_rows",
     "read_column",
 ]

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from .._coordinates import whole_plates
+from .._coordinates import start_at, whole_plates
 from .._diagnostics import Convergence
 from .._handlers import extend, krige_large_tables
 from .._input import as_key, as_probability, listing
-from .._types import Draws, Model
+from .._regression import Regression
+from .._types import Arguments, Draws, Model
+from . import answers
+from .averaging import FormulaFit
 from .export import Group, as_inference_data, observations, pointwise_log_likelihood, sample_stats
 from .origin import Origin, outside_data
 from .prediction import lost_arguments, predict, running, with_fitted_arguments, with_replicates
 from .printing import short_table
 from .quantity import Quantity, whole_table
-from .replicates import by_bin, plot_frequencies
+from .replicates import by_bin, of_formula, plot_frequencies
 from .storage import (
     FORMAT,
     Lost,
@@ -99,6 +104,73 @@ class Fit:
         summary = self.summary([site], prob=prob)
         return summary.plot(kind="heatmap" if self.samples[site].ndim == 4 else "intervals", ax=ax)
 
+    def effect(
+        self,
+        *columns: str,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        prob: float = PROB,
+    ) -> Summary:
+        """The mean response if every fitted row had each level of these columns.
+
+        It needs a fit of a `Regression`. The rows keep their other columns, groups and offsets, and
+        each counts as often as it occurred. Categories get a row each.
+
+        Args:
+            columns: names in the data, such as "dose" for the term `log(dose)`.
+            at: by column, its values. The default is all of a factor's levels, and 25 points over a
+                numeric column's range, or its two values if it has just two. Any other column that
+                is given one value is held there.
+            scale: "response", or "link" to average the linear predictor.
+            prob: the mass of the intervals.
+        """
+        return self._ask(
+            "effect", partial(answers.effect, columns=columns, at=at, scale=scale), prob
+        )
+
+    def average(
+        self,
+        table: Any,
+        by: str | Sequence[str] | None = None,
+        weights: Any = None,
+        *,
+        scale: str = "response",
+        prob: float = PROB,
+        rng_key: Any = 0,
+    ) -> Summary:
+        """The weighted mean response over the rows of a table, which is poststratification.
+
+        It needs a fit of a `Regression`. A group that was not fitted is drawn from the population,
+        once for all its rows.
+
+        Args:
+            table: a frame or a mapping with the predictors' columns, those of offsets included.
+            by: the columns whose levels each get a mean. They need not be in the formula.
+            weights: the name of a column, or a number for each row. Without it, rows count alike.
+            scale: "response", or "link" to average the linear predictor.
+            prob: the mass of the intervals.
+            rng_key: a JAX key or an integer seed, for the new groups.
+        """
+        question = partial(answers.average, table=table, by=by, weights=weights, scale=scale)
+        return self._ask("average", question, prob, rng_key)
+
+    def anova(self, *, scale: str = "link", prob: float = PROB) -> Summary:
+        """For each term, the sd of its contribution over the fitted rows (Gelman 2005).
+
+        It needs a fit of a `Regression`. Each row counts as often as it occurred, and columns are
+        centred, so no origin matters. With categories it is the root mean square of their sds.
+
+        Args:
+            scale: only "link", since the terms add up on no other scale.
+            prob: the mass of the intervals.
+        """
+        if scale != "link":
+            raise ValueError(
+                f"`scale` is {scale!r:.40}, but the terms add up only on the link's scale. Leave "
+                "it out, or use `effect` for the response's."
+            )
+        return self._ask("anova", answers.anova, prob)
+
     def predict(
         self,
         rng_key: Array,
@@ -112,15 +184,19 @@ class Fit:
         row is drawn anew for other rows. A discrete latent that the fit summed out is drawn given
         the data.
 
+        A `Regression` takes a table, or nothing for the fitted rows. Its prediction also has
+        `{response}_mean`, and a new group is drawn from the population.
+
         Args:
             rng_key: a JAX key or an integer seed.
             args: the model's arguments, and so are any other keywords.
             extend: gives sites new levels, as in `lc.extend`.
         """
         model = self._model("predict")
+        if extend and self._regression():
+            raise ValueError("A Regression finds new groups in the table. Leave `extend` out.")
         extended = _extended(model, extend) if extend else model
-        draws = self.get_samples()
-        return predict(as_key(rng_key), model, extended, draws, self._origin, args, kwargs)
+        return self._predict(as_key(rng_key), extended, self.get_samples(), args, kwargs)
 
     def plot_replicates(
         self, site: str | None = None, *, rng_key: Any = 0, prob: float = PROB, ax: Any = None
@@ -136,7 +212,7 @@ class Fit:
             prob: the mass of the intervals.
             ax: the matplotlib axes to draw in, instead of a new figure.
         """
-        prob, draws = _as_prob(prob), self.get_samples()
+        prob, key, draws = _as_prob(prob), as_key(rng_key), self.get_samples()
         model = self._on_fitted_data("plot_replicates")
         with running(self._origin.in_float64):
             observed = {n: x for n, x in observations(model, draws).items() if x.value is not None}
@@ -148,10 +224,14 @@ class Fit:
                 f"{listing(list(observed)) or 'none'}."
             )
         step = max(len(next(iter(draws.values()))) // REPLICATES_PLOTTED, 1)
-        replicated = self._replicates(as_key(rng_key), {n: x[::step] for n, x in draws.items()})
+        draws = {name: x[::step] for name, x in draws.items()}
+        if self._regression():
+            with running(self._origin.in_float64):
+                found = of_formula(key, self._formula("plot_replicates")._replace(draws=draws))
+            return plot_frequencies(found, site, prob, self.converged, ax)
+        replicated, data = self._replicates(key, draws), observed[site]
         if site not in replicated:
             raise ValueError(f"Site {site!r} cannot be replicated. Give its distribution `sample`.")
-        data = observed[site]
         found = by_bin(
             data.real(np.asarray(data.value), 0),
             data.real(replicated[site], 1),
@@ -256,9 +336,50 @@ class Fit:
             )
         return model
 
+    def _regression(self) -> Regression | None:
+        model = self.model
+        while isinstance(model, start_at):
+            model = model.fn
+        return model if isinstance(model, Regression) else None
+
+    def _formula(self, method: str) -> FormulaFit:
+        own, model, origin = self._own_model(method), self._regression(), self._origin
+        if model is None:
+            raise ValueError(
+                f"`{method}` needs a formula, but the model of this fit is {own!r:.80}, and not an "
+                "lc.Regression. Fit one, or use `predict` and `summary(site).differences()`."
+            )
+        with_fitted_arguments(model, origin, f"`{method}`")  # This raises if any was lost.
+        given = inspect.signature(model).bind(*origin.args, **origin.kwargs).arguments
+        chains = len(next(iter(self.samples.values())))
+        return FormulaFit.of(model, self.get_samples(), chains, given)
+
+    def _ask(
+        self, method: str, question: Callable[..., Quantity], prob: float, rng_key: Any = 0
+    ) -> Summary:
+        fit, prob = self._formula(method), _as_prob(prob)
+        with running(self._origin.in_float64):
+            answer = question(as_key(rng_key), fit)
+        return Summary([answer], prob, converged=self.converged)
+
+    def _predict(
+        self,
+        rng_key: Array,
+        extended: Model,
+        draws: Draws,
+        args: tuple[Any, ...],
+        kwargs: Arguments,
+    ) -> Group:
+        if self._regression():
+            # A formula checks its own table, and each of its latents is picked by a code.
+            with running(self._origin.in_float64):
+                found = with_replicates(rng_key, partial(extended, *args, **kwargs), draws)
+            return {name: np.array(x) for name, x in draws.items()} | found
+        return predict(rng_key, self._model("predict"), extended, draws, self._origin, args, kwargs)
+
     def _replicates(self, rng_key: Array, draws: Draws) -> Group:
-        model, origin = self._model("predict"), self._origin
-        return predict(rng_key, model, model, draws, origin, origin.args, origin.kwargs)
+        origin = self._origin
+        return self._predict(rng_key, self._model("predict"), draws, origin.args, origin.kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
