@@ -116,6 +116,7 @@ class Graph:
         """From an INLA graph file: K, then each node's id, its number of neighbours, and those.
 
         The ids count from 0 or from 1, and are the labels unless `levels` names them in that order.
+        The file may be text or binary.
         """
         return cls._from_links(links_of_file(path, levels), symmetrize)
 

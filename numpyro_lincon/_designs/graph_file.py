@@ -1,7 +1,8 @@
 """Read INLA's graph files: the number of nodes, then each node's id, degree and neighbours.
 
-Line breaks mean nothing in the format. Nothing is allocated for the declared size until the file
-has been seen to hold that many nodes.
+Line breaks mean nothing in the text format. The binary one has -1, and then the same numbers, in 32
+bits each. Nothing is allocated for the declared size until the file has been seen to hold that many
+nodes.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ _ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+_BINARY_MARK, _GZIP_MARK = b"\xff" * 4, b"\x1f\x8b"
 
 _NUMBER = re.compile(r"[0-9]{1,18}(\.[0-9]{0,18})?([eE]\+?[0-9]{1,2})?")
 """R writes the id 100000 as 1e+05, and a table of floats writes 3 as 3.0."""
@@ -54,8 +57,15 @@ def links_of_file(path: str | os.PathLike[str], levels: Labels) -> Links:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` is {path!r:.80}. Pass the name of an INLA graph file.")
     source = f"The graph file {os.fspath(path)!r}"
+    content = Path(path).read_bytes()
+    if content.startswith(_GZIP_MARK):
+        raise ValueError(f"{source} is compressed with gzip. Unpack it first.")
+    is_binary = content.startswith(_BINARY_MARK)
+    source += " (in INLA's binary format, where each node counts as a line)" if is_binary else ""
     try:
-        records = _parse(list(_numbers(_decode(Path(path).read_bytes()))))
+        records = _parse(
+            list(_binary_numbers(content) if is_binary else _numbers(_decode(content)))
+        )
     except _Fault as fault:
         raise ValueError(f"{source}, line {fault.line}, {fault.text}") from None
     size, first = len(records), records[0].node.value
@@ -83,6 +93,23 @@ def _numbers(text: str) -> Iterator[_Number]:
                     "with spaces or tabs between numbers, and start any comment with #.",
                 )
             yield _Number(int(word) if word.isdigit() else int(float(word)), line)
+
+
+def _binary_numbers(content: bytes) -> Iterator[_Number]:
+    """The numbers, each on the line that it would have in the text format."""
+    remedy = 'Write it again with inla.write.graph(..., mode = "ascii").'
+    line, left = 0, 0
+    # R writes in the byte order of its machine, which is little-endian wherever INLA runs.
+    values = np.frombuffer(content, "<i4", len(content) // 4)[1:].tolist()
+    for i, value in enumerate(values):
+        if not left:
+            line, left = line + 1, 2 + sum(values[i + 1 : i + 2]) if i else 1
+        if value < 0:
+            raise _Fault(line, f"has the negative number {value}. {remedy}")
+        yield _Number(value, line)
+        left -= 1
+    if len(content) % 4:
+        raise _Fault(max(line, 1), f"ends in the middle of a number. {remedy}")
 
 
 def _parse(numbers: list[_Number]) -> list[_Record]:

@@ -1,5 +1,6 @@
 """Every way to give a map leads to one graph, and labels keep it in step with the data."""
 
+import gzip
 from functools import partial
 from types import SimpleNamespace
 
@@ -198,3 +199,30 @@ def test_a_file_with_one_word_damaged_is_refused_or_means_the_same(read):
             assert graph.edges.tolist() == np.argwhere(np.triu(matrix)).tolist()
     assert len(messages) > 500
     assert all(", line 1, " in message and len(message) < 500 for message in messages)
+
+
+def binary(words):
+    return np.array([-1, *map(int, words)], "<i4").tobytes()
+
+
+def test_a_binary_file_gives_the_graph_of_its_text(read):
+    rng = np.random.default_rng(2)
+    for _ in range(100):
+        words = random_file(rng)[2]
+        assert read(binary(words)) == read(" ".join(words))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (binary([]), "binary format.* declares no nodes"),
+        (binary([2**31 - 1, 1, 0]), "binary format.* declares 2,147,483,647 nodes"),
+        (binary([2, 1, 1, 2, 2, 1, -1]), "binary format.* line 3, has the negative number -1"),
+        (binary([2, 1, 1, 2, 2, 1, 1])[:-1], "binary format.* in the middle of a number"),
+        (binary([2, 1, 1, 2, 2, 0]), "binary format.* one-way"),
+        (gzip.compress(binary([1, 1, 0])), "gzip"),
+    ],
+)
+def test_a_bad_binary_file_is_refused_by_name(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
