@@ -175,9 +175,11 @@ def single_numbers(flow: Flow) -> Numbers:
 def is_at_risk(flow: Flow, data: Iterable[Any]) -> bool:
     """Whether a trace in 32 bits, or its data, show enough of a loss to justify a trace in 64.
 
-    An integer that has wrapped may be anywhere in its range, and so is nearly always large.
+    An integer that has wrapped may be anywhere in its range, and so is nearly always large, and
+    not a round number such as 1e9.
     """
-    if any(LARGE < abs(x) < _INT32.max - 1 for x in single_numbers(flow)):
+    large = (x for x in single_numbers(flow) if LARGE < abs(x) < _INT32.max - 1)
+    if any(x != float(f"{x:.2g}") for x in large):
         return True
     traced = (x.constant for x in _constants(flow) if x.shape)
     given = (column_array(x) if is_column(x) else x for x in data if not not_numbers(x))
