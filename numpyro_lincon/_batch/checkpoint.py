@@ -21,7 +21,7 @@ from .._types import Numeric
 from .identity import Identity, digest, software
 
 FORMAT = "numpyro_lincon.batch"
-VERSION = 2
+VERSION = 3
 MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"fits-(\d+)-(\d+)\.npz")
 
@@ -176,10 +176,9 @@ class Checkpoint:
 
 def _differences(stored: dict[str, Any], current: Identity) -> list[str]:
     settings = json.loads(json.dumps(current.settings))
-    # Settings that a later release adds are not compared, except that a new tag is another run.
-    changed = [
-        key for key, value in {"tag": None, **stored["run"]}.items() if settings.get(key) != value
-    ]
+    # Settings that a later release adds are not compared, but for those that make another run.
+    expected = {"tag": None, "min_ess": None, **stored["run"]}
+    changed = [key for key, value in expected.items() if settings.get(key) != value]
     for key in sorted({*stored["probes"], *current.fingerprints} - set(changed)):
         if not _close(stored["probes"].get(key), current.fingerprints.get(key), 1e-4, 1e-4):
             changed.append(key)

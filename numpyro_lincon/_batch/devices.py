@@ -1,8 +1,13 @@
-"""Run one function over the rows of a chunk, on every device of every process."""
+"""Run one function over the rows of a chunk, on every core or on every device of every process."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -10,45 +15,124 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compile import compile_with, tuning_options
+from .._compile import Staged, compile_in, compile_with, in_this_context, tuning_options
+from .._numpyro_private import HANDLER_LOCK
 from .._types import PyTree
 from .processes import gather
 
 ROWS = PartitionSpec("fits")
 
-
-def over_rows(fit: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
-    """`fit` applied to the leading axis of its arguments, all at once or one row at a time."""
-    if vectorize:
-        return jax.vmap(fit)
-    return lambda *rows: jax.lax.map(lambda row: fit(*row), rows)
+PATIENCE = 0.25
+"""Seconds to wait at a time. On Windows, Ctrl-C cannot break into a wait that has no end."""
 
 
-class ChunkRunner:
-    """From host arrays shaped like `rows`, which divide among the devices, to host arrays.
+def uses_threads() -> bool:
+    """JAX sees the cores of one machine as one device, so threads share the fits among them."""
+    return jax.default_backend() == "cpu" and jax.process_count() == 1
 
-    Each device loops over its own rows, so none waits for another's slowest fit. Nothing is
-    compiled before the first call.
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Keep other threads off NumPyro's handlers, and matrix products at full precision."""
+    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+    with HANDLER_LOCK, jax.default_matmul_precision(precision):
+        yield
+
+
+def _blank(rows: PyTree, count: int) -> PyTree:
+    """The shapes and dtypes of `count` rows."""
+
+    def like(x: np.ndarray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((count, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
+
+    return jax.tree.map(like, rows)
+
+
+def _taken(rows: PyTree, index: Any) -> PyTree:
+    """Past the end, the last row is repeated."""
+
+    def take(x: np.ndarray) -> np.ndarray:
+        found = np.asarray(x[np.minimum(index, len(x) - 1)])
+        return found.astype(jax.dtypes.canonicalize_dtype(x.dtype))
+
+    return jax.tree.map(take, rows)
+
+
+class CoreRunner:
+    """From host arrays of up to `size` rows to host arrays, which may have spare rows at the end.
+
+    Each core takes the next fit, or the next vectorized group, as soon as it is free. Nothing is
+    compiled before the first call, nor if an earlier batch differed only in its key and arrays.
 
     Attributes:
-        outputs: the shapes and dtypes of what a call returns.
+        outputs: the shapes and dtypes of what a call returns, but for the length of the first axis.
     """
 
-    def __init__(self, fit: Callable[..., Any], vectorize: bool, *rows: PyTree) -> None:
+    def __init__(self, fit: Callable[..., Any], vectorize: bool, size: int, *rows: PyTree) -> None:
+        self._width = math.ceil(size / core_count()) if vectorize else 1
+        self._examples = _blank(rows, self._width)
+
+        def alone(*rows: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: x[None], fit(*jax.tree.map(lambda x: x[0], rows)))
+
+        with tracing():
+            self._staged = Staged(jax.vmap(fit) if vectorize else alone, *self._examples)
+        self.outputs = self._staged.outputs
+
+    @cached_property
+    def _run(self) -> Callable[..., Any]:
+        data = jax.device_put(self._staged.constants)
+        with ThreadPoolExecutor(1) as pool:
+            program = compile_in(pool, self._staged, data, *self._examples).result()
+        return lambda rows: jax.device_get(program(data, *rows))
+
+    def __call__(self, *rows: PyTree) -> PyTree:
+        run, group = in_this_context(self._run), np.arange(self._width)
+        starts = range(0, len(jax.tree.leaves(rows)[0]), self._width)
+        pool = ThreadPoolExecutor(core_count())
+        try:
+            jobs = [pool.submit(run, _taken(rows, start + group)) for start in starts]
+            while futures.wait(jobs, PATIENCE).not_done:
+                pass
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return jax.tree.map(lambda *x: np.concatenate(x), *(job.result() for job in jobs))
+
+
+class DeviceRunner:
+    """A `CoreRunner` for accelerators or several processes. `size` divides among the devices.
+
+    Each device loops over its own rows, so none waits for another's slowest fit.
+    """
+
+    def __init__(self, fit: Callable[..., Any], vectorize: bool, size: int, *rows: PyTree) -> None:
         mesh = Mesh(np.array(jax.devices()), ("fits",))
-        self._sharding = NamedSharding(mesh, ROWS)
-        mapped = over_rows(fit, vectorize)
+        self._sharding, self._size = NamedSharding(mesh, ROWS), size
+
+        def in_turn(*rows: PyTree) -> PyTree:
+            return jax.lax.map(lambda row: fit(*row), rows)
+
+        mapped = jax.vmap(fit) if vectorize else in_turn
         sharded = jax.shard_map(mapped, mesh=mesh, in_specs=ROWS, out_specs=ROWS, check_vma=False)
-        self._traced = jax.jit(sharded).trace(*jax.tree.map(self._place, rows))
+        with tracing():
+            self._traced = jax.jit(sharded).trace(*self._placed(rows))
         self.outputs = self._traced.out_info
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
         return compile_with(self._traced.lower(), tuning_options(self._traced.jaxpr.jaxpr))
 
-    def _place(self, array: np.ndarray) -> jax.Array:
-        array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-        return jax.make_array_from_callback(array.shape, self._sharding, array.__getitem__)
+    def _placed(self, rows: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, self._sharding, x.__getitem__),
+            _taken(rows, np.arange(self._size)),
+        )
 
     def __call__(self, *rows: PyTree) -> PyTree:
-        return gather(self._run(*jax.tree.map(self._place, rows)))
+        return gather(self._run(*self._placed(rows)))

@@ -133,7 +133,7 @@ def evaluate_model(model: Model, kwargs: Arguments, version: int) -> Values:
         sites = handlers.trace(placed).get_trace(**kwargs).items()
         return {n: contribution(s) for n, s in sites if s["type"] in ("sample", "deterministic")}
 
-    return jax.vmap(evaluate)(jnp.array(MODEL_POINTS[version]))
+    return jax.vmap(evaluate)(jnp.array(MODEL_POINTS[min(version, 2)]))
 
 
 def evaluate_summary(summarize: Callable[[Values], PyTree], shapes: PyTree, version: int) -> PyTree:

@@ -12,7 +12,8 @@ from numpyro import handlers
 
 from .._arrays import is_concrete
 from .._coordinates import feasible_value, is_latent
-from .._input import check_same_rows, listing, row_index
+from .._input import check_same_rows, column_array, listing, not_numbers, row_index
+from .._numpyro_private import HANDLER_LOCK
 from .._types import Arguments, Model, PyTree
 
 
@@ -48,10 +49,17 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Ar
     return arrays, dict(shared)
 
 
+def _as_array(x: Any) -> np.ndarray:
+    """A copy that later edits do not reach, in which whatever is missing or masked is NaN."""
+    array = np.array(x)
+    is_odd = np.ma.isMaskedArray(x) or (array.dtype == object and array.ndim)
+    return column_array(x) if is_odd and not not_numbers(x) else array
+
+
 def _as_arrays(name: str, value: PyTree) -> PyTree:
     remedy = "Pass numeric arrays of one shape; pad and mask data sets that differ in size."
     try:
-        tree = jax.tree.map(np.asarray, value, is_leaf=lambda x: x is None or isinstance(x, list))
+        tree = jax.tree.map(_as_array, value, is_leaf=lambda x: x is None or isinstance(x, list))
     except ValueError as error:
         raise ValueError(f"`batched[{name!r}]` is ragged. {remedy}") from error
     for leaf in jax.tree.leaves(tree):
@@ -85,7 +93,8 @@ def site_shapes(model: Model, row: PyTree, shared: Arguments) -> dict[str, Any]:
             n: s["value"] for n, s in trace.items() if is_latent(s) or s["type"] == "deterministic"
         }
 
-    return jax.eval_shape(values, row)
+    with HANDLER_LOCK:
+        return jax.eval_shape(values, row)
 
 
 def bytes_per_draw(model: Model, row: PyTree, shared: Arguments) -> int:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from .._results import BatchResult, collect
+from .._preflight import check_batch
+from .._results import BAD_INDEX, BatchResult, collect
 from .._types import Arguments, Model, PyTree, Values
+from .devices import tracing
 from .identity import (
     Fingerprints,
     Identity,
@@ -24,33 +26,48 @@ from .inputs import bytes_per_draw, check_inputs
 from .runner import Plan, run_batch
 
 
+class Method(NamedTuple):
+    """A way to fit one data set.
+
+    Attributes:
+        fit: from a key and the model's arguments to samples and diagnostics.
+        settings: what a checkpoint knows it by.
+        fits_params: whether it optimizes `numpyro.param` and renews `numpyro.prng_key`.
+    """
+
+    fit: Callable[[Array, Arguments], tuple[Values, Values]]
+    settings: Callable[[], tuple[dict[str, Any], Fingerprints]]
+    num_chains: int
+    num_draws: int
+    min_ess: float | None = None
+    fits_params: bool = False
+
+
 def run_job(
     rng_key: Array,
     model: Model,
     batched: PyTree,
-    shared: Mapping[str, Any] | None,
-    *,
-    fit: Callable[[Array, Arguments], tuple[Values, Values]],
+    given: Mapping[str, Any] | None,
+    method: Method,
     plan: Plan,
     summarize: Callable[[Values], PyTree] | None,
-    draws: tuple[int, int],
-    settings: Callable[[], tuple[dict[str, Any], Fingerprints]],
 ) -> BatchResult:
-    """Run `fit`, which returns `draws` samples and diagnostics, on each data set."""
+    """Fit each data set. `given` holds the shared arguments as the user passed them."""
     if summarize is not None and not callable(summarize):
         raise TypeError(f"`summarize` is {summarize!r:.80}. Pass a function of a fit's draws.")
-    batched, shared = check_inputs(model, batched, shared)
+    batched, given = check_inputs(model, batched, given)
+    shared, misindexed = check_batch(model, batched, given, method.fits_params)
     shapes: dict[str, jax.ShapeDtypeStruct] = {}
 
     def fit_and_reduce(key: Array, row: Arguments) -> dict[str, Any]:
-        samples, diagnostics = fit(key, {**shared, **row})
+        samples, diagnostics = method.fit(key, {**shared, **row})
         if summarize is None:
             return {"samples": samples, "diagnostics": diagnostics}
         shapes.update({n: jax.ShapeDtypeStruct(x.shape, x.dtype) for n, x in samples.items()})
         return {"summary": summarize(samples), "diagnostics": diagnostics}
 
     def identify(version: int) -> Identity:
-        given, found = settings()
+        settings, found = method.settings()
         ends = jax.tree.map(lambda x: x[[0, -1]], batched)
         each_end = jax.vmap(lambda row: evaluate_model(model, {**shared, **row}, version))
         programs: dict[str, tuple[Model, PyTree]] = {"model": (each_end, (ends,))}
@@ -58,11 +75,14 @@ def run_job(
             programs["summarize"] = partial(evaluate_summary, summarize, shapes, version), ()
         numbers = {}
         for label, (function, arguments) in programs.items():
-            traced = jax.jit(function).trace(*arguments)
+            with tracing():
+                traced = jax.jit(function).trace(*arguments)
             found |= fingerprints(label, traced.lower().compile()(*arguments))
             numbers[label] = small_constants(traced.jaxpr)
-        return Identity({**given, "shared": describe(shared, version)}, found, numbers)
+        return Identity({**settings, "shared": describe(given, version)}, found, numbers)
 
     first = jax.tree.map(lambda x: x[0], batched)
-    size = draws[0] * draws[1] * bytes_per_draw(model, first, shared)
-    return collect(run_batch(rng_key, fit_and_reduce, batched, plan, size, identify), draws[0])
+    size = method.num_chains * method.num_draws * bytes_per_draw(model, first, shared)
+    outputs = run_batch(rng_key, fit_and_reduce, batched, plan, size, identify)
+    outputs["diagnostics"]["status"][misindexed] = BAD_INDEX
+    return collect(outputs, method.num_chains, method.min_ess)

@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
+from .._fit import bar_options
 from .._input import as_count, as_key
 from .._types import PyTree
 from .checkpoint import VERSION, Checkpoint
-from .devices import ChunkRunner
+from .devices import CoreRunner, DeviceRunner, core_count, uses_threads
 from .identity import Identity, describe
 from .processes import check_in, from_first_process
 
@@ -30,8 +31,13 @@ CHUNK_BYTES = 2**28
 CPU_CHUNK, ACCELERATOR_CHUNK = 16, 1024
 """A CPU loops, so small chunks cost nothing and save often. An accelerator needs many lanes."""
 
-ADDED_IN_VERSION_2 = {"diagnostics/tail_ess"}
-"""The outputs that a version 1 chunk lacks. They are NaN for its fits."""
+ADDED_IN_VERSION = {
+    "diagnostics/tail_ess": 2,
+    "diagnostics/bfmi": 3,
+    "diagnostics/max_tree_depth_share": 3,
+    "diagnostics/far_from_default_scale": 3,
+}
+"""The outputs that older formats lack. They are NaN, or false, for the fits that those stored."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +62,15 @@ class Plan:
         return jax.default_backend() != "cpu" if self.vectorize is None else self.vectorize
 
     def rows(self, total: int, bytes_per_fit: int) -> int:
-        """The fits in a chunk: a multiple of the devices, and even enough to waste few."""
-        devices = jax.device_count()
+        """The fits in a chunk: a multiple of the devices or cores, and even enough to waste few."""
+        devices = 1 if uses_threads() else jax.device_count()
         if self.chunk_size is not None:
             return devices * math.ceil(min(self.chunk_size, total) / devices)
         most = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-        most = devices * max(1, min(most, CHUNK_BYTES // bytes_per_fit))
-        return devices * math.ceil(total / math.ceil(total / most) / devices)
+        workers = core_count() if uses_threads() else devices
+        most = max(workers, min(workers * most, devices * CHUNK_BYTES // bytes_per_fit))
+        most -= most % workers
+        return workers * math.ceil(total / math.ceil(total / most) / workers)
 
 
 def run_batch(
@@ -84,16 +92,17 @@ def run_batch(
         return fit(jax.random.fold_in(key, index), row)
 
     def chunk(start: int, stop: int) -> tuple[np.ndarray, PyTree]:
-        index = np.minimum(np.arange(start, start + size, dtype=np.int32), stop - 1)
-        return index, jax.tree.map(lambda x: x[index], batched)
+        index = np.arange(start, stop, dtype=np.int32)
+        return index, jax.tree.map(lambda x: x[start:stop], batched)
 
-    runner = ChunkRunner(fit_row, plan.is_vectorized, *chunk(0, total))
+    kind = CoreRunner if uses_threads() else DeviceRunner
+    runner = kind(fit_row, plan.is_vectorized, size, *chunk(0, 1))
     leaves, structure = jax.tree.flatten_with_path(runner.outputs)
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None
 
     def describe_run(version: int) -> dict[str, Any]:
-        names = [n for n in outputs if version > 1 or n not in ADDED_IN_VERSION_2]
+        names = [n for n in outputs if version >= ADDED_IN_VERSION.get(n, 1)]
         return {
             "key": [str(generator), *numbers.tolist()],
             "batched": describe(batched, version),
@@ -118,7 +127,7 @@ def run_batch(
         done, stored = from_first_process((done, list(outputs.values())))
         outputs = dict(zip(outputs, stored, strict=True))
     hidden = not plan.progress_bar or jax.process_index() > 0
-    with tqdm(total=total, initial=int(done.sum()), unit="fit", disable=hidden) as bar:
+    with tqdm(total=total, initial=int(done.sum()), unit="fit", **bar_options(not hidden)) as bar:
         for start, stop in _missing(done, size):
             values = jax.tree.leaves(runner(*chunk(start, stop)))
             for array, value in zip(outputs.values(), values, strict=True):
@@ -144,6 +153,7 @@ def _missing(done: np.ndarray, size: int) -> list[tuple[int, int]]:
 def _load(store: Checkpoint, outputs: dict[str, np.ndarray], done: np.ndarray) -> None:
     for start, stop, arrays in store.load():
         for name, array in outputs.items():
-            is_absent = name in ADDED_IN_VERSION_2 and name not in arrays
-            array[start:stop] = np.nan if is_absent else arrays[name]
+            is_absent = name in ADDED_IN_VERSION and name not in arrays
+            unknown = np.nan if array.dtype.kind == "f" else False
+            array[start:stop] = unknown if is_absent else arrays[name]
         done[start:stop] = True

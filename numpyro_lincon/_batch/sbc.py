@@ -14,13 +14,14 @@ from numpyro import handlers
 
 from .._coordinates import is_latent
 from .._input import as_count, as_probability, listing
+from .._preflight import check_batch
 from .._results import collect
 from .._types import Arguments, Model, Values
 from .calibration import Calibration, assess
 from .inputs import bytes_per_draw, site_shapes
-from .mcmc import Sampler
 from .processes import failing_together
 from .runner import Plan, run_batch
+from .sampler import Sampler
 
 MOST_DRAWS = 99
 """How many thinned draws a true value is ranked among, if the chain mixed well enough."""
@@ -65,7 +66,7 @@ def sbc(
     )
     as_count("num_samples", num_samples, least=10)
     alpha = as_probability("alpha", alpha, "Try 0.01.")
-    kwargs, simulator = dict(shared or {}), simulator or model
+    kwargs, simulator = check_batch(model, {}, dict(shared or {}))[0], simulator or model
     both = sorted(site_shapes(model, {}, kwargs).keys() & site_shapes(simulator, {}, kwargs).keys())
     data = _names(
         "observed", _empty_arguments(model, kwargs, both) if observed is None else observed, both

@@ -18,7 +18,7 @@ from .._input import as_count
 from .._results import NOT_FINITE, OK, BatchResult, has_nan
 from .._types import Arguments, Model, Values
 from .identity import Fingerprints, fingerprints, pattern
-from .job import run_job
+from .job import Method, run_job
 from .processes import failing_together
 from .runner import Plan
 
@@ -88,17 +88,9 @@ def batch_svi(
         found |= {"num_particles": int(num_particles), **_describe_guide(svi.guide)}
         return found, fingerprints("optimizer", _exercise(svi.optim, num_steps))
 
-    return run_job(
-        rng_key,
-        model,
-        batched,
-        shared,
-        fit=fit,
-        plan=Plan(chunk_size, checkpoint, progress_bar, vectorize, tag),
-        summarize=summarize,
-        draws=(1, num_samples),
-        settings=settings,
-    )
+    method = Method(fit, settings, num_chains=1, num_draws=num_samples, fits_params=True)
+    plan = Plan(chunk_size, checkpoint, progress_bar, vectorize, tag)
+    return run_job(rng_key, model, batched, shared, method, plan, summarize)
 
 
 def _describe_guide(guide: Any) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """All that knows jaxprs or XLA."""
 
 from .fusion import as_one_kernel, small_product
-from .graph import Evaluation, Graph, Slot
+from .graph import Evaluation, Graph, Slot, slots_in
 from .host import Call, Flow, HostRun, Node, ancestors, as_declared
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
 from .numpy_rules import ENTRYWISE, INDEXING, REARRANGING, REDUCING, RULES, greatest_starts
 from .precision import forget_conversions, in_64_bits
-from .programs import Jaxpr, all_steps, constants, inner_programs
+from .programs import Jaxpr, all_steps, constants, inner_programs, needed_steps
 from .staging import (
     Staged,
     compile_in,
@@ -49,8 +49,10 @@ __all__ = [
     "in_64_bits",
     "in_this_context",
     "inner_programs",
+    "needed_steps",
     "release_freed_memory",
     "scalar_factors",
+    "slots_in",
     "small_product",
     "tuning_options",
 ]

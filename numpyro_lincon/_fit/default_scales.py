@@ -2,36 +2,57 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import array_module
 from .._coordinates import Information
 from .._handlers import SiteNames
+from .._types import Numeric
 
 FAR = 10.0
 """An effect, or its standard error, is far from the default scale when it is this many times it."""
 
 
-def default_scale_warnings(names: SiteNames, information: Mapping[str, Information]) -> list[str]:
-    """A prior that learns its scale can follow large effects, but only if they are well measured."""
-    found = []
+class _Evidence(NamedTuple):
+    """What the data alone say of a site's effects. Arrays may be NumPy's or JAX's."""
+
+    size: Numeric
+    error: Numeric
+    is_far: Numeric
+
+
+def evidence_on_defaults(
+    names: SiteNames, information: Mapping[str, Information]
+) -> dict[str, _Evidence]:
+    """A prior that learns its scale can follow large effects, but only well measured ones."""
+    found = {}
     for name, option in names.default_scales.items():
         parts = (f"{name}_free", f"{name}_column0", name)
         own = next((information[part] for part in parts if part in information), None)
-        if own is None or not np.any(own.precision > 0):
+        if own is None:
             continue
-        is_seen = own.precision > 0
-        precision, score = (x[is_seen].astype(float) for x in (own.precision, own.score))
-        error = 1 / math.sqrt(precision.mean())
-        size = math.sqrt((score**2 / precision).sum() / precision.sum())
-        # A likelihood that is merely flat, as under separation, has a large error and no large size.
-        if size > FAR and (option == "scale" or error > FAR):
-            found.append(
-                f"The prior of site {name!r} has `{option}` at its default, for effects near 1, but "
-                f"the data alone put them near {size:.2g}, give or take {error:.2g}. The prior may "
-                f"have shrunk them to nothing. Pass `{option}` in the response's units, or rescale "
-                "the response. Passing any value silences this."
-            )
+        xp, is_seen = array_module(own.precision), own.precision > 0
+        precision, score = (
+            xp.where(is_seen, x, 0).astype(float) for x in (own.precision, own.score)
+        )
+        with np.errstate(all="ignore"):
+            error = (is_seen.sum() / precision.sum()) ** 0.5
+            size = ((score**2 / xp.where(is_seen, precision, 1)).sum() / precision.sum()) ** 0.5
+        # A likelihood that is merely flat, as under separation, has a large error but not size.
+        found[name] = _Evidence(size, error, (size > FAR) & ((option == "scale") | (error > FAR)))
     return found
+
+
+def default_scale_warnings(names: SiteNames, information: Mapping[str, Information]) -> list[str]:
+    options = names.default_scales
+    return [
+        f"The prior of site {name!r} has `{options[name]}` at its default, for effects near 1, but "
+        f"the data alone put them near {size:.2g}, give or take {error:.2g}. The prior may have "
+        f"shrunk them to nothing. Pass `{options[name]}` in the response's units, or rescale the "
+        "response. Passing any value silences this."
+        for name, (size, error, is_far) in evidence_on_defaults(names, information).items()
+        if is_far
+    ]

@@ -1,13 +1,23 @@
 """What a fit returns: its summaries, answers, plots and export."""
 
-from .batch import BAD_START, ESS_PER_CHAIN, NOT_FINITE, OK, STUCK, BatchResult, collect, has_nan
+from .batch import (
+    BAD_INDEX,
+    BAD_START,
+    NOT_FINITE,
+    OK,
+    STUCK,
+    BatchResult,
+    collect,
+    has_converged,
+    has_nan,
+)
 from .export import sampler_statistics
 from .fit import Fit
 from .origin import Origin
 
 __all__ = [
+    "BAD_INDEX",
     "BAD_START",
-    "ESS_PER_CHAIN",
     "NOT_FINITE",
     "OK",
     "STUCK",
@@ -15,6 +25,7 @@ __all__ = [
     "Fit",
     "Origin",
     "collect",
+    "has_converged",
     "has_nan",
     "sampler_statistics",
 ]

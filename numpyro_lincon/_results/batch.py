@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._diagnostics import R_HAT_LIMIT
+from .._diagnostics import LEAST_BFMI, R_HAT_LIMIT
 from .._input import listing
-from .._types import PyTree
+from .._types import Numeric, PyTree
 from .storage import FORMAT, format_of, stored_by_public_name
 
-OK, BAD_START, NOT_FINITE, STUCK = range(4)
-STATUSES = ("ok", "no finite start", "not finite", "stuck")
+OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX = range(5)
+STATUSES = ("ok", "no finite start", "not finite", "stuck", "index out of range")
 
 ESS_PER_CHAIN = 100
 """Below this, R-hat and the ESS are themselves too noisy to trust (Vehtari et al. 2021)."""
+
+ASK_ONE_FIT = (
+    "lc.fit on one of them gives the cause. If it goes on in float64, run the batch under "
+    "`with jax.enable_x64():`."
+)
 
 
 @stored_by_public_name
@@ -31,11 +37,12 @@ class BatchResult:
         samples: by site, of shape (R, chains, draws, ...). Empty when `summarize` was given.
         summary: what `summarize` returned, stacked; otherwise None.
         ok: false for a fit that failed numerically. It says nothing of convergence.
-        diagnostics: "status", which is "ok", "no finite start", "not finite" or "stuck". MCMC
-            adds "divergences", the largest "r_hat", the least "ess" and "tail_ess",
-            "num_steps" and "adapted";
-            SVI adds the final "loss".
+        diagnostics: "status", which is "ok", "no finite start", "not finite", "stuck" or "index
+            out of range". MCMC adds "divergences", the largest "r_hat", the least "ess",
+            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted" and
+            "far_from_default_scale", and with `min_ess`, "discarded_divergences". SVI adds "loss".
         num_chains: the chains in each fit.
+        min_ess: the ESS that was asked of each fit, if any.
     """
 
     samples: dict[str, np.ndarray]
@@ -43,16 +50,16 @@ class BatchResult:
     ok: np.ndarray
     diagnostics: dict[str, np.ndarray]
     num_chains: int = 1
+    min_ess: float | None = None
 
     @property
     def converged(self) -> np.ndarray:
-        """For each NUTS fit: `ok`, no divergence, R-hat below 1.01, and 100 ESS for each chain."""
+        """For each NUTS fit: `ok`, no divergence, R-hat below 1.01, an E-BFMI of 0.2, and an ESS
+        of `min_ess` and of 100 for each chain."""
         found = self.diagnostics
         if "r_hat" not in found:
             raise AttributeError("A batch of SVI fits is not checked. Check a few with lc.fit.")
-        # A version 1 checkpoint has no tail ESS, which `fmin` passes over.
-        is_enough = np.fmin(found["ess"], found["tail_ess"]) >= ESS_PER_CHAIN * self.num_chains
-        return self.ok & (found["divergences"] == 0) & (found["r_hat"] < R_HAT_LIMIT) & is_enough
+        return self.ok & has_converged(found, self.num_chains, self.min_ess)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, **vars(self)}
@@ -67,25 +74,62 @@ class BatchResult:
         )
 
 
+def has_converged(found: dict[str, Numeric], num_chains: int, min_ess: float | None) -> Numeric:
+    """From NumPy's or JAX's diagnostics. Older fits may have no tail ESS or E-BFMI, or a NaN."""
+    least = max(ESS_PER_CHAIN * num_chains, min_ess or 0)
+    is_short = (found["tail_ess"] < least) | (found.get("bfmi", np.nan) < LEAST_BFMI)
+    has_mixed = (found["r_hat"] < R_HAT_LIMIT) & (found["ess"] >= least) & ~is_short
+    return has_mixed & (found["divergences"] == 0)
+
+
 def has_nan(samples: dict[str, Array]) -> Array:
     return jnp.array([jnp.isnan(x).any() for x in samples.values()]).any()
 
 
-def collect(outputs: dict[str, Any], num_chains: int) -> BatchResult:
-    """The stacked outputs of the fits as a result, with one warning for all that failed."""
+def collect(outputs: dict[str, Any], num_chains: int, min_ess: float | None = None) -> BatchResult:
+    """The stacked outputs of the fits as a result, with one warning for each kind of trouble."""
     diagnostics = dict(outputs["diagnostics"])
     ok = diagnostics["status"] == OK
-    status = diagnostics["status"] = np.array(STATUSES)[diagnostics["status"]]
-    if not ok.all():
-        kinds = ", ".join(
-            f"{n} {s}" for s, n in zip(*np.unique(status[~ok], return_counts=True), strict=True)
-        )
-        warnings.warn(
-            f"{(~ok).sum()} of {len(ok)} fits failed ({kinds}): data sets "
-            f"{listing(np.flatnonzero(~ok))}. Check them for NaN or impossible values, and select "
-            "the rest with `result.ok`.",
-            stacklevel=5,
-        )
-    return BatchResult(
-        outputs.get("samples", {}), outputs.get("summary"), ok, diagnostics, num_chains
+    diagnostics["status"] = np.array(STATUSES)[diagnostics["status"]]
+    result = BatchResult(
+        samples=outputs.get("samples", {}),
+        summary=outputs.get("summary"),
+        ok=ok,
+        diagnostics=diagnostics,
+        num_chains=num_chains,
+        min_ess=min_ess,
     )
+    for is_affected, trouble, remedy in _troubles(result):
+        if is_affected.any():
+            warnings.warn(
+                f"{is_affected.sum()} of {len(ok)} fits {trouble}: data sets "
+                f"{listing(np.flatnonzero(is_affected))}. {remedy}",
+                stacklevel=5,
+            )
+    return result
+
+
+def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
+    found, ok = result.diagnostics, result.ok
+    counts = zip(*np.unique(found["status"][~ok], return_counts=True), strict=True)
+    yield (
+        ~ok,
+        f"failed ({', '.join(f'{n} {status}' for status, n in counts)})",
+        "Check them for NaN or impossible values, and select the rest with `result.ok`. "
+        + ASK_ONE_FIT,
+    )
+    if "r_hat" not in found:
+        return
+    yield (
+        ok & found["far_from_default_scale"],
+        "have effects far larger than a prior's default scale of 1, which may have shrunk them",
+        "Pass `scale` or `global_scale` in the response's units, or rescale the response.",
+    )
+    is_unmixed = ok & ~result.converged
+    remedy = f"Do not trust their draws. {ASK_ONE_FIT}"
+    if result.min_ess is not None:
+        yield is_unmixed, "did not converge within their budget", remedy
+    else:
+        # Rounding shows in this way: the step shrinks until a whole trajectory hardly moves.
+        is_stalled = is_unmixed & (found["max_tree_depth_share"] > 0.5)
+        yield is_stalled, "have not converged, and mostly reached the largest tree depth", remedy

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._arrays import choose
 from .._compile import Staged, as_one_kernel
-from .._coordinates import Place, Target
+from .._coordinates import Place, Refit, Target
 from .._types import Numeric, PyTree, Values
 from .lanes import any_lane, run_lane
 from .metric import Metric, Spread
@@ -25,8 +25,9 @@ from .transition import Orders, Record, StepSize, read_rows, run_chain, step_siz
 from .tree import Point
 from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
 
-LONGEST_RUN = 250
-"""Lanes wait for each other at the end of a run, which costs little once it is this long."""
+LONGEST_RUN = 128
+"""Lanes wait for each other at the end of a run. A longer one would gain them little, and make the
+rows of a small model too many for `as_one_kernel`."""
 
 NO_BUDGET = np.iinfo(np.int32).max
 
@@ -41,22 +42,43 @@ class Settings:
     max_tree_depth: int
 
 
-class Kept(NamedTuple):
-    """The draws since warm-up, with the axes (chains, draws) first, and their totals."""
+class Tally(NamedTuple):
+    """Totals over all the draws of an attempt, whether or not they are kept."""
 
-    positions: Array
-    energies: Array
+    draws: Array
     divergences: Array
+    full_trees: Array
     num_steps: Array
 
 
+class Kept(NamedTuple):
+    """The draws of the latest attempt, with the axes (chains, draws) first.
+
+    Attributes:
+        leaps: for each kept draw, the square of the change in energy to the very next draw, or NaN.
+        trouble: where each chain last diverged, or NaN.
+    """
+
+    positions: Array
+    energies: Array
+    leaps: Array
+    trouble: Array
+    tally: Tally
+
+    @property
+    def bfmi(self) -> Array:
+        """The least E-BFMI of any chain. Thinning would hide a low one, but `leaps` ignore it."""
+        return (jnp.nanmean(self.leaps, 1) / (self.energies - self.energies[:, :1]).var(1)).min()
+
+
 class State(NamedTuple):
-    """A fit between two windows. `row` is the next one."""
+    """A fit between two windows. `row` is the next one, and `is_flagged` comes from `inspect`."""
 
     row: Array
     chains: Chains
     search: Search
     is_adapted: Array
+    is_flagged: Array
     kept: Kept
 
 
@@ -64,10 +86,21 @@ class TracedRun:
     """A table of windows, and a loop over them that compiles the gradient once.
 
     The table measures the likelihood, looks for starts, warms up, and then keeps `num_kept` draws.
+
+    Args:
+        inspect: gives a flag for each measurement of the likelihood, of which the last is kept.
     """
 
-    def __init__(self, target: Target, settings: Settings, num_kept: int, vectorize: bool) -> None:
+    def __init__(
+        self,
+        target: Target,
+        settings: Settings,
+        num_kept: int,
+        vectorize: bool,
+        inspect: Callable[[Refit], Numeric],
+    ) -> None:
         self._target, self._settings, self._vectorize = target, settings, vectorize
+        self._inspect = inspect
         depth, self._num_kept = settings.max_tree_depth, num_kept
         windows = [Window(0, 1, Update.COORDINATES), Window(0, 1, Update.SEARCH)]
         windows += warm_up_windows(settings.num_warmup, depth, target.is_adaptive)
@@ -86,17 +119,39 @@ class TracedRun:
         zeros = jnp.zeros((count, target.size))
         refit = target.blank_refit(zeros)
         room, none = (count, self._num_kept), jnp.zeros((), np.int32)
-        kept = Kept(jnp.zeros((*room, target.size)), jnp.zeros(room), none, none)
-        state = State(none, first_chains(refit), Search.first(refit), jnp.array(False), kept)
+        kept = Kept(
+            positions=jnp.zeros((*room, target.size)),
+            energies=jnp.zeros(room),
+            leaps=jnp.zeros(room),
+            trouble=zeros + np.nan,
+            tally=Tally(none, none, none, none),
+        )
+        no = jnp.array(False)
+        state = State(
+            row=none,
+            chains=first_chains(refit),
+            search=Search.first(refit),
+            is_adapted=no,
+            is_flagged=no,
+            kept=kept,
+        )
         return jax.tree.map(jnp.asarray, state)
 
     def again(self, state: State, step_factor: Numeric) -> State:
-        """The state from which the chains draw afresh, with their steps multiplied."""
-        step_size = step_size_from(state.chains.step_size.current + jnp.log(step_factor))
+        """The state from which the chains draw afresh, with their steps multiplied.
+
+        A chain that diverged goes back to that place, which a fresh run could miss by luck.
+        """
+        chains, kept = state.chains, state.kept
         return state._replace(
             row=jnp.full_like(state.row, self._num_before),
-            chains=state.chains._replace(step_size=step_size),
-            kept=state.kept._replace(divergences=jnp.zeros_like(state.kept.divergences)),
+            chains=chains._replace(
+                positions=jnp.where(jnp.isnan(kept.trouble), chains.positions, kept.trouble),
+                step_size=step_size_from(chains.step_size.current + jnp.log(step_factor)),
+            ),
+            kept=kept._replace(
+                trouble=kept.trouble + np.nan, tally=jax.tree.map(jnp.zeros_like, kept.tally)
+            ),
         )
 
     def finish(self, rng_key: Array, state: State, thinning: Numeric, is_idle: Numeric) -> State:
@@ -178,11 +233,23 @@ class TracedRun:
         is_real = index < length
         is_kept = is_real & ((done + index) % thinning == 0)
         slots = jnp.where(is_kept, (done + index) // thinning, self._num_kept)
+        leaps = jnp.diff(records.energy, append=np.nan) ** 2
+        diverges = records.diverging & is_real
+        latest = records.position[np.arange(len(leaps)), (diverges * index).argmax(1)]
+        new = Tally(
+            draws=jnp.broadcast_to(is_real, leaps.shape),
+            divergences=diverges,
+            full_trees=(records.tree_depth >= self._settings.max_tree_depth) & is_real,
+            num_steps=records.num_steps * is_real,
+        )
         return Kept(
             positions=kept.positions.at[:, slots].set(records.position, mode="drop"),
             energies=kept.energies.at[:, slots].set(records.energy, mode="drop"),
-            divergences=kept.divergences + (records.diverging & is_real).sum(dtype=np.int32),
-            num_steps=kept.num_steps + (records.num_steps * is_real).sum(dtype=np.int32),
+            leaps=kept.leaps.at[:, slots].set(
+                jnp.where(index + 1 < length, leaps, np.nan), mode="drop"
+            ),
+            trouble=jnp.where(diverges.any(1, keepdims=True), latest, kept.trouble),
+            tally=jax.tree.map(lambda total, x: total + x.sum(dtype=np.int32), kept.tally, new),
         )
 
     def _update(
@@ -220,7 +287,8 @@ class TracedRun:
                 is_adapted=state.is_adapted | (refit.is_finite & state.search.is_settled.any()),
             )
             first = state._replace(chains=first_chains(refit), search=Search.first(refit))
-            return choose(is_first, first, later)
+            is_flagged = jnp.where(refit.is_finite, self._inspect(refit), state.is_flagged)
+            return choose(is_first, first, later._replace(is_flagged=is_flagged))
 
         def with_metric(estimate: Callable[[Spread, Metric], Metric]) -> State:
             return state._replace(

@@ -15,7 +15,7 @@ import pytest
 from numpyro.infer.autoguide import AutoNormal
 
 import numpyro_lincon as lc
-from numpyro_lincon._batch.mcmc import Sampler
+from numpyro_lincon._batch.sampler import Sampler
 from tests import batch_job
 from tests.helpers import KEY, assert_moments, trace
 from tests.reference import case
@@ -165,7 +165,9 @@ def prior_values(y):
 
 
 def whole_fits(y):
-    fit = partial(Sampler(10, 10, 2, True, 0.8, 10).fit, KEY, horseshoe, vectorize=True)
+    fit = partial(
+        Sampler(200, 10, 2, True, 0.8, 10, min_ess=100).fit, KEY, horseshoe, vectorize=True
+    )
     return jax.vmap(lambda y: fit({"y": y}))(jnp.stack([y, y]))
 
 

@@ -20,6 +20,7 @@ from numpyro_lincon._batch import checkpoint, identity
 from tests import batch_job
 from tests.batch_job import Y, model, run
 from tests.helpers import KEY
+from tests.stored import make_checkpoints
 
 STORED = Path(__file__).parent.parent / "stored" / "checkpoint_v1"
 
@@ -48,6 +49,24 @@ def test_version_1_opens_whole_at_any_chunk_size(folder):
     np.testing.assert_array_equal(result.samples["a/beta"], stored_draws())
     assert result.ok.all()
     assert contents(folder) == contents(STORED)
+
+
+@pytest.mark.parametrize("method", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("commit", ["663525c", "8ff8f6f", "54512bc"])
+def test_old_formats_keep_their_fits_and_resume(commit, method, tmp_path):
+    folder = shutil.copytree(STORED.parent / f"checkpoints_{commit}" / method, tmp_path / "run")
+    before = contents(folder)
+    result = make_checkpoints.run(method, folder)
+    assert before.items() < contents(folder).items()
+    with np.load(folder / "fits-000000000-000000002.npz") as chunk:
+        for name, draws in result.samples.items():
+            np.testing.assert_array_equal(draws[:2], chunk[f"samples/{name}"])
+    assert result.ok.all()
+    # Each effect has a standard error of 0.3.
+    np.testing.assert_allclose(result.samples["beta"][2].mean((0, 1)), [2, -2, 0], atol=0.6)
+    if method == "nuts":
+        assert np.isnan(result.diagnostics["bfmi"]).tolist() == [True, True, False]
+        assert not result.converged.any()
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
@@ -85,6 +104,7 @@ def test_damaged_chunks_are_redone(folder):
         ({"model": lambda y: model(y, 1.001)}, r"model\['y'\]"),
         ({"summarize": lambda draws: draws["a/beta"].mean()}, "'outputs'"),
         ({"tag": "second try"}, "'tag'"),
+        ({"min_ess": 100}, "'min_ess'"),
     ],
 )
 def test_another_run_is_refused(folder, change, message):
