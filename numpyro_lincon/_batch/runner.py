@@ -35,6 +35,7 @@ ADDED_IN_VERSION = {
     "diagnostics/tail_ess": 2,
     "diagnostics/bfmi": 3,
     "diagnostics/max_tree_depth_share": 3,
+    "diagnostics/rough": 3,
     "diagnostics/far_from_default_scale": 3,
 }
 """The outputs that older formats lack. They are NaN, or false, for the fits that those stored."""

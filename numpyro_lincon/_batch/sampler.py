@@ -168,6 +168,7 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
         "max_tree_depth_share": (tally.full_trees / tally.draws).astype(float),
         "num_steps": tally.num_steps.astype(int),
         "adapted": state.is_adapted,
+        "rough": state.is_rough,
         "far_from_default_scale": state.is_flagged,
     }
 

@@ -39,7 +39,7 @@ class BatchResult:
         ok: false for a fit that failed numerically. It says nothing of convergence.
         diagnostics: "status", which is "ok", "no finite start", "not finite", "stuck" or "index
             out of range". MCMC adds "divergences", the largest "r_hat", the least "ess",
-            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted" and
+            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted", "rough" and
             "far_from_default_scale", and with `min_ess`, "discarded_divergences". SVI adds "loss".
         num_chains: the chains in each fit.
         min_ess: the ESS that was asked of each fit, if any.
@@ -130,6 +130,5 @@ def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
     if result.min_ess is not None:
         yield is_unmixed, "did not converge within their budget", remedy
     else:
-        # Rounding shows in this way: the step shrinks until a whole trajectory hardly moves.
-        is_stalled = is_unmixed & (found["max_tree_depth_share"] > 0.5)
-        yield is_stalled, "have not converged, and mostly reached the largest tree depth", remedy
+        is_stalled = is_unmixed & (found["rough"] | (found["max_tree_depth_share"] > 0.5))
+        yield is_stalled, "have stalled, by rounding or at the largest tree depth", remedy

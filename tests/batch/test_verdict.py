@@ -98,6 +98,7 @@ def test_too_little_precision_is_loud_and_more_cures_it():
         result = lc.batch_mcmc(KEY, counts, {"y": y}, **SHORT)
     assert sum(int(str(warning.message)[0]) for warning in caught) == 2
     assert result.ok[0]
+    assert result.diagnostics["rough"].tolist() == [False, True, True]
     with jax.enable_x64():
         draws = lc.batch_mcmc(KEY, counts, {"y": y}, **SHORT).samples["a"]
     assert (abs(draws.mean((1, 2)) - np.log(y.mean(1))) * y.sum(1) ** 0.5 < 0.7).all()
