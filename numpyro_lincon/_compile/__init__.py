@@ -3,6 +3,7 @@
 from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Graph, Slot, slots_in
 from .host import Call, Flow, HostRun, Node, ancestors, as_declared
+from .indexing import MANY_ROWS, with_cheap_indexing
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
 from .numpy_rules import ENTRYWISE, INDEXING, REARRANGING, REDUCING, RULES, greatest_starts
 from .precision import forget_conversions, in_64_bits
@@ -20,6 +21,7 @@ from .staging import (
 __all__ = [
     "ENTRYWISE",
     "INDEXING",
+    "MANY_ROWS",
     "REARRANGING",
     "REDUCING",
     "RULES",
@@ -55,4 +57,5 @@ __all__ = [
     "slots_in",
     "small_product",
     "tuning_options",
+    "with_cheap_indexing",
 ]

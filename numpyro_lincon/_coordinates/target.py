@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import choose, einsum
-from .._compile import Evaluation, Staged
+from .._compile import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
 from .._types import Numeric, Values
 from .block import Block, BlockPrior, Curvature
 from .blueprint import Blueprint, NormalPrior, SubspacePrior, deviation_key
@@ -150,7 +150,9 @@ class Target:
 
     def staged_potential(self) -> Staged:
         """`potential`, with the data set apart, and any float argument counted as data."""
-        return Staged(self.potential, self.blank, self.point, lifts_numbers=self.has_numbers)
+        is_long = self.blueprint.num_observations > MANY_ROWS
+        potential = with_cheap_indexing(self.potential) if is_long else self.potential
+        return Staged(potential, self.blank, self.point, lifts_numbers=self.has_numbers)
 
     def describe(self, coordinates: Coordinates, x: Array, noise: Array) -> tuple[Values, Place]:
         """The model's own sites at `x`, and its place."""

@@ -116,7 +116,7 @@ class TracedRun:
         self._length = max(self._longest, math.ceil(num_kept / math.ceil(num_kept / LONGEST_RUN)))
         self._num_before = len(windows)
         self._table = np.array([*windows, Window(self._length, depth, Update.NOTHING)], np.int32)
-        self._potential = Staged(target.potential, target.blank, target.point)
+        self._potential = target.staged_potential()
         noise = np.zeros(target.noise_size, target.dtype)
         describe = Staged(target.describe, target.blank, target.point, noise)
         self._describe, self._place = partial(describe, describe.constants), describe.outputs[1]
