@@ -1,0 +1,54 @@
+"""Made-up tables, and a regression's linear predictor worked out from its reported sites alone."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from tests.helpers import trace
+
+
+def frame(count=60, seed=0):
+    """Unbalanced factors, numbers far from zero, and a response of every kind."""
+    rng = np.random.default_rng(seed)
+
+    def levels(labels):
+        shares = np.arange(2, len(labels) + 2) / np.arange(2, len(labels) + 2).sum()
+        return rng.permutation([*labels, *rng.choice(labels, count - len(labels), p=shares)])
+
+    columns = {"a": [*"pqr"], "b": [*"uv"], "c": [*"wxyz"], "g": [*"ABCDE"], "t": [1, 2, 4, 7, 8]}
+    columns |= {"food": ["fish", "frog", "snail"], "stars": [1, 2, 4, 5], "x": [5.0, 6.0, 9.0]}
+    return pd.DataFrame({name: levels(labels) for name, labels in columns.items()}).assign(
+        y=rng.normal(10, 3, count),
+        z=rng.normal(-3, 2, count),
+        k=rng.binomial(9, 0.3, count),
+        n=rng.integers(9, 15, count),
+        w=rng.integers(0, 4, count),
+        **{f"otu_{j}": rng.integers(1, 50, count) for j in range(3)},
+    )
+
+
+def latents(model, seed=0):
+    """A draw from the prior, with the pooled terms kept small."""
+
+    def draw(key):
+        sites = trace(model, seed=key).items()
+        return {n: s["value"] for n, s in sites if s["type"] == "sample" and not s["is_observed"]}
+
+    drawn = jax.jit(draw)(jax.random.key(seed))
+    return {name: x / 5 if name == "fixed_base" else x for name, x in drawn.items()}
+
+
+def predictor_of(sites, data):
+    """For terms whose labels are plain columns. Each site is indexed by its sorted levels."""
+    total = 0
+    for label, value in sites.items():
+        effects, _, grouping = label.partition("|")
+        names = [name for name in effects.split(":") if name not in ("1", "intercept")]
+        if not {*names, *filter(None, [grouping])} <= {*"abcgxz"}:
+            continue
+        factors = [name for name in [grouping, *names] if name and name in "abcg"]
+        index = tuple(np.unique(data[name], return_inverse=True)[1] for name in factors)
+        slope = np.prod([np.ones(len(data)), *(data[n] for n in names if n in "xz")], 0)
+        rows = np.asarray(value)[index] if index else np.asarray(value)[None]
+        total = total + (rows.T * slope).T
+    return total
