@@ -1,4 +1,4 @@
-"""Formulas, families and default priors. It builds a model from the priors, and knows no sampler."""
+"""Formulas, families and default priors. It builds a model, and knows no sampler."""
 
 from .design import Design, number_rows
 from .model import Regression

@@ -70,6 +70,10 @@ def categories_shape(categories: Axis | None) -> Shape:
     return (len(categories.levels),) if categories else ()
 
 
+def site_axes(axes: list[Axis], categories: Axis | None) -> list[Axis]:
+    return [*axes, categories] if categories else axes
+
+
 def free_shape(size: int, categories: Axis | None) -> Shape:
     """Vectors that sum to zero over the categories have one degree of freedom fewer than those."""
     return (len(categories.levels) - 1, size) if categories else (size,)

@@ -268,7 +268,7 @@ class Assignment:
         for term in terms:
             unit = self.centrings[term].unit
             if corr_site and term.width > 1:
-                size = np.resize(unit, len(effect_directions(term, True))) * self._reach
+                size: Any = np.resize(unit, len(effect_directions(term, True))) * self._reach
             else:
                 size = self._sizes(unit).typical
             if term in sds:

@@ -42,7 +42,7 @@ def warn_of_collinearity(predictor: Predictor) -> None:
             warnings.warn(
                 f"{term.label!r} has one group for each row, so the data cannot tell its sd from "
                 "sigma. Remove it, or group by a column whose values repeat.",
-                stacklevel=3,
+                stacklevel=2,
             )
 
 
@@ -98,13 +98,14 @@ def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: flo
         for j in reversed(range(i)):
             fewer = [k for k in earlier if k != j]
             earlier = fewer if gain(i, fewer) == added else earlier
-        others = listing([terms[j].label for j in earlier])
+        named = [j for j in earlier if terms[j].factors or terms[j].quantities] or earlier
+        others = listing([terms[j].label for j in named])
         problem = (
             f"is exactly collinear with {others}" if others else "has columns that add nothing"
         )
         warnings.warn(
-            f"The term {term.label!r} {problem}, so only the priors decide its coefficients. Remove "
-            "a term, or write a factor that is nested in others as a/b or (1 | b).",
-            stacklevel=4,
+            f"The term {term.label!r} {problem}, so only the priors decide its coefficients. "
+            "Remove a term, or write a factor that is nested in others as a/b or (1 | b).",
+            stacklevel=2,
         )
         return

@@ -30,10 +30,10 @@ class Layout(NamedTuple):
 
     def contribution(self, coefficients: Numeric) -> Numeric:
         """With the rows on the last axis."""
-        if self.cell is None:
-            return times(coefficients, np.transpose(self.columns))
         if self.columns is None:
-            return pick(coefficients, self.cell)
+            return pick(coefficients, np.asarray(self.cell))
+        if self.cell is None:
+            return times(coefficients, self.columns.T)
         width = self.columns.shape[1]
         if width == 1:
             return pick(coefficients, self.cell) * self.columns[:, 0]

@@ -15,7 +15,7 @@ from .terms import Term
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
 
 CONTRADICTION = 1e-9
-"""Equations that no slopes meet more closely than this, relative to their sides, have no solution."""
+"""Equations have no solution if all slopes miss them by this, relative to their sides."""
 
 
 class Equation(NamedTuple):
@@ -160,7 +160,7 @@ class _Reader:
             raise error_at(
                 tokens[0],
                 f"{label!r} is not a slope of the formula.{nearest(label, self._labels)} Equations "
-                f"are in the labels of numeric slopes: {listing(self._labels, 12) or 'there are none'}.",
+                f"are in the labels of numeric slopes: {listing(self._labels, 12) or 'none'}.",
             )
         return self._positions[_unordered(label)]
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._input import listing
-from .table import Column, Rows, nearest, read_column, unknown_column
+from .table import Column, Rows, any_by_row, nearest, read_column, unknown_column
 from .tokens import Token, error_at, written
 
 _WORDS = {word: word for word in ("True", "False", "None", "in", "not", "and", "or", "if", "else")}
@@ -107,6 +107,8 @@ class Expression:
         """A copy that has learned from these rows. With `by_row`, each row must stand alone."""
         if self.is_column:
             return self
+        for name in self.columns:
+            Expression.of_column(name).evaluate(rows)  # One infinity would spoil every summary.
         freezer = _Freezer(self, rows)
         code = ast.unparse(freezer.visit(ast.parse(self.code, mode="eval")))
         fitted = replace(self, code=code, constants=freezer.constants, state={})
@@ -172,7 +174,7 @@ class Expression:
             column = read_column(self.label, value)
         is_bad = column.missing if column.levels else ~np.isfinite(column.values)
         if is_bad.any():
-            raise ValueError(self._not_finite(rows, is_bad.reshape(len(rows), -1).any(1)))
+            raise ValueError(self._not_finite(rows, any_by_row(is_bad)))
         return column
 
     def _not_finite(self, rows: Rows, is_bad: np.ndarray) -> str:

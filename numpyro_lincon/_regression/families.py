@@ -46,7 +46,7 @@ class Family:
         return self.total in (likelihoods.normal, likelihoods.student_t, likelihoods.poisson)
 
     def mean(self, eta: Numeric, parameters: Mapping[str, Numeric]) -> Numeric:
-        """The mean of one trial. Rows are the last axis of `eta`, or the last but the categories."""
+        """The mean of one trial. Any categories are the last axis, and the rows come before it."""
         xp = array_module(eta)
         special = scipy.special if xp is np else jax.scipy.special
         if self.link == "cumulative logit":

@@ -69,7 +69,8 @@ def read_formula(text: str, names: Sequence[str], weights: str | None = None) ->
     """`names` are those of the data's columns. A `.` leaves out the column of `weights`."""
     if not isinstance(text, str):
         raise TypeError(
-            f'`formula` must be text, but got a {type(text).__name__}. Write Regression("y ~ x", data).'
+            f"`formula` must be text, but got a {type(text).__name__}. "
+            'Write Regression("y ~ x", data).'
         )
     text = normalized(text)
     sides, tildes = split(tokenize(text, names), "~")
@@ -106,7 +107,7 @@ def _check_response_is_apart(formula: Formula) -> None:
     for atom in formula.atoms:
         if atom.parts == response.parts:
             raise ValueError(
-                f"{response.label!r} is the response, and is also on the right of '~'. Remove it there."
+                f"{response.label!r} is the response, and also a predictor. Remove it after '~'."
             )
 
 
@@ -156,6 +157,8 @@ class _Reader:
 
     def _skeleton(self, tokens: list[Token]) -> tuple[str, int]:
         """The operators around our own names, and a bound on the number of terms that they make."""
+        if bars := split(tokens, "|", "||")[1]:
+            raise error_at(bars[0], "a group term needs brackets of its own. Write (1 | g).")
         pieces: list[str] = []
         finished, current, last, position = 0, 0, 0, 0
         while position < len(tokens):
@@ -192,8 +195,6 @@ class _Reader:
 
     def _end_of_operand(self, tokens: list[Token], position: int, previous: str) -> int:
         token = tokens[position]
-        if token.is_symbol("|", "||"):
-            raise error_at(token, "a group term needs brackets of its own. Write (1 | g).")
         if token.kind == "string" or (token.kind == "symbol" and not token.is_symbol("(", "{")):
             raise error_at(
                 token,
@@ -305,11 +306,9 @@ class _Reader:
         if name == "composition":
             return self._composition(first, arguments)
         if (len(arguments) > 1) != (name == "cbind"):
-            hint = " Every level has a coefficient, so none is a reference." * (
-                name in _FACTOR_CALLS
-            )
+            hint = "No level is a reference." if name in _FACTOR_CALLS else "Correct the call."
             needs = "two columns or more" if name == "cbind" else "one argument"
-            raise error_at(first, f"{name}() takes {needs}, but has {len(arguments)}.{hint}")
+            raise error_at(first, f"{name}() takes {needs}, but has {len(arguments)}. {hint}")
         parts = tuple(read_expression(argument, self._names) for argument in arguments)
         return Atom("factor" if name in _FACTOR_CALLS else name, parts, label=label)
 

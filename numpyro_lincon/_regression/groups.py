@@ -167,7 +167,7 @@ class GroupEffects:
         return sds[..., None] * factor
 
     def _scaled(self, values: Draws, noise: Numeric) -> Numeric:
-        """Effects from standard normals of shape (..., effects), with any categories before that."""
+        """Effects from standard normals, which have the effects on their last axis."""
         root = self._root(values)
         root = root.reshape(root.shape[:-2] + (1,) * (noise.ndim - root.ndim + 1) + root.shape[-2:])
         return (root * noise[..., None, :]).sum(-1)
@@ -181,7 +181,7 @@ class GroupEffects:
 
     def centred(self, values: Draws, with_absorbed: bool = True) -> dict[Term, Numeric]:
         """The coefficients, or else what the likelihood needs beside the pool's sampled z."""
-        is_added = np.ones(self.num_effects, bool)
+        is_added: Numeric = np.ones(self.num_effects, bool)
         if not with_absorbed and self.absorbed is not None:
             is_added = ~self.absorbed.any(1)
         parts = [values[name] for name in self._parts]

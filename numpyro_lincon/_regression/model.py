@@ -86,8 +86,13 @@ class Regression:
         weights: str | None = None,
         missing: str = "error",
     ) -> None:
-        self._structure = Structure(formula, data, family, priors, weights, missing)
-        self._predictor = Predictor(self._structure, constraints)
+        with warnings.catch_warnings(record=True, action="always") as doubts:
+            self._structure = Structure(formula, data, family, priors, weights, missing)
+            self._predictor = Predictor(self._structure, constraints)
+            warn_of_collinearity(self._predictor)
+        # Each warning is given once, and at the user's own line.
+        for message, category in dict.fromkeys((str(x.message), x.category) for x in doubts):
+            warnings.warn(message, category, stacklevel=2)
         self._options: dict[str, Any] = {
             "formula": formula,
             "family": family,
@@ -95,7 +100,6 @@ class Regression:
             "constraints": [equation.text for equation in self._predictor.assignment.equations],
             "weights": weights,
         }
-        warn_of_collinearity(self._predictor)
 
     @property
     def categories(self) -> Levels | None:

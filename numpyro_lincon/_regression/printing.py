@@ -44,7 +44,7 @@ def _shown(value: Any) -> str:
 
 def _constraint(term: Term, predictor: Predictor) -> str:
     sums = []
-    for margin in term.margins:
+    for margin in reversed(term.margins):
         sums.append(":".join(f.label for f in term.cells.factors if f not in margin))
     sums += ["its parts"] * term.is_composition
     if predictor.structure.categories:

@@ -26,7 +26,7 @@ from .._handlers import describe_site, sample_helper
 from .._input import Axis, listing
 from .._priors import icar, random_walk, space_time
 from .._types import Arguments, Draws, Message, Numeric, Shape
-from .arithmetic import categories_shape, cut, flattened
+from .arithmetic import categories_shape, cut, flattened, site_axes
 from .families import scale_prior
 from .table import nearest, normalized
 from .terms import Term
@@ -112,7 +112,7 @@ class Sizes(NamedTuple):
 
 
 class Latent(NamedTuple):
-    """An option that is the site `name`, times `factor`. It has a `prior` if it is the term's own."""
+    """An option that is the site `name` times `factor`. With a `prior` it is the term's own."""
 
     name: str
     factor: float = 1.0
@@ -192,7 +192,7 @@ class OwnSite:
         return values | shared
 
     def _draw(self, parameters: Draws) -> Array:
-        axes = self.axes + [self.categories] * bool(self.categories)
+        axes = site_axes(self.axes, self.categories)
         if isinstance(self.prior, Distribution):
             describe_site(self.name, axes)
             return numpyro.sample(self.name, self.prior)
@@ -210,7 +210,7 @@ class OwnSite:
         return drawn
 
     def try_out(self, parameters: Iterable[str]) -> list[str]:
-        """Trace the prior once, so that a fault shows when the model is built. Returns its sites."""
+        """Trace the prior, so that a fault shows when the model is built. Returns its sites."""
         sites: dict[str, Message] = {}
 
         def draw() -> Array:
@@ -228,8 +228,8 @@ class OwnSite:
         shape = self.shape + categories_shape(self.categories)
         if found != shape or self.name not in sites:
             raise ValueError(
-                f"The prior of {label!r} must record a site of shape {shape} under the name that it "
-                f"is given, and return it, but it recorded {listing(list(sites)) or 'nothing'} and "
+                f"The prior of {label!r} must record a site of shape {shape} under the name that "
+                f"it is given, and return it. It recorded {listing(list(sites)) or 'nothing'} and "
                 f"returned the shape {found}. Have it end in one of our priors, such as lc.ridge."
             )
         scalars = (n for n, x in sites.items() if x["type"] == "sample" and not x["fn"].shape())
@@ -261,16 +261,16 @@ def distribution_site(term: Term, prior: Distribution, categories: Axis | None) 
     if term.zero_sums().shape[0] or term.groups or categories:
         remedy = f"partial(lc.ridge, scale=1), or give {term.label + '_tau'!r} a distribution"
         raise TypeError(
-            f"The prior of {term.label!r} is a {type(prior).__name__}, but that term is constrained "
-            "or is a sample of groups. Pass one of our priors, such as "
+            f"The prior of {term.label!r} is a {type(prior).__name__}, but that term is "
+            "constrained or is a sample of groups. Pass one of our priors, such as "
             f"{remedy if term.groups else 'lc.horseshoe or partial(lc.ridge, scale=1)'}."
         )
     batch = term.shape[: max(len(term.shape) - prior.event_dim, 0)]
     fits = all(n in (1, m) for n, m in zip(prior.shape()[::-1], term.shape[::-1], strict=False))
     if not fits or len(prior.shape()) > len(term.shape) or prior.support.is_discrete:
         raise ValueError(
-            f"The prior of {term.label!r} is a {type(prior).__name__} of shape {prior.shape()}, but "
-            f"the term has shape {term.shape}. Pass a continuous distribution that broadcasts to it."
+            f"The prior of {term.label!r} is a {type(prior).__name__} of shape {prior.shape()}, "
+            f"but the term has shape {term.shape}. Pass a continuous one that broadcasts to it."
         )
     whole = prior.expand(batch).to_event(len(batch)) if batch else prior
     return OwnSite(term.label, [term], whole, term.axes, None)

@@ -6,6 +6,7 @@ a word. A value that one of them holds takes the term's place in the linear pred
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from numpyro.distributions import Distribution
 from .._handlers import describe_site, given_value, stack
 from .._input import Axis, level_name
 from .._types import Draws, Numeric, Shape
-from .arithmetic import as_site, flattened, joined
+from .arithmetic import as_site, flattened, joined, site_axes
 from .design import Design
 from .groups import GroupEffects
 from .predictor import Coefficients, Predictor
@@ -72,7 +73,7 @@ def report(predictor: Predictor, values: Draws, needs_spreads: bool) -> Reported
         value = jnp.asarray(as_site(flat, term.shape, categories))
         if predictor.is_ordinal and term is structure.fixed[0]:
             levels = [level_name(level) for level in structure.response.levels or ()]
-            names = tuple(f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False))
+            names = tuple(f"{low}|{high}" for low, high in pairwise(levels))
             change = _record(
                 "cutpoints", parameters["cutpoints"] - value, [Axis("cutpoint", names)]
             )
@@ -80,7 +81,7 @@ def report(predictor: Predictor, values: Draws, needs_spreads: bool) -> Reported
                 parameters["cutpoints"] = parameters["cutpoints"] + change
                 changes[term] = jnp.zeros(1)
         elif term.label not in own:
-            change = _record(term.label, value, term.axes + [categories] * bool(categories))
+            change = _record(term.label, value, site_axes(term.axes, categories))
             if change is not None:
                 changes[term] = flattened(change, term.shape, categories)
     for group in predictor.groups:

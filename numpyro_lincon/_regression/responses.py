@@ -11,7 +11,7 @@ from .._arrays import is_concrete
 from .._input import Levels, listing, look_up
 from .._types import Numeric
 from .formula import Atom
-from .table import Column, Rows, count_rows, read_column
+from .table import Column, Rows, any_by_row, count_rows, read_column
 from .variables import levels_of, numbers_of, refuse_disguised_numbers
 
 MOST_CATEGORIES = 1000
@@ -58,7 +58,7 @@ class Response(NamedTuple):
                 f"`y` has shape {np.shape(y)}, but {self.label} has shape {shape} in these rows. "
                 "Pass one response for each row, and use lc.batch_mcmc to fit several."
             )
-        values = self._checked(y) if is_concrete(y) else jnp.asarray(y)
+        values: Numeric = self._checked(y) if is_concrete(y) else jnp.asarray(y)
         if has_totals:
             counted = values if self.kind == "tallies" else values[:, 0]
             return self._replace(values=counted, trials=values.sum(1))
@@ -96,7 +96,7 @@ def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.nd
     nearest = np.round(values)
     is_bad = ~(abs(values - nearest) <= 1e-9 * np.maximum(nearest, 1)) | (nearest < 0)
     if is_bad.any():
-        rows = count_rows(is_bad.reshape(len(values), -1).any(1), positions)
+        rows = count_rows(any_by_row(is_bad), positions)
         raise ValueError(
             f"{what} must hold counts, but is negative or not whole in {rows}, such as "
             f'{values[is_bad][0]:g}. Correct them, or use family="gaussian". For a rate, give the '
@@ -161,7 +161,7 @@ def read_successes(atom: Atom, rows: Rows, family: str) -> Response:
         return Response(atom.label, "successes", np.array(labels, np.int64)[codes])
     if len(labels) > 2 or (column.levels is None and atom.kind != "factor"):
         raise ValueError(
-            f'The response {atom.label!r} has the values {listing(labels, 5)}, but family="binomial" '
+            f"The response {atom.label!r} has the values {listing(labels, 5)}, but a binomial one "
             "takes booleans, 0 and 1, or two labels. For counts or shares write "
             'cbind(successes, failures), and for more labels use family="categorical".'
         )

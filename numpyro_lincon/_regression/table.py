@@ -69,6 +69,10 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
+def any_by_row(is_bad: np.ndarray) -> np.ndarray:
+    return np.asarray(is_bad.reshape(len(is_bad), -1).any(1))
+
+
 def count_rows(is_bad: np.ndarray, positions: np.ndarray | None = None) -> str:
     """How many rows are at fault, and where the first are, for a message."""
     rows = np.flatnonzero(is_bad) if positions is None else positions[is_bad]
@@ -133,7 +137,7 @@ def read_column(what: str, given: Any) -> Column:
     if isinstance(given, Column):
         return given
     dtype = getattr(given, "dtype", None)
-    categories = getattr(dtype, "categories", None)
+    categories: Any = getattr(dtype, "categories", None)
     declared = categories.to_list() if hasattr(categories, "to_list") else None
     # NumPy would turn a list that mixes numbers and text into text.
     array = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given)

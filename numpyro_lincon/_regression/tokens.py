@@ -73,9 +73,9 @@ def _check_brackets(tokens: list[Token]) -> None:
             opened.append(token)
             if len(opened) > DEEPEST:
                 raise error_at(token, f"the brackets are over {DEEPEST} deep. Remove some.")
-        elif token.is_symbol(*_CLOSERS.values()):
-            if not opened or _CLOSERS[opened.pop().text] != token.text:
-                raise error_at(token, f"this {token.text!r} closes nothing. Match the brackets.")
+        is_closer = token.is_symbol(*_CLOSERS.values())
+        if is_closer and (not opened or _CLOSERS[opened.pop().text] != token.text):
+            raise error_at(token, f"this {token.text!r} closes nothing. Match the brackets.")
     if opened:
         raise error_at(opened[-1], f"this {opened[-1].text!r} is never closed. Close it.")
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._input import Axis, Levels, encode_labels, listing, look_up, look_up_or_append
 from .expression import Expression
 from .formula import Atom
-from .table import Column, Rows
+from .table import Column, Rows, any_by_row
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?\)?")
@@ -90,7 +90,7 @@ class Quantity:
             if is_bad.any():
                 labels = [self.parts[j].label for j in np.flatnonzero(is_bad.any(0))]
                 raise ValueError(
-                    f"{self.label} has {problem} in {rows.count(is_bad.any(1))}, in the columns "
+                    f"{self.label} has {problem} in {rows.count(any_by_row(is_bad))}, in the columns "
                     f"{listing(labels)}. {remedy}"
                 )
         logs = np.log(shifted)
@@ -172,8 +172,9 @@ def refuse_disguised_numbers(label: str, column: Column) -> None:
     is_many = len(numeric) > min(MOST_NUMBERED_LEVELS, len(column.values) / 2)
     if is_many or len(filled) < len(texts) or any("," in text for text in dressed):
         odd = [text for text in texts if text not in set(numeric)][:2]
+        examples = listing([*(dressed or numeric)[:3], *odd])
         raise ValueError(
-            f"{label!r} holds numbers as text, such as {listing([*(dressed or numeric)[:3], *odd])}, "
+            f"{label!r} holds numbers as text, such as {examples}, "
             f"and would become a factor with {len(levels):,} levels. {_CONVERT} If they are "
             f"labels, write C({label})."
         )

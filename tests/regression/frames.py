@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+from numpyro.distributions import constraints
 
 from tests.helpers import trace
 
@@ -28,14 +29,22 @@ def frame(count=60, seed=0):
 
 
 def latents(model, seed=0):
-    """A draw from the prior, with the pooled terms kept small."""
+    """A point inside every support, found without compiling a sampler."""
+    rng, kinds = np.random.default_rng(seed), {}
 
-    def draw(key):
-        sites = trace(model, seed=key).items()
-        return {n: s["value"] for n, s in sites if s["type"] == "sample" and not s["is_observed"]}
+    def survey():
+        for name, site in trace(model).items():
+            if site["type"] == "sample" and not site["is_observed"]:
+                kinds[name] = site["fn"].support, site["value"].shape
 
-    drawn = jax.jit(draw)(jax.random.key(seed))
-    return {name: x / 5 if name == "fixed_base" else x for name, x in drawn.items()}
+    def draw(support, shape):
+        if support is constraints.corr_cholesky:
+            return np.linalg.cholesky(np.corrcoef(rng.normal(size=(shape[0], 9))))
+        return rng.uniform(0.3, 0.9, shape)
+
+    jax.eval_shape(survey)
+    point = {name: draw(*kind) for name, kind in kinds.items()}
+    return point | {"fixed_base": rng.normal(0, 0.1, point["fixed_base"].shape)}
 
 
 def predictor_of(sites, data):

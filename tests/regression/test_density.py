@@ -77,12 +77,9 @@ def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
         totals = [run(merged, values, **given)[1].values() for given in ({}, {"y": y})]
         return run(model, values)[:2], jnp.array([sum(x.sum() for x in total) for total in totals])
 
-    rng, gaps = np.random.default_rng(0), []
-    form = jax.eval_shape(partial(latents, model))
-    for _ in range(2):
-        point = {name: rng.uniform(0.3, 0.9, x.shape) for name, x in form.items()}
-        point["fixed_base"] = rng.normal(0, 0.1, form["fixed_base"].shape)
-        (sites, by_row), totals = jax.device_get(evaluate(point, y))
+    gaps = []
+    for seed in range(2):
+        (sites, by_row), totals = jax.device_get(evaluate(latents(model, seed), y))
         sites = {name: x.astype(float) for name, x in sites.items()}
         expected = DATA.w * FAMILIES[case](predictor_of(sites, DATA) + offset, sites)
         tolerance = 1e-7 if dtype is np.float64 else 3e-4
@@ -121,8 +118,8 @@ def test_float32_keeps_the_differences_over_a_hundred_million_rows(case):
     [
         ("y ~ x + (x | g)", {}),
         ("y ~ x + b + (x || g) + (1 | a)", {}),
-        ("y ~ a + (x + z | g)", {}),
-        ("y ~ a + (a | g)", {}),
+        pytest.param("y ~ a + (x + z | g)", {}, marks=pytest.mark.slow),
+        pytest.param("y ~ a + (a | g)", {}, marks=pytest.mark.slow),
         ("y ~ x + (x | g)", {"x": dist.Normal(1, 0.1), "g_corr": dist.LKJ(2, 3.0)}),
     ],
 )
@@ -186,10 +183,14 @@ def own_prior(name, constraint, *, scale=1.0):
     return lc.ridge(name, constraint, scale=scale / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "priors"),
     [
-        ("y ~ a*b + (x | g)", {"a": lc.r2d2, "b": own_prior, "a:b": lc.regularized_horseshoe}),
+        (
+            "y ~ a*b + (x | g)",
+            {"a": lc.horseshoe_plus, "b": own_prior, "a:b": lc.regularized_horseshoe},
+        ),
         ("y ~ x + z + composition('otu_*') + (1 | g)", {"slopes": lc.lasso, "1|g": lc.horseshoe}),
         (
             "y ~ g + C(t)",
@@ -227,7 +228,11 @@ def test_a_map_orders_the_levels_and_keeps_areas_without_rows():
     np.testing.assert_allclose(draws["y_mean"], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("priors", [{}, {"1|g": partial(lc.student_t, df=200)}])
+def own_population(name, constraint):
+    return lc.hierarchical_ridge(name, constraint)
+
+
+@pytest.mark.parametrize("priors", [{}, {"1|g": own_population}])
 def test_a_new_group_is_one_more_from_the_population(priors):
     formula = "y ~ x + (1 | g)" if priors else "y ~ x + (x | g)"
     model = lc.Regression(formula, DATA, priors=priors)

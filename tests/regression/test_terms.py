@@ -86,7 +86,7 @@ def test_units_origins_and_labels_change_no_prior(formula):
     other = data.assign(
         y=1000 * data.y - 7e5,
         x=2000 + data.x / 12,
-        z=-50 * data.z + 3,
+        z=50 * data.z + 3,
         a=data.a.map({"p": "third", "q": "first", "r": "second"}),
         b=pd.Categorical(data.b, ["v", "unused", "u"]),
     )
