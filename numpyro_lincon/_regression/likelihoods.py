@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import betaln
 
 from .._arrays import array_module, is_concrete, take
 from .._types import Numeric, Values
@@ -21,6 +20,9 @@ from .responses import Response
 
 MANY_TRIALS = 10_000
 """With more trials in a cell, float32 rounds its plain log likelihood by over 0.001."""
+
+EXACT_FACTORS = 32
+"""From here on, two terms of Stirling's series are right to 1e-7."""
 
 
 class Merged(NamedTuple):
@@ -134,12 +136,26 @@ def negative_binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:
     concentration, y = parameters["concentration"], rows.response.values
     odds, counts, sizes = rows.whole(eta) - jnp.log(concentration), rows.sums(y), rows.sums(1.0)
     total = counts * jax.nn.softplus(-odds) + sizes * concentration * jax.nn.softplus(odds)
-    times = rows.weights
-    if is_concrete(y):
+    numpyro.factor(rows.response.label, _log_ways(concentration, y, rows.weights) - total.sum())
+
+
+def _log_ways(size: Numeric, y: Numeric, weights: np.ndarray) -> Numeric:
+    """The weighted sum of log Gamma(size + y) / (Gamma(size) y!), but for a constant.
+
+    The ratio is a product of y factors. The first are summed as they are, and Stirling's series
+    gives the rest. That compiles far faster than log-gamma functions, and none of it cancels.
+    """
+    xp, steps = array_module(y), np.arange(EXACT_FACTORS)
+    if xp is np:
         y, which = np.unique(y, return_inverse=True)
-        times = np.bincount(which, times)
-    ways = -betaln(concentration, y + 1.0) - jnp.log(concentration + y)
-    numpyro.factor(rows.response.label, (times * ways).sum() - total.sum())
+        weights = np.bincount(which, weights)
+    reached = (weights[:, None] * (y[:, None] > steps)).sum(0)
+    first = (reached * jnp.log((size + steps) / (1 + steps))).sum()
+    if xp is np and y.max() <= EXACT_FACTORS:
+        return first
+    start, more = size + EXACT_FACTORS, xp.maximum(y - EXACT_FACTORS, 0.0)
+    rest = (start - 0.5) * jnp.log1p(more / start) + more * jnp.log1p(size / (more + EXACT_FACTORS))
+    return first + (weights * (rest - more / (12 * start * (start + more)))).sum()
 
 
 def student_t(eta: Numeric, rows: Merged, parameters: Values) -> None:

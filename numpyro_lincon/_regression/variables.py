@@ -90,8 +90,8 @@ class Quantity:
             if is_bad.any():
                 labels = [self.parts[j].label for j in np.flatnonzero(is_bad.any(0))]
                 raise ValueError(
-                    f"{self.label} has {problem} in {rows.count(any_by_row(is_bad))}, in the columns "
-                    f"{listing(labels)}. {remedy}"
+                    f"{self.label} has {problem} in {rows.count(any_by_row(is_bad))}, in the "
+                    f"columns {listing(labels)}. {remedy}"
                 )
         logs = np.log(shifted)
         return logs - logs.mean(1, keepdims=True)

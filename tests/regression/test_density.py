@@ -89,6 +89,20 @@ def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
     assert len(model._predictor.distinct) <= 36
 
 
+@pytest.mark.parametrize("mean", [30, 1e6])
+def test_large_counts_keep_their_digits_in_the_negative_binomial(mean):
+    y = np.random.default_rng(0).negative_binomial(3, 3 / (3 + mean), 500)
+    model = total_density_only(lc.Regression("y ~ 1", {"y": y}, family="negative_binomial"))
+    sizes = np.array([0.01, 2.9, 3.0, 3.1, 20])
+
+    def total(size):
+        return run(model, {"fixed_base": np.zeros(1), "concentration": size})[1]["y"]
+
+    expected = stats.nbinom.logpmf(y[:, None], sizes, sizes / (sizes + y.mean())).sum(0)
+    found = jax.jit(jax.vmap(total))(sizes)
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=0.02, rtol=1e-5)
+
+
 @pytest.mark.parametrize("case", ["gaussian y", "binomial k>2", "poisson k", "categorical food"])
 def test_float32_keeps_the_differences_over_a_hundred_million_rows(case):
     family, response = case.split()
@@ -124,7 +138,7 @@ def test_float32_keeps_the_differences_over_a_hundred_million_rows(case):
     ],
 )
 def test_group_terms_are_lme4s_given_their_scales(formula, priors, x64):
-    """Groups are independent, with the reported covariance, and the posterior is the textbook one."""
+    """Groups are independent with the reported covariance, and the posterior is the usual one."""
     model = lc.Regression(formula, DATA, priors=priors)
     point, terms = latents(model), [term.label for term in model._structure.terms]
     normals = {name: x for name, x in point.items() if name.endswith("_base") or name in terms}

@@ -80,30 +80,34 @@ def model(name, frame=None):
 
 
 def population_predictors(fit, rows):
-    """Draws of the fixed terms' sum in some fitted rows, with R's reference category."""
+    """Draws of the fixed terms' sum in some rows, or of the log odds that textbook.R takes."""
     structure, predictor = fit.model._structure, fit.model._predictor
     draws, design = fit.get_samples(), structure.fitted.take(rows)
     coefficients = predictor.coefficients(jax.random.key(0), draws, design)
-    # polr has cutpoints in the place of an intercept, and its first level of each factor is 0.
     total = sum(predictor.contribution(term, coefficients, design) for term in structure.fixed)
     if predictor.is_ordinal:
         return predictor.family_values(draws)["cutpoints"][:, :1] - total
     return total[..., 1] - total[..., 0] if structure.categories else total
 
 
-def distances_from_r(name, fit):
-    """By quantity: the largest gap from R's estimates in our sds, and our sds over R's errors."""
+def disagreements(name, fit):
+    """The quantities that are further from R's than a weak prior explains.
+
+    A posterior mean is near the mode for a coefficient, but can be an sd from it for a scale. Our
+    sds are wider than R's errors, which take the scales as known.
+    """
     recorded = json.loads(Path(__file__).with_suffix(".json").read_text(encoding="utf-8"))
     reference = recorded["fits"][name]
     draws = fit.get_samples()
     draws["rows"] = population_predictors(fit, np.array(reference["rows"]["index"]))
-    gaps, ratios = {}, {}
+    found = []
     for site, figures in reference.items():
         ours = draws[site][:, 0, 1] if site.endswith("_corr") else draws[site]
-        gaps[site] = float(np.max(abs(ours.mean(0) - figures["estimate"]) / ours.std(0)))
-        if "error" in figures:
-            ratios[site] = np.atleast_1d(ours.std(0) / figures["error"])
-    return gaps, ratios
+        gap = np.max(abs(ours.mean(0) - figures["estimate"]) / ours.std(0))
+        ratio = ours.std(0) / figures.get("error", ours.std(0))
+        if gap > (0.4 if "error" in figures else 1.25) or np.any((ratio < 0.9) | (ratio > 1.35)):
+            found.append(f"{site} is {gap:.2f} sds away, with {np.round(ratio, 2)} of R's error")
+    return found
 
 
 def write_tables(folder, names=CASES):
