@@ -2,7 +2,7 @@
 
 `keys` fits each textbook formula on eight keys and compares it with R. `hand` times formulas
 against the same models written by hand. `births` times 254,654 rows against their 350 cells, and
-`million` gives the peak memory for a million distinct rows. Each timed fit has a process of its own.
+`million` gives the peak memory for a million distinct rows. Each timed fit has its own process.
 """
 
 import sys

@@ -17,7 +17,17 @@ HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent.parent))
 from tests.regression.textbook import write_tables  # noqa: E402
 
-NAMES = ["tooth", "salaries", "quine", "cbpp", "radon", "sleep", "contraception", "aggression", "nests"]
+NAMES = [
+    "tooth",
+    "salaries",
+    "quine",
+    "cbpp",
+    "radon",
+    "sleep",
+    "contraception",
+    "aggression",
+    "nests",
+]
 
 
 def last_line(*command):

@@ -155,7 +155,8 @@ def _log_ways(size: Numeric, y: Numeric, weights: np.ndarray) -> Numeric:
         return first
     start, more = size + EXACT_FACTORS, xp.maximum(y - EXACT_FACTORS, 0.0)
     rest = (start - 0.5) * jnp.log1p(more / start) + more * jnp.log1p(size / (more + EXACT_FACTORS))
-    return first + (weights * (rest - more / (12 * start * (start + more)))).sum()
+    rest -= more / (12 * start * (start + more)) + EXACT_FACTORS * xp.log1p(more / EXACT_FACTORS)
+    return first + (weights * rest).sum()
 
 
 def student_t(eta: Numeric, rows: Merged, parameters: Values) -> None:

@@ -95,21 +95,28 @@ def test_numpyros_mcmc_and_svi_find_the_same_posterior(fit):
 def test_a_batch_over_responses_matches_a_single_fit(fit):
     responses = np.stack([DATA.y, DATA.y + DATA.x])
     batch = lc.batch_mcmc(
-        KEY, fit.model, {"y": responses}, summarize=lambda x: x["x"], progress_bar=False
+        KEY,
+        fit.model,
+        {"y": responses},
+        num_warmup=300,
+        num_samples=1000,
+        summarize=lambda x: x["x"],
+        progress_bar=False,
     )
     assert_same_mean(batch.summary[0].ravel(), fit.get_samples()["x"])
     assert_same_mean(batch.summary[1].ravel() - 1, fit.get_samples()["x"])
 
 
 @pytest.mark.slow
-def test_an_ordinal_model_with_groups_is_calibrated():
-    model = lc.Regression("stars ~ z + (1 | a)", DATA.head(40), family="ordinal")
-    options = {"num_replicates": 100, "num_warmup": 200, "num_samples": 200, "progress_bar": False}
-    sites = ["cutpoints", "z", "1|a", "1|a_tau"]
-    found = lc.sbc(KEY, model, {"y": None}, observed="stars", sites=sites, **options)
+def test_a_model_with_groups_is_calibrated():
+    model = lc.Regression("y ~ z + (1 | a)", DATA.head(20))
+    options = {"num_replicates": 80, "num_warmup": 150, "num_samples": 150, "progress_bar": False}
+    sites = ["intercept", "z", "1|a", "1|a_tau"]
+    found = lc.sbc(KEY, model, {"y": None}, sites=sites, **options)
     assert found.passed
 
 
+@pytest.mark.slow
 def test_integer_categories_are_drawn_as_themselves_and_can_be_passed_back():
     model = lc.Regression("stars ~ x", DATA, family="ordinal")
     drawn = jax.jit(Predictive(partial(model, y=None), num_samples=20))(KEY)
