@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import choose, einsum
+from .._arrays import choose, einsum, matvec
 from .._compile import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
 from .._types import Numeric, Values
 from .block import Block, BlockPrior, Curvature
@@ -20,7 +21,7 @@ from .diagonals import diagonals, projector
 from .gaussians import Stacking
 from .integrated import Reduction, Responses
 from .roles import BLOCK_WORK, assign_roles, gain_of
-from .terms import TermInformation, Terms
+from .terms import NormalMap, SubspaceMap, TermInformation, Terms
 
 BLOCK, SPARE = "(block)", "(spare)"
 """Two parts of the vector that are no site. The spare entry is a standard normal, which gives the
@@ -103,7 +104,8 @@ class Target:
         self.is_adaptive, self.has_numbers = bool(roles.gains), blueprint.has_numbers
         self.is_light = self.size + blueprint.num_observations <= LIGHT_ENTRIES
         first = self._responses or block
-        self.blank = Coordinates(block=first and first.blank(), terms=self._terms.blank())
+        terms = self._terms.blank(block.size if block and not self._responses else 0)
+        self.blank = Coordinates(block=first and first.blank(), terms=terms)
 
     def _by_entry(self, by_part: dict[str, Numeric]) -> np.ndarray:
         sizes = [math.prod(self.stacking.shapes[name]) for name in by_part]
@@ -115,13 +117,23 @@ class Target:
         scales = {name: parts[name] for name in self.roles.scales}
         return Evaluation(graph, scales), Evaluation(graph, scales, self.roles.bypassed)
 
+    def _term_maps(
+        self, run: Evaluation, coordinates: Coordinates
+    ) -> Iterator[tuple[str, NormalMap | SubspaceMap]]:
+        """`run` must have the block's values."""
+        block, shift = self._block, None
+        if block and coordinates.terms.couplings:
+            values = block.stacking.join({name: run.input(name) for name in block.priors})
+            shift = matvec(block.basis, block.gains(run) * values - coordinates.block.centre)
+        return self._terms.maps(run, coordinates.terms, shift)
+
     def _place_terms(
         self, run: Evaluation, coordinates: Coordinates, x: Array
     ) -> tuple[Values, Numeric]:
         """Give the run each term's value. This returns their deviations and their energy."""
         parts, deviations = self.stacking.split(x), {}
         energy: Numeric = 0.5 * (parts[SPARE] ** 2).sum() if SPARE in parts else 0.0
-        for name, found in self._terms.maps(run, coordinates.terms):
+        for name, found in self._term_maps(run, coordinates):
             value, deviations[name], own = found.place(parts[name])
             run.give({name: value})
             energy += own
@@ -240,7 +252,7 @@ class Target:
             deviation = self._block.stacking.join(place.deviations)
             parts[BLOCK] = self._block.given_scales(run).coordinates(coordinates.block, deviation)
         run.give(place.values)
-        for name, found in self._terms.maps(run, coordinates.terms):
+        for name, found in self._term_maps(run, coordinates):
             parts[name] = found.coordinates(place.deviations[name], parts[name])
         return self.stacking.join(parts)
 
@@ -274,14 +286,15 @@ class Target:
             score = precision * point[name] - projectors[name](slopes[name])
             flat = terms.flat_shapes[name]
             information[name] = Information(precision.reshape(flat), score.reshape(flat))
+        of_block = None
         if block and directions:
             rows = jax.vmap(block.stacking.join)(images)[-block.size :]
             curvature = einsum("ik,jk->ij", rows, block.basis)
             found = block.measure(
                 block.stacking.join(point), block.stacking.join(slopes), curvature
             )
-            information |= block.information(found)
-        of_terms = terms.with_nests({name: information[name] for name in precisions}, point, images)
+            information, of_block = information | block.information(found), curvature.diagonal()
+        of_terms = terms.with_nests({n: information[n] for n in precisions}, point, images, of_block)
         return Coordinates(block=found, terms=of_terms), information
 
 

@@ -2,7 +2,7 @@
 
 The likelihood of each is taken to be diagonal. A term whose levels lie within those of a smaller
 one explains the same variation, so the smaller is placed as if the larger were integrated out,
-and the larger is then placed given it.
+and the larger is then placed given it. All are placed given the block.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import segment_sum, take
+from .._arrays import segment_sum, take, vecmat
 from .._compile import Evaluation
 from .._distributions import FittedPrior, FittedTransform
 from .._linalg import narrow
@@ -41,10 +41,14 @@ class Nest(NamedTuple):
 
 
 class TermInformation(NamedTuple):
-    """A parent's information leaves out what reaches it through the term nested in it."""
+    """A parent's information leaves out what reaches it through the term nested in it.
+
+    `couplings` say how a term's score falls as the block moves, with a row for each direction.
+    """
 
     by_site: InformationBySite
     nests: dict[str, Nest]
+    couplings: Values
 
 
 class NormalMap(NamedTuple):
@@ -115,19 +119,26 @@ class Terms:
             return shape
         return (*shape[: -prior.fn.constraint.event_dim], prior.fn.constraint.size)
 
-    def blank(self) -> TermInformation:
+    def blank(self, block_size: int) -> TermInformation:
         """The information of no data, which gives plain non-centring."""
         zeros = {n: np.zeros(s, jnp.result_type(float)) for n, s in self.flat_shapes.items()}
         return TermInformation(
-            {name: Information(zero, zero) for name, zero in zeros.items()},
-            {name: Nest(zeros[name].astype(np.int32), zeros[name]) for name in self.parents},
+            by_site={name: Information(zero, zero) for name, zero in zeros.items()},
+            nests={name: Nest(zeros[name].astype(np.int32), zeros[name]) for name in self.parents},
+            couplings={n: np.stack([x.ravel()] * block_size) for n, x in zeros.items() if block_size},
         )
 
     def maps(
-        self, run: Evaluation, information: TermInformation
+        self, run: Evaluation, information: TermInformation, shift: Array | None
     ) -> Iterator[tuple[str, NormalMap | SubspaceMap]]:
-        """Each term's map. Give `run` a term's value before asking for the next."""
+        """Each term's map. Give `run` a term's value before asking for the next.
+
+        `shift` is the block's distance from where the information was measured.
+        """
         totals = {name: (x.precision, x.score) for name, x in information.by_site.items()}
+        for name, coupling in information.couplings.items():
+            precision, score = totals[name]
+            totals[name] = precision, score - vecmat(shift, coupling).reshape(score.shape)
         for child, parent in reversed(self.parents.items()):
             passed = self._passed_up(run, child, *totals[child], information.nests[child])
             totals[parent] = jax.tree.map(jnp.add, totals[parent], passed)
@@ -170,7 +181,7 @@ class Terms:
         def survey(inputs: list[Array]) -> None:
             run = Evaluation(self._blueprint.graph, {})
             run.give(dict(zip(self._blueprint.shapes, inputs, strict=True)))
-            for name, found in self.maps(run, jax.tree.map(jnp.asarray, self.blank())):
+            for name, found in self.maps(run, jax.tree.map(jnp.asarray, self.blank(0)), None):
                 if isinstance(found, SubspaceMap):
                     shapes[name] = found.prior.shape()
 
@@ -190,9 +201,17 @@ class Terms:
         ]
 
     def with_nests(
-        self, found: InformationBySite, centre: Values, images: Values
+        self, found: InformationBySite, centre: Values, images: Values, of_block: Array | None
     ) -> TermInformation:
-        """`found` is diagonal about `centre`, and `images` are those of `nest_probes`, in rows."""
+        """`found` is diagonal about `centre`, and so is `of_block`, the block's own curvature.
+
+        `images` are those of `nest_probes`, and then of the block's directions, in rows.
+        """
+        couplings = {
+            name: _within(images[name][-len(of_block) :], own.precision, of_block)
+            for name, own in found.items()
+            if of_block is not None
+        }
         nests, precision = {}, {name: x.precision for name, x in found.items()}
         seen = {name: centre[name].reshape(shape) for name, shape in self.flat_shapes.items()}
         pull = {name: x.score - x.precision * seen[name] for name, x in found.items()}
@@ -211,7 +230,16 @@ class Terms:
             precision[parent] = jnp.maximum(precision[parent] - passed[0], 0)
             pull[parent] -= passed[1]
             seen[child] += nest.outer(seen[parent])
+            if couplings:
+                couplings[parent] -= segment_sum(share * couplings[child], nest.parent, count)
         by_site = {
             name: Information(h, h * seen[name] + pull[name]) for name, h in precision.items()
         }
-        return TermInformation(by_site=by_site, nests=nests)
+        return TermInformation(by_site=by_site, nests=nests, couplings=couplings)
+
+
+def _within(couplings: Array, precision: Array, of_block: Array) -> Array:
+    """A term whose columns overlap would answer a move of the block many times over."""
+    couplings, precision = couplings.reshape(len(of_block), -1), precision.ravel()
+    answered = jnp.where(precision > 0, couplings**2 / precision, 0).sum(1)
+    return couplings * jnp.where(answered > abs(of_block), abs(of_block) / answered, 1)[:, None]
