@@ -19,6 +19,9 @@ BLOCK_WORK = 200_000
 """A block of d dimensions whose likelihood has rank r costs about (d + r) d^2 for each gradient.
 This limit, which is d = 46 at full rank, keeps that near the cost of the rest of a step."""
 
+GUIDE_WORK = 1_000_000
+"""A guide takes a fraction of the gradients of NUTS, so it can afford a block of 79 dimensions."""
+
 SMALL_TERM, SMALL_TERMS = 8, 32
 """Where the block cannot take every Gaussian site, it takes those of up to 8 dimensions, until it
 has 32 in all. Their own maps would cost more to compile and to dispatch than to compute."""

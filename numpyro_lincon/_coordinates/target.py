@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import choose, einsum, matvec
+from .._arrays import choose, einsum, matvec, vecmat
 from .._compile import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
 from .._types import Numeric, Values
 from .block import Block, BlockPrior, Curvature
@@ -20,7 +21,7 @@ from .coordinates import Information, InformationBySite
 from .diagonals import diagonals, projector
 from .gaussians import Stacking
 from .integrated import Reduction, Responses
-from .roles import BLOCK_WORK, assign_roles, gain_of
+from .roles import BLOCK_WORK, GUIDE_WORK, assign_roles, gain_of
 from .terms import NormalMap, SubspaceMap, TermInformation, Terms
 
 BLOCK, SPARE = "(block)", "(spare)"
@@ -76,6 +77,11 @@ class Refit(NamedTuple):
 class Target:
     """What NUTS samples. Its methods are pure JAX functions, for one fit or for a batch.
 
+    Args:
+        for_guide: whether to spend more on the coordinates. What they miss costs NUTS only time,
+            but biases a guide. The block is then larger, and is placed as if the terms that remain
+            were integrated out.
+
     Attributes:
         stacking: where each latent lies in the vector.
         size: the length of the vector.
@@ -86,17 +92,18 @@ class Target:
         blank: the coordinates before anything is measured.
     """
 
-    def __init__(self, blueprint: Blueprint, block_work: float = BLOCK_WORK) -> None:
+    def __init__(self, blueprint: Blueprint, for_guide: bool = False) -> None:
         self.blueprint, self.names = blueprint, blueprint.names
-        self.roles = roles = assign_roles(blueprint, block_work)
+        self.roles = roles = assign_roles(blueprint, GUIDE_WORK if for_guide else BLOCK_WORK)
         self.dtype = jnp.result_type(float)
-        self._terms = Terms(blueprint, roles)
+        self._terms = Terms(blueprint, roles, nests_all=for_guide)
         self._block = block = Block(blueprint, roles) if roles.block else None
         self._responses = Responses(blueprint, roles, block) if block and roles.responses else None
+        self._sees_past_terms = for_guide and self._can_see_past_terms()
         self.noise_size = block.size if block and self._responses else 0
         shapes = {name: blueprint.shapes[name] for name in roles.scales}
         shapes |= {BLOCK: (block.size,)} if block and not self._responses else {}
-        shapes |= self._terms.coordinate_shapes()
+        shapes |= self._terms.coordinate_shapes
         self.stacking = Stacking(shapes if Stacking(shapes).size else shapes | {SPARE: (1,)})
         self.size = self.stacking.size
         self.is_fitted = self._by_entry({n: n not in roles.scales for n in self.stacking.shapes})
@@ -106,6 +113,27 @@ class Target:
         first = self._responses or block
         terms = self._terms.blank(block.size if block and not self._responses else 0)
         self.blank = Coordinates(block=first and first.blank(), terms=terms)
+
+    def _can_see_past_terms(self) -> bool:
+        block, plain = self._block, self._terms.plain
+        if block is None or self._responses or not plain:
+            return False
+        follows = self.blueprint.graph.sources([self._terms.priors[name] for name in plain])
+        rows = 2 * sum(self._terms.flat_shapes[name][0] for name in plain)
+        return follows.isdisjoint(block.priors) and rows * block.size**2 <= GUIDE_WORK
+
+    def _curvature(self, run: Evaluation, coordinates: Coordinates) -> Curvature:
+        """What the block sees of the likelihood, perhaps with the plain terms integrated out."""
+        own, block = coordinates.block, self._block
+        if block is None or not self._sees_past_terms:
+            return own
+        misfits = partial(self._terms.misfits, run, coordinates.terms)
+        at_centre, push = jax.linearize(misfits, jnp.zeros(block.size))
+        rows = einsum("ij,ik->jk", jax.vmap(push)(jnp.eye(block.size)), block.basis)
+        return own._replace(
+            factor=jnp.concatenate([own.factor, rows]),
+            target=jnp.concatenate([own.target, -at_centre]),
+        )
 
     def _by_entry(self, by_part: dict[str, Numeric]) -> np.ndarray:
         sizes = [math.prod(self.stacking.shapes[name]) for name in by_part]
@@ -156,7 +184,7 @@ class Target:
             likelihood = {n: e for n, e in likelihood.items() if n not in self.roles.responses}
         elif self._block:
             prior, z = self._block.given_scales(run), self.stacking.split(x)[BLOCK]
-            energy = self._place_block(run, prior, coordinates.block, z)[1]
+            energy = self._place_block(run, prior, self._curvature(run, coordinates), z)[1]
         energy += self._place_terms(run, coordinates, x)[1]
         return sum(run(likelihood).values(), energy).astype(self.dtype)
 
@@ -171,7 +199,10 @@ class Target:
         run, bypassing = self._runs(x)
         deviations = {}
         if self._block:
-            curvature, z = coordinates.block, self.stacking.split(x).get(BLOCK, noise)
+            curvature, z = (
+                self._curvature(run, coordinates),
+                self.stacking.split(x).get(BLOCK, noise),
+            )
             if self._responses:
                 curvature = self._responses.given_scales(bypassing, coordinates.block)[0]
             deviation = self._place_block(run, self._block.given_scales(run), curvature, z)[0]
@@ -250,7 +281,8 @@ class Target:
         run, parts = self._runs(place.x)[0], self.stacking.split(place.x)
         if self._block and not self._responses:
             deviation = self._block.stacking.join(place.deviations)
-            parts[BLOCK] = self._block.given_scales(run).coordinates(coordinates.block, deviation)
+            curvature = self._curvature(run, coordinates)
+            parts[BLOCK] = self._block.given_scales(run).coordinates(curvature, deviation)
         run.give(place.values)
         for name, found in self._term_maps(run, coordinates):
             parts[name] = found.coordinates(place.deviations[name], parts[name])
@@ -286,15 +318,18 @@ class Target:
             score = precision * point[name] - projectors[name](slopes[name])
             flat = terms.flat_shapes[name]
             information[name] = Information(precision.reshape(flat), score.reshape(flat))
-        of_block = None
-        if block and directions:
-            rows = jax.vmap(block.stacking.join)(images)[-block.size :]
-            curvature = einsum("ik,jk->ij", rows, block.basis)
-            found = block.measure(
-                block.stacking.join(point), block.stacking.join(slopes), curvature
-            )
-            information, of_block = information | block.information(found), curvature.diagonal()
-        of_terms = terms.with_nests({n: information[n] for n in precisions}, point, images, of_block)
+        own = {name: information[name] for name in precisions}
+        if block is None or not directions:
+            return Coordinates(found, terms.with_nests(own, point, images, None)[0]), information
+        rows = jax.vmap(block.stacking.join)(images)[-block.size :]
+        curvature = einsum("ik,jk->ij", rows, block.basis)
+        middle, slope = block.stacking.join(point), block.stacking.join(slopes)
+        found = block.measure(middle, slope, curvature)
+        information |= block.information(found)
+        of_terms, steps = terms.with_nests(own, point, images, curvature.diagonal())
+        if self._sees_past_terms:
+            absorbed, pull = terms.absorbed(of_terms, steps)
+            found = block.measure(middle, slope - vecmat(pull, block.basis), curvature - absorbed)
         return Coordinates(block=found, terms=of_terms), information
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import segment_sum, take, vecmat
+from .._arrays import gram, matvec, segment_sum, take, vecmat
 from .._compile import Evaluation
 from .._distributions import FittedPrior, FittedTransform
 from .._linalg import narrow
@@ -49,6 +49,13 @@ class TermInformation(NamedTuple):
     by_site: InformationBySite
     nests: dict[str, Nest]
     couplings: Values
+
+    def given(self, name: str, shift: Array | None) -> tuple[Array, Array]:
+        """A term's precision and score, once the block has moved by `shift`."""
+        precision, score = self.by_site[name].precision, self.by_site[name].score
+        if name in self.couplings:
+            score -= vecmat(shift, self.couplings[name]).reshape(score.shape)
+        return precision, score
 
 
 class NormalMap(NamedTuple):
@@ -87,31 +94,41 @@ class SubspaceMap(NamedTuple):
 class Terms:
     """The sites in `roles.terms`.
 
+    Args:
+        nests_all: whether to look for a parent even where the gain is too small to repay NUTS.
+
     Attributes:
         flat_shapes: their shapes, with a constraint's axes as one.
+        plain: those that are one set of independent normals, and reach the likelihood.
+        coordinate_shapes: the shapes of their coordinates.
         parents: for each term that may be nested, the next smaller one.
     """
 
-    def __init__(self, blueprint: Blueprint, roles: Roles) -> None:
+    def __init__(self, blueprint: Blueprint, roles: Roles, nests_all: bool) -> None:
         self._blueprint, self._gains = blueprint, roles.gains
         self.priors = {name: blueprint.parts.priors[name] for name in roles.terms}
         self.flat_shapes = {name: self._flat_shape(name) for name in roles.terms}
         used = blueprint.graph.sources(roles.likelihood)
-        self._normals = {
+        self.plain = {
             name: normals
             for name, prior in self.priors.items()
             if (normals := independent_normals(prior, blueprint.shapes[name])) and name in used
             if blueprint.graph.sources(prior).isdisjoint(roles.terms)
             if len(self.flat_shapes[name]) == 1
         }
-        chain = sorted(self._normals, key=self.flat_shapes.__getitem__)
+        chain = sorted(self.plain, key=self.flat_shapes.__getitem__)
         self.parents = {
             child: parent
             for parent, child in itertools.pairwise(chain)
-            # Sums within groups leave a term unable to stand in for its parent.
-            if isinstance(prior := self.priors[child], NormalPrior) or prior.fn.constraint.rank <= 1
+            if nests_all or self._can_stand_in(child)
         }
         self._order = list(dict.fromkeys([*chain, *roles.terms]))
+        self.coordinate_shapes = self._coordinate_shapes()
+
+    def _can_stand_in(self, name: str) -> bool:
+        """Sums within groups leave a term unable to take over from its parent."""
+        prior = self.priors[name]
+        return isinstance(prior, NormalPrior) or prior.fn.constraint.rank <= 1
 
     def _flat_shape(self, name: str) -> Shape:
         prior, shape = self.priors[name], self._blueprint.shapes[name]
@@ -125,7 +142,9 @@ class Terms:
         return TermInformation(
             by_site={name: Information(zero, zero) for name, zero in zeros.items()},
             nests={name: Nest(zeros[name].astype(np.int32), zeros[name]) for name in self.parents},
-            couplings={n: np.stack([x.ravel()] * block_size) for n, x in zeros.items() if block_size},
+            couplings={
+                n: np.stack([x.ravel()] * block_size) for n, x in zeros.items() if block_size
+            },
         )
 
     def maps(
@@ -135,10 +154,7 @@ class Terms:
 
         `shift` is the block's distance from where the information was measured.
         """
-        totals = {name: (x.precision, x.score) for name, x in information.by_site.items()}
-        for name, coupling in information.couplings.items():
-            precision, score = totals[name]
-            totals[name] = precision, score - vecmat(shift, coupling).reshape(score.shape)
+        totals = {name: information.given(name, shift) for name in information.by_site}
         for child, parent in reversed(self.parents.items()):
             passed = self._passed_up(run, child, *totals[child], information.nests[child])
             totals[parent] = jax.tree.map(jnp.add, totals[parent], passed)
@@ -153,13 +169,29 @@ class Terms:
             if name in self.parents.values():
                 seen[name] = (gain * run.input(name)).ravel() + outer
 
+    def misfits(self, run: Evaluation, information: TermInformation, shift: Array) -> Array:
+        """Half their sum of squares is the least energy of the `plain` terms at this `shift`."""
+        run, rows = run.given({}), []
+        seen: Values = {}
+        for name, found in itertools.islice(self.maps(run, information, shift), len(self.plain)):
+            value, deviation, _ = found.place(jnp.zeros(self.coordinate_shapes[name]))
+            run.give({name: value})
+            seen[name] = (gain_of(run, self._gains[name]) * value).ravel()
+            if name in self.parents:
+                seen[name] += information.nests[name].outer(seen[self.parents[name]])
+            precision, score = information.given(name, shift)
+            scale = jnp.broadcast_to(run(self.plain[name].scale), value.shape).ravel()
+            rows += [(precision * seen[name] - score) * _inverse(precision) ** 0.5]
+            rows += [deviation.ravel() / scale]
+        return jnp.concatenate(rows)
+
     def _passed_up(
         self, run: Evaluation, child: str, precision: Array, score: Array, nest: Nest
     ) -> tuple[Array, Array]:
         """What a term's likelihood says of its parent, once the term is integrated out."""
         gain, shape = gain_of(run, self._gains[child]), self._blueprint.shapes[child]
-        loc, scale = (jnp.broadcast_to(gain * x, shape).ravel() for x in run(self._normals[child]))
-        weight = nest.share / (1 + precision * scale**2)
+        loc, scale = (jnp.broadcast_to(gain * x, shape).ravel() for x in run(self.plain[child]))
+        weight = nest.share / (1 + self._can_stand_in(child) * precision * scale**2)
         both = weight * jnp.stack([nest.share * precision, score - precision * loc])
         precision, score = segment_sum(both, nest.parent, *self.flat_shapes[self.parents[child]])
         return precision, score
@@ -175,7 +207,7 @@ class Terms:
         transform = FittedTransform(prior.fn, precision, score, None, prior.weight, kind)
         return SubspaceMap(FittedPrior(prior.fn, transform, prior.weight, method == "centered"))
 
-    def coordinate_shapes(self) -> dict[str, Shape]:
+    def _coordinate_shapes(self) -> dict[str, Shape]:
         shapes = dict(self.flat_shapes)
 
         def survey(inputs: list[Array]) -> None:
@@ -202,8 +234,10 @@ class Terms:
 
     def with_nests(
         self, found: InformationBySite, centre: Values, images: Values, of_block: Array | None
-    ) -> TermInformation:
-        """`found` is diagonal about `centre`, and so is `of_block`, the block's own curvature.
+    ) -> tuple[TermInformation, Values]:
+        """The information, and how far its maximum lies from `centre`, for each term.
+
+        `found` is diagonal about `centre`, and so is `of_block`, the block's own curvature.
 
         `images` are those of `nest_probes`, and then of the block's directions, in rows.
         """
@@ -227,19 +261,33 @@ class Terms:
             nests[child] = nest = Nest(parent=index.astype(np.int32), share=share)
             passed = jnp.stack([share * own.precision, own.score - own.precision * seen[child]])
             passed = segment_sum(share * passed, nest.parent, count)
-            precision[parent] = jnp.maximum(precision[parent] - passed[0], 0)
-            pull[parent] -= passed[1]
+            has_own = precision[parent] - passed[0] > WHOLE_NUMBER * precision[parent]
+            precision[parent] = has_own * (precision[parent] - passed[0])
+            pull[parent] = has_own * (pull[parent] - passed[1])
             seen[child] += nest.outer(seen[parent])
             if couplings:
                 couplings[parent] -= segment_sum(share * couplings[child], nest.parent, count)
+                couplings[parent] *= has_own
         by_site = {
             name: Information(h, h * seen[name] + pull[name]) for name, h in precision.items()
         }
-        return TermInformation(by_site=by_site, nests=nests, couplings=couplings)
+        steps = {name: pull[name] * _inverse(h) for name, h in precision.items()}
+        return TermInformation(by_site=by_site, nests=nests, couplings=couplings), steps
+
+    def absorbed(self, information: TermInformation, steps: Values) -> tuple[Array, Array]:
+        """The part of the block's curvature and slope that `misfits` accounts for."""
+        couplings = jnp.concatenate([information.couplings[name] for name in self.plain], 1)
+        precision = jnp.concatenate([information.by_site[name].precision for name in self.plain])
+        step = jnp.concatenate([steps[name] for name in self.plain])
+        return gram(couplings * _inverse(precision) ** 0.5), -matvec(couplings, step)
+
+
+def _inverse(precision: Array) -> Array:
+    return jnp.where(precision > 0, 1 / precision, 0)
 
 
 def _within(couplings: Array, precision: Array, of_block: Array) -> Array:
     """A term whose columns overlap would answer a move of the block many times over."""
     couplings, precision = couplings.reshape(len(of_block), -1), precision.ravel()
-    answered = jnp.where(precision > 0, couplings**2 / precision, 0).sum(1)
+    answered = (couplings**2 * _inverse(precision)).sum(1)
     return couplings * jnp.where(answered > abs(of_block), abs(of_block) / answered, 1)[:, None]

@@ -164,7 +164,9 @@ class Driver:
     def whitened_gradient(self, metric: Metric) -> Callable[[np.ndarray], np.ndarray]:
         """The gradient as a function of one point, in the coordinates that `metric` whitens."""
         run, chains = self._run.result(), self.chains
-        orders = self._orders(chains.positions, chains.step_size, _stack([metric] * self.num_chains))
+        orders = self._orders(
+            chains.positions, chains.step_size, _stack([metric] * self.num_chains)
+        )
         data, coordinates, orders = jax.device_put(
             (self._data, chains.coordinates, self._groups(orders)[0])
         )
