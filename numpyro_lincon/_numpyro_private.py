@@ -7,6 +7,7 @@ one relies on, and fails if NumPyro changes it.
 from __future__ import annotations
 
 import inspect
+import sys
 import threading
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
@@ -24,6 +25,21 @@ from ._types import Message, Numeric, Shape, Values
 
 HANDLER_LOCK = threading.RLock()
 """NumPyro has one stack of handlers for all threads, so whoever runs a model holds this."""
+
+
+def _attach_submodules() -> None:
+    """Mend NumPyro's packages, if a lazy import has left them without their modules.
+
+    ArviZ 1.x imports NumPyro lazily. If a subpackage is then the first thing that anyone imports,
+    Python runs it twice, and the second copy lacks the attribute that `numpyro.factor` reads.
+    """
+    for name, module in list(sys.modules.items()):
+        parent, _, child = name.rpartition(".")
+        if parent.startswith("numpyro.") and parent in sys.modules:
+            vars(sys.modules[parent]).setdefault(child, module)
+
+
+_attach_submodules()
 
 
 def handler_stack() -> list[Messenger]:

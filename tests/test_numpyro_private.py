@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -121,6 +123,21 @@ def test_a_guide_gets_an_unconstrained_start_and_its_plates():
     guide = Guide(model, init_loc_fn=numpyro.infer.init_to_value(values={"x": jnp.ones(2)}))
     trace(guide)
     assert (guide.names, guide.start["x"].tolist()) == (["rows"], [0.0, 0.0])
+
+
+def test_a_factor_works_after_numpyro_was_imported_lazily():
+    """ArviZ 1.x imports it so."""
+    code = """
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["numpyro"])
+import numpyro.distributions, numpyro_lincon
+print(*numpyro.handlers.trace(numpyro.handlers.seed(numpyro.factor, 0)).get_trace("f", 1.0))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "f\n", done.stderr
 
 
 LAYERS = "_input _compile _linalg _fields _constraints _designs _distributions _handlers _priors"
