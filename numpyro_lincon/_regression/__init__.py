@@ -1,7 +1,7 @@
 """Formulas, families and default priors. It builds a model, and knows no sampler."""
 
 from .design import Design, number_rows
-from .model import Regression
+from .model import Regression, predictor_of
 from .predictor import Coefficients, Predictor
 from .responses import Response
 from .structure import Structure
@@ -25,5 +25,6 @@ __all__ = [
     "nearest",
     "normalized",
     "number_rows",
+    "predictor_of",
     "read_column",
 ]

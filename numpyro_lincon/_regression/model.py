@@ -218,6 +218,11 @@ class Regression:
             self._predictor.absorb_means()
 
 
+def predictor_of(model: Regression) -> Predictor:
+    """The way in for answers, which a user's `Regression` does not show."""
+    return model._predictor
+
+
 def _nothing(design: Design, categories: Axis | None) -> Numeric:
     return jnp.zeros((*categories_shape(categories), len(design)))
 

@@ -62,8 +62,8 @@ class Structure:
         self.rows = read_rows(table, in_order, remedy if missing == "error" else None)
         self.num_dropped = self.rows.num_dropped
         self.weights = _read_weights(weights, self.rows)
-        self._response = _fitted(formula.response, self.rows, by_row=False)
-        self.response = self.family.read(self._response, self.rows, family)
+        self.response_atom = _fitted(formula.response, self.rows, by_row=False)
+        self.response = self.family.read(self.response_atom, self.rows, family)
         is_by_category = self.family.link == "softmax"
         levels = self.response.levels or ()
         self.categories = Axis(self.response.label, levels) if is_by_category else None
@@ -72,7 +72,7 @@ class Structure:
                 f"{formula.offsets[0].label} would add the same to every category, which changes "
                 'nothing in family="categorical". Remove it.'
             )
-        self._offsets = [_fitted(atom, self.rows).parts[0] for atom in formula.offsets]
+        self.offsets = [_fitted(atom, self.rows).parts[0] for atom in formula.offsets]
         self._build_terms(formula, priors)
 
     def _build_terms(self, formula: Formula, priors: Any) -> None:
@@ -158,7 +158,7 @@ class Structure:
     def _design(self, rows: Rows, codes: Codes) -> Design:
         values = {v: v.evaluate(rows) for v in self.variables if isinstance(v, Quantity)}
         offset = np.zeros(len(rows))
-        for expression in self._offsets:
+        for expression in self.offsets:
             part = numbers_of(expression, rows)
             if part.ndim > 1:
                 raise ValueError(f"The offset {expression.label} has several columns. Name one.")
@@ -170,7 +170,7 @@ class Structure:
         response = self.response._replace(values=None)
         if response.trials is None:
             return response
-        names, atom = Table(data).names, self._response
+        names, atom = Table(data).names, self.response_atom
         present = [name for name in dict.fromkeys(atom.columns) if name in names]
         if not present:
             return response._replace(trials=np.ones(count, int))

@@ -140,7 +140,7 @@ def _columns_of(term: Term) -> set[str]:
 
 def _involved(fit: FormulaFit, names: set[str]) -> set[str]:
     """The columns that share a term or an offset with one of these."""
-    offsets = (set(offset.columns) for offset in fit.structure._offsets)
+    offsets = (set(offset.columns) for offset in fit.structure.offsets)
     parts = [*map(_columns_of, fit.structure.terms), *offsets]
     return set().union(*(columns for columns in parts if columns & names))
 
@@ -197,7 +197,7 @@ def _meaning(fit: FormulaFit, scale: str) -> str:
     if response.kind == "successes" and response.levels:
         event += f" = {response.levels[1]}"
     elif response.kind == "successes" and response.trials is not None:
-        event = fit.structure._response.parts[0].label
+        event = fit.structure.response_atom.parts[0].label
     if scale == "link" and link != "identity":
         return f"{LINK_WORDS.get(link, 'linear predictor of')} {event}"
     return f"mean {event}" if response.kind in ("numbers", "counts") else f"probability of {event}"

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._regression import Coefficients, Design, Predictor, Regression, Response, Rows, Structure
+from .._regression import Coefficients, Design, Predictor, Response, Rows, Structure
 from .._types import Draws
 
 TILE_DRAWS, TILE_ENTRIES = 128, 2**17
@@ -30,7 +30,7 @@ class FormulaFit(NamedTuple):
         weights: how many times each row occurred.
     """
 
-    model: Regression
+    predictor: Predictor
     draws: Draws
     num_chains: int
     rows: Rows
@@ -39,25 +39,21 @@ class FormulaFit(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Regression, draws: Draws, num_chains: int, given: dict[str, Any]
+        cls, predictor: Predictor, draws: Draws, num_chains: int, given: dict[str, Any]
     ) -> FormulaFit:
         """`given` are the arguments with which the model was fitted, by name."""
-        structure, data = model._structure, given.get("new_data")
+        structure, data = predictor.structure, given.get("new_data")
         rows, response, weights = structure.rows, structure.response, structure.weights
         if data is not None:
             rows = structure.read(data)
             response, weights = structure.unobserved(data, len(rows)), np.ones(len(rows))
         if given.get("y") is not None:
             response = response.replaced(given["y"], len(rows))
-        return cls(model, draws, num_chains, rows, response, weights)
+        return cls(predictor, draws, num_chains, rows, response, weights)
 
     @property
     def structure(self) -> Structure:
-        return self.model._structure
-
-    @property
-    def predictor(self) -> Predictor:
-        return self.model._predictor
+        return self.predictor.structure
 
     @property
     def num_draws(self) -> int:

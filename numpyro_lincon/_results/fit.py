@@ -18,7 +18,7 @@ from .._coordinates import start_at, whole_plates
 from .._diagnostics import Convergence
 from .._handlers import extend, krige_large_tables
 from .._input import as_key, as_probability, listing
-from .._regression import Regression
+from .._regression import Regression, predictor_of
 from .._types import Arguments, Draws, Model
 from . import answers
 from .averaging import FormulaFit
@@ -298,7 +298,12 @@ class Fit:
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:
-            return [name for name in self._origin.order if name not in self._origin.helpers]
+            names = [name for name in self._origin.order if name not in self._origin.helpers]
+            if model := self._regression():
+                # The sites were drawn in an order that suits the priors, and not a reader.
+                terms = [t.label for t in predictor_of(model).structure.terms if t.label in names]
+                return list(dict.fromkeys([*terms, *names]))
+            return names
         names = [sites] if isinstance(sites, str) else list(sites)
         for name in names:
             if name not in self.samples:
@@ -309,7 +314,8 @@ class Fit:
 
     def _quantity(self, site: str) -> Quantity:
         axes = self._origin.axes.get(site, ())
-        return whole_table(site, site, self.samples[site], axes, checks=self._checks.get(site))
+        meaning = f"effect of {site}" if any(axis and axis.name == site for axis in axes) else site
+        return whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
 
     def _model(self, method: str) -> Model:
         return whole_plates(krige_large_tables(self._own_model(method)))
@@ -352,7 +358,7 @@ class Fit:
         with_fitted_arguments(model, origin, f"`{method}`")  # This raises if any was lost.
         given = inspect.signature(model).bind(*origin.args, **origin.kwargs).arguments
         chains = len(next(iter(self.samples.values())))
-        return FormulaFit.of(model, self.get_samples(), chains, given)
+        return FormulaFit.of(predictor_of(model), self.get_samples(), chains, given)
 
     def _ask(
         self, method: str, question: Callable[..., Quantity], prob: float, rng_key: Any = 0

@@ -108,6 +108,7 @@ def test_an_exposure_can_be_set(family):
 
 def test_rows_are_named_in_the_datas_words():
     fit = prior_fit("gaussian")
+    assert [*fit.summary()][:2] + [*fit.summary()][-1:] == ["intercept", "a[p]", "sigma"]
     assert list(fit.effect("flag").differences()) == ["flag[1 - 0]"]
     assert list(fit.effect("g", at={"g": ["30", 10.0]})) == ["g[30]", "g[10]"]
     assert list(fit.effect("a", at={"flag": [0, 1]}))[:2] == ["a:flag[p, 0]", "a:flag[p, 1]"]
