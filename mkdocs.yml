@@ -59,11 +59,17 @@ plugins:
 nav:
   - Home: index.md
   - Start:
-      - tutorial.md
       - formulas.md
+      - answers.md
+      - tutorial.md
       - fitting.md
       - prediction.md
       - translation.md
+  - Worked cases:
+      - cases/barley.md
+      - cases/survey.md
+      - cases/glass.md
+      - cases/electricity.md
   - Build a model:
       - priors.md
       - constraints.md
