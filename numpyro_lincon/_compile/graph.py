@@ -39,7 +39,7 @@ class Graph:
     """The trace of a function of a dict of arrays.
 
     Attributes:
-        outputs: what it returned, with a `Slot` for each traced array. Known values stay as they are.
+        outputs: what it returned, with a `Slot` for each traced array. Known values stay.
         inputs: the variable of each entry of the dict.
         steps: its operations, in order.
         producers: the step that makes each variable.
@@ -84,7 +84,7 @@ class Evaluation:
         self._graph, self._bypassed, self._known = graph, bypassed or {}, dict(graph.constants)
         self.give(inputs)
 
-    def give(self, inputs: Mapping[Hashable, Numeric]) -> None:
+    def give(self, inputs: Mapping[Any, Numeric]) -> None:
         """Add inputs. A `Slot` as a key sets that intermediate value."""
         for key, value in inputs.items():
             self._known[key.variable if isinstance(key, Slot) else self._graph.inputs[key]] = value
@@ -103,7 +103,7 @@ class Evaluation:
         """`tree` with its slots filled. `with_effects` also runs steps such as debug prints."""
         pending: list[Any] = []
         for step in needed_steps(self._graph.steps, slots_in(tree), self._known, with_effects):
-            result = step.outvars[0] if step.outvars else None
+            result: Any = step.outvars[0] if step.outvars else None
             if result in self._bypassed:
                 self._run(pending)
                 operand, pending = self._known[self._bypassed[result]], []

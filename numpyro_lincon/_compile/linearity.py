@@ -82,7 +82,7 @@ def _propagate(steps: list[Any], kinds: dict[Any, Kind], bypassed: dict[Any, Any
 
 
 class Dependence:
-    """How each value in a graph depends on the inputs in `chosen`. See `Evaluation` for the rest."""
+    """How each value in a graph depends on the `chosen` inputs. See `Evaluation` for the rest."""
 
     def __init__(
         self, graph: Graph, chosen: Collection[Any], bypassed: dict[Any, Any] | None = None

@@ -118,7 +118,7 @@ class Block:
         locs, before = {name: normals.loc for name, normals in self._normals.items()}, run.given({})
 
         def on_constraints(loc: Array) -> Array:
-            """The conditional means. Those of plain normals, and of centred sums, are their locs."""
+            """The conditional means. Those of plain normals and of centred sums are their locs."""
             if not self._offsets:
                 return loc
             shapes = self.stacking.shapes
@@ -189,7 +189,7 @@ class BlockPrior(NamedTuple):
         return jnp.where((self.scale > 0).all(), 0, np.nan)
 
     def place(self, curvature: Curvature, z: Array) -> tuple[Array, Array]:
-        """The deviation that `z` stands for, and the negative log density of `z` under the prior."""
+        """The deviation that `z` stands for, and the prior's negative log density of `z`."""
         matrix, target = self._least_squares(curvature)
         fitted, inverse = ridge_basis(matrix)
         centre = matvec(fitted, target) - matvec(inverse, matvec(self.root, curvature.slope))

@@ -19,9 +19,6 @@ BLOCK_WORK = 200_000
 """A block of d dimensions whose likelihood has rank r costs about (d + r) d^2 for each gradient.
 This limit, which is d = 46 at full rank, keeps that near the cost of the rest of a step."""
 
-GUIDE_WORK = 1_000_000
-"""A guide takes a fraction of the gradients of NUTS, so it can afford a block of 79 dimensions."""
-
 SMALL_TERM, SMALL_TERMS = 8, 32
 """Where the block cannot take every Gaussian site, it takes those of up to 8 dimensions, until it
 has 32 in all. Their own maps would cost more to compile and to dispatch than to compute."""
@@ -100,12 +97,8 @@ def _gaussian_sites(blueprint: Blueprint) -> list[str]:
     laws = [*parts.priors.values(), *parts.responses.values()]
     scales = [law.scale if isinstance(law, NormalPrior) else _all_but_loc(law) for law in laws]
     deciding = graph.sources(scales) | Dependence(graph, parts.priors).multipliers(parts.energies)
-    return [
-        name
-        for name in blueprint.order
-        if name in blueprint.methods
-        or (name in parts.priors and name not in deciding and math.prod(blueprint.shapes[name]))
-    ]
+    plain = {name for name in parts.priors if name not in deciding and all(blueprint.shapes[name])}
+    return [name for name in blueprint.order if name in blueprint.methods or name in plain]
 
 
 def _all_but_loc(prior: SubspacePrior) -> list[Numeric]:
@@ -158,7 +151,7 @@ def _block_sites(
 def _integrable_responses(
     blueprint: Blueprint, roles: Roles
 ) -> dict[str, list[tuple[Slot, float]]]:
-    """All that depends on the block, if that is normal with a mean that is provably linear in it."""
+    """All that depends on the block, if that is normal with a mean provably linear in it."""
     graph, parts, block = blueprint.graph, blueprint.parts, set(roles.block)
     dependence, found = Dependence(graph, block, roles.bypassed), {}
     if graph.sources([parts.priors[name] for name in roles.terms]) & block:

@@ -80,9 +80,10 @@ def start_of(name: str, value: Numeric, shape: Shape, support: constraints.Const
     with ahead_of_time(value, support):
         is_allowed = support(jnp.asarray(value))
     if is_concrete(is_allowed) and not np.all(is_allowed):
+        shown = np.array2string(np.asarray(value), threshold=8)
         raise ValueError(
-            f"lc.start_at gives {name!r} the value {np.array2string(np.asarray(value), threshold=8)}"
-            f", which is outside its support, {support}. Give a value that the prior allows."
+            f"lc.start_at gives {name!r} the value {shown}, which is outside its support, "
+            f"{support}. Give a value that the prior allows."
         )
     return jnp.asarray(value, float)
 

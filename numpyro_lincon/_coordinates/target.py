@@ -14,14 +14,14 @@ from jax import Array
 
 from .._arrays import choose, einsum, matvec, vecmat
 from .._compile import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
-from .._types import Numeric, Values
+from .._types import Numeric, PyTree, Values
 from .block import Block, BlockPrior, Curvature
 from .blueprint import Blueprint, NormalPrior, SubspacePrior, deviation_key
 from .coordinates import Information, InformationBySite
 from .diagonals import diagonals, projector
 from .gaussians import Stacking
 from .integrated import Reduction, Responses
-from .roles import BLOCK_WORK, GUIDE_WORK, assign_roles, gain_of
+from .roles import BLOCK_WORK, assign_roles, gain_of
 from .terms import NormalMap, SubspaceMap, TermInformation, Terms
 
 BLOCK, SPARE = "(block)", "(spare)"
@@ -36,9 +36,12 @@ LIGHT_ENTRIES = 3000
 
 
 class Coordinates(NamedTuple):
-    """What has been measured of the likelihood. A part is None if the model has no such sites."""
+    """What has been measured of the likelihood.
 
-    block: Curvature | Reduction | None
+    `block` is a `Curvature`, a `Reduction` if the block is integrated out, or None without one.
+    """
+
+    block: PyTree
     terms: TermInformation
 
 
@@ -60,7 +63,7 @@ class Refit(NamedTuple):
     """New coordinates, and the chains' positions in them.
 
     Attributes:
-        is_finite: whether they can be used. Any coordinates are exact, so a failure only costs speed.
+        is_finite: whether they can be used. All coordinates are exact, so a failure costs time.
         plain: a second guess at a first position.
         spread: how far to look around a first position.
         information: the diagonal of the likelihood, for each Gaussian site.
@@ -78,9 +81,9 @@ class Target:
     """What NUTS samples. Its methods are pure JAX functions, for one fit or for a batch.
 
     Args:
-        for_guide: whether to spend more on the coordinates. What they miss costs NUTS only time,
-            but biases a guide. The block is then larger, and is placed as if the terms that remain
-            were integrated out.
+        block_work: about how many operations the dense block may add to a gradient.
+        for_guide: whether to place the block as if the other terms were integrated out. What the
+            coordinates miss costs NUTS only a little time, but biases a guide.
 
     Attributes:
         stacking: where each latent lies in the vector.
@@ -92,14 +95,16 @@ class Target:
         blank: the coordinates before anything is measured.
     """
 
-    def __init__(self, blueprint: Blueprint, for_guide: bool = False) -> None:
+    def __init__(
+        self, blueprint: Blueprint, block_work: float = BLOCK_WORK, for_guide: bool = False
+    ) -> None:
         self.blueprint, self.names = blueprint, blueprint.names
-        self.roles = roles = assign_roles(blueprint, GUIDE_WORK if for_guide else BLOCK_WORK)
+        self.roles = roles = assign_roles(blueprint, block_work)
         self.dtype = jnp.result_type(float)
         self._terms = Terms(blueprint, roles, nests_all=for_guide)
         self._block = block = Block(blueprint, roles) if roles.block else None
         self._responses = Responses(blueprint, roles, block) if block and roles.responses else None
-        self._sees_past_terms = for_guide and self._can_see_past_terms()
+        self._sees_past_terms = for_guide and self._can_see_past_terms(block_work)
         self.noise_size = block.size if block and self._responses else 0
         shapes = {name: blueprint.shapes[name] for name in roles.scales}
         shapes |= {BLOCK: (block.size,)} if block and not self._responses else {}
@@ -114,13 +119,13 @@ class Target:
         terms = self._terms.blank(block.size if block and not self._responses else 0)
         self.blank = Coordinates(block=first and first.blank(), terms=terms)
 
-    def _can_see_past_terms(self) -> bool:
+    def _can_see_past_terms(self, work: float) -> bool:
         block, plain = self._block, self._terms.plain
         if block is None or self._responses or not plain:
             return False
         follows = self.blueprint.graph.sources([self._terms.priors[name] for name in plain])
         rows = 2 * sum(self._terms.flat_shapes[name][0] for name in plain)
-        return follows.isdisjoint(block.priors) and rows * block.size**2 <= GUIDE_WORK
+        return follows.isdisjoint(block.priors) and rows * block.size**2 <= work
 
     def _curvature(self, run: Evaluation, coordinates: Coordinates) -> Curvature:
         """What the block sees of the likelihood, perhaps with the plain terms integrated out."""

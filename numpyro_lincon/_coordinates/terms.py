@@ -21,7 +21,7 @@ from .._arrays import gram, matvec, segment_sum, take, vecmat
 from .._compile import Evaluation
 from .._distributions import FittedPrior, FittedTransform
 from .._linalg import narrow
-from .._types import Shape, Values
+from .._types import Numeric, Shape, Values
 from .blueprint import Blueprint, NormalPrior, SubspacePrior
 from .coordinates import Information, InformationBySite
 from .roles import Roles, gain_of, independent_normals
@@ -33,8 +33,8 @@ WHOLE_NUMBER = 1e-3
 class Nest(NamedTuple):
     """The likelihood sees each level plus `share` times the level `parent` of the smaller term."""
 
-    parent: Array
-    share: Array
+    parent: Numeric
+    share: Numeric
 
     def outer(self, of_parent: Array) -> Array:
         return self.share * take(of_parent, self.parent)
@@ -48,7 +48,7 @@ class TermInformation(NamedTuple):
 
     by_site: InformationBySite
     nests: dict[str, Nest]
-    couplings: Values
+    couplings: dict[str, Numeric]
 
     def given(self, name: str, shift: Array | None) -> tuple[Array, Array]:
         """A term's precision and score, once the block has moved by `shift`."""
@@ -160,7 +160,8 @@ class Terms:
             totals[parent] = jax.tree.map(jnp.add, totals[parent], passed)
         seen: Values = {}
         for name in self._order:
-            (precision, score), outer = totals[name], 0.0
+            precision, score = totals[name]
+            outer: Numeric = 0.0
             if name in self.parents:
                 outer = information.nests[name].outer(seen[self.parents[name]])
                 score = score - precision * outer

@@ -73,7 +73,8 @@ def fit(
     if min_ess is not None:
         min_ess = float(as_positive("min_ess", min_ess, "Pass None to ask for no ESS."))
     model = model.model if isinstance(model, AdaptedModel) else model
-    progress, notes = Progress(progress_bar), []
+    progress = Progress(progress_bar)
+    notes: list[str] = []
 
     def attempt(may_widen: bool) -> Fit:
         own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)

@@ -41,7 +41,7 @@ STEP_RETRIES, STEP_FACTOR = 4, 0.65
 takes the acceptance from about 0.88 to over 0.99."""
 
 STALLED = 1.5
-"""Chains that are frozen, or whose trees are mostly cut short, stop after one round past this R-hat."""
+"""Past this R-hat, chains that are frozen or mostly cut short stop after one round."""
 
 REVISITS, REVISIT_DRAWS = 32, 8
 """A smaller step is first tried by this many short chains, which begin where earlier ones diverged.
@@ -188,7 +188,7 @@ class NutsRun:
                 return draws
             if saturation(draws.records) > MOSTLY and self._shortfall(verdict) * count > most:
                 return draws
-            # Both estimates are noisy, so aim a fifth beyond them, and look again by twice the length.
+            # Both estimates are noisy, so aim a fifth beyond them, but at most double the length.
             goal = min(most, math.ceil(count * min(1.2 * self._shortfall(verdict), 2)))
 
     @staticmethod

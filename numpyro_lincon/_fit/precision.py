@@ -49,7 +49,7 @@ class Precision:
 
 
 def in_enough_precision(attempt: Callable[[bool], T], notes: list[str]) -> T:
-    """`attempt(may_widen)`, and again in float64 if it asks for that. `notes` then gets the reason."""
+    """`attempt(may_widen)`, and again in float64 if it asks for that. `notes` gets the reason."""
     may_widen = not jax.enable_x64.value and jax.default_backend() in ("cpu", "gpu")
     try:
         return attempt(may_widen)

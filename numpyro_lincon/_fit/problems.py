@@ -40,14 +40,15 @@ def nan_problem(samples: dict[str, np.ndarray]) -> str:
         return ""
     return (
         f"Site {listing(names)} has draws that are NaN ({100 * shares[names[0]]:.2g}% of "
-        f"{names[0]!r}). Look for a logarithm, root or division that its inputs can take out of range."
+        f"{names[0]!r}). Look for a logarithm, root or division whose input leaves its range."
     )
 
 
 def divergence_problem(count: int, site: str) -> str:
     return (
-        f"{count} draws diverged even with smaller steps, most clearly in site {site!r}. Non-centre "
-        "any funnel there, or give it a prior with lighter tails, such as lc.regularized_horseshoe."
+        f"{count} draws diverged even with smaller steps, most clearly in site {site!r}. "
+        "Non-centre any funnel there, or give it a prior with lighter tails, such as "
+        "lc.regularized_horseshoe."
     )
 
 
@@ -57,14 +58,15 @@ def mixing_problem(records: Record, verdict: Verdict, bfmi: float, min_ess: floa
     if len(frozen) or math.isnan(r_hat.value):
         which = f"Chain {listing(frozen)}" if len(frozen) else f"Site {r_hat.site!r}"
         return (
-            f"{which} never moved. Check the model's density for jumps and its gradient for NaN, or "
-            "give a start with lc.start_at."
+            f"{which} never moved. Check the model's density for jumps and its gradient for NaN, "
+            "or give a start with lc.start_at."
         )
     if not verdict.has_mixed(min_ess) and saturation(records) > MOSTLY:
         return (
             f"{saturation(records):.0%} of the trajectories reached the largest tree depth, "
-            f"{MAX_TREE_DEPTH}, and site {r_hat.site!r} has R-hat {r_hat.value:.2f}. The posterior is "
-            "a thin or curved ridge: look for terms that the data cannot tell apart, or for a jump in the density."
+            f"{MAX_TREE_DEPTH}, and site {r_hat.site!r} has R-hat {r_hat.value:.2f}. The "
+            "posterior is a thin or curved ridge: look for terms that the data cannot tell apart, "
+            "or for a jump in the density."
         )
     if r_hat.value > UNMIXED:
         return (
@@ -73,8 +75,8 @@ def mixing_problem(records: Record, verdict: Verdict, bfmi: float, min_ess: floa
         )
     if bfmi < LEAST_BFMI:
         return (
-            f"The E-BFMI is {bfmi:.2f}, below {LEAST_BFMI}, so the chains seldom reach the tails. Site "
-            f"{ess.site!r} mixes worst. Non-centre any funnel there, or give it lighter tails."
+            f"The E-BFMI is {bfmi:.2f}, below {LEAST_BFMI}, so the chains seldom reach the tails. "
+            f"Site {ess.site!r} mixes worst. Non-centre any funnel there, or give it lighter tails."
         )
     if r_hat.value >= R_HAT_LIMIT:
         return f"Site {r_hat.site!r} has R-hat {r_hat.value:.3f}. Raise `num_samples`."

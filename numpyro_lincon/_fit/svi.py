@@ -20,6 +20,9 @@ from .problems import nan_problem
 from .progress import Progress
 from .warm_up import start, warm_up
 
+BLOCK_WORK = 1_000_000
+"""A guide takes a fraction of the gradients of NUTS, so it can afford a block of 79 dimensions."""
+
 PILOT_DRAWS, PILOT_DEPTH = 230, 5
 """The warm-up that finds the coordinates has windows of ten draws or more, and short trees."""
 
@@ -53,7 +56,7 @@ def svi_target(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> Target
                 "inside the plate with numpyro.subsample."
             ) from None
     refuse_discrete(blueprint.discrete)
-    return Target(blueprint, for_guide=True)
+    return Target(blueprint, BLOCK_WORK, for_guide=True)
 
 
 def fit_by_svi(

@@ -75,6 +75,7 @@ def _explain_no_start(target: Target, origin: np.ndarray) -> ValueError:
                     "give a start with lc.start_at."
                 )
     return ValueError(
-        f"The model has no finite start: the gradient of one of the sites {listing(blueprint.order, 20)} is "
-        "not finite. Look for a NaN that jnp.where or a mask hides, and replace it beforehand."
+        "The model has no finite start: the gradient of one of the sites "
+        f"{listing(blueprint.order, 20)} is not finite. Look for a NaN that jnp.where or a mask "
+        "hides, and replace it beforehand."
     )

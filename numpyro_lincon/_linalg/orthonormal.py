@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._arrays import matvec, vecmat
 from .._compile import small_product
-from .._types import PyTree
+from .._types import Numeric, PyTree
 
 
 def cleared(vector: Array, basis: Array) -> Array:
@@ -38,7 +38,7 @@ def _orthonormal(rows: Array) -> Array:
 
 @jax.custom_jvp
 def _following(basis: Array, change: Array) -> Array:
-    """`basis`, which is the Q of some L Q, with the derivative that it has if L Q moves by L `change`."""
+    """`basis`, the Q of some L Q, with the derivative that it has if L Q moves by L `change`."""
     return basis
 
 
@@ -50,7 +50,7 @@ def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return basis, change - small_product(rotation, basis)
 
 
-def whitened_basis(rows: Array, scale: Array) -> Array:
+def whitened_basis(rows: Numeric, scale: Array) -> Array:
     """Orthonormal rows Q that span `rows` / `scale`, and are smooth in `scale`.
 
     If `rows` span a subspace, then Q `scale` is a square root of independent normals on it.

@@ -35,7 +35,7 @@ from .tree import Point
 from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
 
 MOST_ROWS, LEAST_ROWS, RUN_ENTRIES = 100, 25, 2**19
-"""One call of compiled code makes up to 100 draws, and as few as 25 if they have so many entries."""
+"""One call of compiled code makes up to 100 draws, and as few as 25 if they are large."""
 
 TARGET_ACCEPT_PROB = 0.8
 
@@ -152,7 +152,7 @@ class Driver:
         return bool(search.is_settled.any())
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The potential and its gradient at each point. The potential is inf unless both are finite."""
+        """The potential and its gradient at each point. The first is inf unless both are finite."""
         run, found = partial(self._run.result(), self._data, self.chains.coordinates), []
         for rows in _in_blocks(points, self.num_chains):
             metric = diagonal_metrics(np.ones_like(rows))._replace(centre=rows)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._arrays import array_module, einsum, matvec, vecmat
 from .._types import Numeric
@@ -35,17 +34,11 @@ class Metric(NamedTuple):
     to `centre`.
     """
 
-    centre: Array
-    scale: Array
-    directions: Array
-    stretch: Array
+    centre: Numeric
+    scale: Numeric
+    directions: Numeric
+    stretch: Numeric
     skew: Skew
-
-    @staticmethod
-    def identity(like: Numeric) -> Metric:
-        return jax.tree.map(
-            lambda x: x[0], diagonal_metrics(array_module(like).ones_like(like)[None])
-        )
 
     def _stretched(self, w: Numeric, factor: Numeric) -> Numeric:
         if isinstance(w, np.ndarray):

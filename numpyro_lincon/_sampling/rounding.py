@@ -52,7 +52,7 @@ def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
 
 
 def unresolved_site(samples: dict[str, np.ndarray], names: list[str]) -> str:
-    """What is wrong with a latent whose draws fall on a few neighbouring floats, if there is one."""
+    """What is wrong with any latent whose draws fall on a few neighbouring floats."""
     for name in names:
         draws = samples[name].reshape(-1, samples[name][0, 0].size)
         with np.errstate(all="ignore"):

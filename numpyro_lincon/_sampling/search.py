@@ -26,7 +26,7 @@ LOSS_RATIO, LOSS_PER_DIMENSION = 3.0, 10.0
 Beyond that lie the walls of an exponential, against which a chain freezes."""
 
 OCTAVES = 16
-"""A search for any finite point cycles through this many radii, from 1/128 to 256 times the first."""
+"""A search for any finite point cycles through this many radii, from 1/128 to 256 of the first."""
 
 
 class Search(NamedTuple):

@@ -1,4 +1,4 @@
-"""One trajectory of NUTS (Hoffman and Gelman 2014), with Betancourt's (2017) choice among its points.
+"""One trajectory of NUTS (Hoffman and Gelman 2014), with Betancourt's (2017) choice of a point.
 
 The mass matrix is the identity. A small fit spends most of its time compiling, which grows with the
 number of arrays in a loop, so a point is one vector and the random numbers are cheap.

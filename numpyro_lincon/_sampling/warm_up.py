@@ -84,7 +84,9 @@ def regroup(
     log_step = own.step_size.average
     is_apart = (update == Update.OWN_DIAGONAL) | (update == Update.COORDINATES)
     step_size = step_size_from(xp.where(is_apart, log_step, log_step.mean()))
-    return own._replace(step_size=step_size, coordinates=chains.coordinates), Spread(*rows, length)
+    return own._replace(step_size=step_size, coordinates=chains.coordinates), Spread(
+        rows[0], rows[1], length
+    )
 
 
 def places_to_refit(
@@ -100,7 +102,7 @@ def places_to_refit(
 
 
 def in_new_coordinates(chains: Chains, refit: Refit, target: Target) -> Chains:
-    """The chains after a refit, where a fitted entry has a scale near 1. A failed one is ignored."""
+    """The chains after a refit, where fitted entries have scales near 1. A failed one is ignored."""
     xp = array_module(chains.positions)
     moved: PyTree = chains._replace(
         positions=refit.positions,
