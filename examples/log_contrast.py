@@ -1,17 +1,15 @@
 """Log-contrast regression: which parts of a composition go with a response?
 
 The coefficients of the log counts sum to zero, so each sample's total does not matter. With no
-file, the data are simulated, and taxon_03, taxon_04, taxon_17 and taxon_18 matter.
+file, the data are simulated, and taxon_03, taxon_04, taxon_17 and taxon_18 matter. Columns are
+found in any letter case.
 """
 
 import argparse
 import sys
 
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-import pandas as pd
-from tables import Table
+from tables import Table, folded
 
 import numpyro_lincon as lc
 
@@ -32,7 +30,7 @@ def parse_arguments():
         parser.error("give a file and --response together")
     if bool(options.groups) != bool(options.group_column):
         parser.error("give --groups and --group-column together")
-    if not options.pseudocount > 0:
+    if not 0 < options.pseudocount < np.inf:
         parser.error("--pseudocount must be above 0")
     return options
 
@@ -41,84 +39,81 @@ def simulate(samples=150, parts=30):
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(rng.normal(3, 1, (samples, parts)) + rng.normal(size=(samples, 1))))
     y = np.log(counts[:, [3, 4, 17, 18]] + 0.5) @ [1.0, -0.7, 0.5, -0.8] + rng.normal(size=samples)
-    return [f"taxon_{k:02}" for k in range(parts)], counts, np.zeros((samples, 0)), y
+    return y, {}, {f"taxon_{k:02}": counts[:, k] for k in range(parts)}
 
 
 def read(options):
+    """The response, and by name the covariates and the counts."""
     table = Table(options.csv, options.response)
-    for name in options.ignore:
-        table.text(name)
-    rest = [
-        n
-        for n in table.columns
-        if n not in (options.response, *options.covariates, *options.ignore)
-    ]
-    names = [name for name in rest if table.has_numbers(name)]
-    if len(names) < len(rest):
-        print(
-            f"Note: these columns hold no numbers, and are not used: {sorted({*rest} - {*names})}"
-        )
-    y = np.array(table.numbers(options.response))
-    if len(names) < 2 or not y.std():
-        raise ValueError(f"{options.csv} needs two columns of counts and a response that varies.")
-    counts = np.transpose([table.numbers(name, counts=True) for name in names])
-    covariates = np.reshape([table.numbers(name) for name in options.covariates], (-1, len(y))).T
-    return names, counts, covariates, y
+    response = table.find(options.response)
+    covariates = [table.find(name) for name in options.covariates]
+    if response in covariates:
+        raise ValueError(f"{response!r} is both the response and a covariate. Name it once.")
+    named = {response, *covariates, *map(table.find, options.ignore)}
+    rest = [name for name in table.columns if name not in named]
+    parts = [name for name in rest if table.has_numbers(name)]
+    if unused := sorted({*rest} - {*parts}):
+        print(f"Note: these columns hold no numbers, and are not used: {unused}")
+    if len(parts) < 2:
+        raise ValueError(f"{options.csv} needs two columns of counts.")
+    counts = {name: table.numbers(name, counts=True) for name in parts}
+    return table.numbers(response), {name: table.numbers(name) for name in covariates}, counts
 
 
-def read_groups(options, names):
+def read_groups(options, parts):
+    """The parts in each group."""
     table = Table(options.groups, options.group_column)
-    group_of = {}
-    for part, group in zip(
-        next(iter(table.columns.values())), table.text(options.group_column), strict=True
-    ):
-        if group_of.setdefault(part, group) != group:
+    group_of, groups = {}, {}
+    names = next(iter(table.columns.values()))
+    for part, group in zip(names, table.text(options.group_column), strict=True):
+        if group_of.setdefault(folded(part), group) != group:
             raise ValueError(f"{options.groups} puts {part!r} in two groups. Keep one.")
-    missing = [name for name in names if not group_of.get(name)]
-    if missing:
+    if missing := [part for part in parts if not group_of.get(folded(part))]:
         raise ValueError(f"{options.groups} gives no group for {missing[:8]}. Add them.")
-    return [group_of[name] for name in names]
+    for part in parts:
+        groups.setdefault(folded(group_of[folded(part)]), []).append(part)
+    return list(groups.values())
 
 
-def model(constraint, logs, covariates, y=None):
-    sigma = numpyro.sample("sigma", dist.HalfNormal(1))
-    mean = numpyro.sample("intercept", dist.Normal(0, 1))
-    if covariates.size:
-        mean += covariates @ numpyro.sample(
-            "gamma", dist.Normal(0, 1).expand(covariates.shape[1:]).to_event(1)
-        )
-    beta = lc.regularized_horseshoe("beta", constraint, global_scale=0.1, slab_scale=1.0)
-    numpyro.sample("y", dist.Normal(mean + logs @ beta, sigma), obs=y)
+def regression(response, y, covariates, counts, groups, pseudocount):
+    """A formula is code, so each name from the file goes into it between backticks."""
 
+    def joined(names, separator):
+        if unsafe := [name for name in names if "`" in name]:
+            raise ValueError(f"The columns {unsafe} have a backtick in their names. Rename them.")
+        return separator.join(f"`{name}`" for name in names)
 
-def standardize(x):
-    return (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1)
+    contrast = f"composition({joined(counts, ', ')}, pseudocount={pseudocount})"
+    return lc.Regression(
+        f"{joined([response], '')} ~ {contrast} + {joined(covariates, ' + ') or 1}",
+        {response: y, **covariates, **counts},
+        priors={"composition": lc.regularized_horseshoe},
+        constraints=[f"{joined(group, ' + ')} = 0" for group in groups],
+    )
 
 
 def main():
     options = parse_arguments()
+    response = options.response or "y"
     try:
-        names, counts, covariates, y = read(options) if options.csv else simulate()
-        groups = read_groups(options, names) if options.groups else None
+        y, covariates, counts = read(options) if options.csv else simulate()
+        groups = read_groups(options, counts) if options.groups else []
+        model = regression(response, y, covariates, counts, groups, options.pseudocount)
     except (OSError, ValueError) as error:
         sys.exit(f"error: {error}")
-    # One row for each group, whose columns give the coefficients their names.
-    membership = pd.get_dummies(pd.Series(groups or 0, names), dtype=float).T.sort_index(axis=1)
-    constraint, counts = lc.linear(membership), pd.DataFrame(counts, columns=names)
     print(
-        f"{len(y)} samples, {len(names)} parts in {constraint.rank} group(s), "
-        f"{counts.to_numpy().sum():.0f} counts, mean response {y.mean():.4f}"
+        f"{len(y)} samples, {len(counts)} parts in {len(groups) or 1} group(s), "
+        f"{sum(map(sum, counts.values())):.0f} counts, mean response {np.mean(y):.4f}"
     )
     if options.check:
         return
-    logs = np.log(counts[membership.columns].to_numpy() + options.pseudocount)
-    fit = lc.fit(0, model, constraint, logs - logs.mean(0), standardize(covariates), standardize(y))
+    fit = lc.fit(0, model)
     print(fit)
-    print(f"\nThe largest effects, as the change in {options.response or 'y'} per log count:")
-    for label, row in sorted(fit.summary("beta").items(), key=lambda item: -abs(item[1].mean))[:8]:
-        mean, lower, upper = y.std() * np.array([row.mean, row.lower, row.upper])
-        print(f"  {label:32} {mean:+.2f}  [{lower:+.2f}, {upper:+.2f}]")
-    fit.plot("beta").savefig("log_contrast.png")
+    print(f"\nThe largest effects, as the change in {response} per log count:")
+    effects = fit.summary("composition").items()
+    for label, row in sorted(effects, key=lambda item: -abs(item[1].mean))[:8]:
+        print(f"  {label:40} {row.mean:+.2f}  [{row.lower:+.2f}, {row.upper:+.2f}]")
+    fit.plot("composition").savefig("log_contrast.png")
 
 
 if __name__ == "__main__":

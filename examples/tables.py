@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -28,17 +29,21 @@ def _split(text, delimiter):
     return [(line, row) for line, row in rows if any(row)]
 
 
+def folded(name):
+    """What is the same in a name however its letters are cased or its accents are stored."""
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
 class Table:
-    """The columns of a file, from the first row that has a cell named `key`."""
+    """The columns of a file, from the first row that has a cell named `key`, in any case."""
 
     def __init__(self, path, key):
         self.path = path
         text = _decode(Path(path).read_bytes())
         for self.delimiter in ",;\t|":
             rows = _split(text, self.delimiter)
-            start = next(
-                (i for i, (_, row) in enumerate(rows) if key in row and len(row) > 1), None
-            )
+            is_header = (len(row) > 1 and folded(key) in map(folded, row) for _, row in rows)
+            start = next((i for i, found in enumerate(is_header) if found), None)
             if start is not None:
                 break
         else:
@@ -62,12 +67,21 @@ class Table:
         ):
             print(f"Note: {path} has a column with no name, which is not used.")
 
-    def text(self, name):
-        if name not in self.columns:
+    def find(self, name):
+        """The column's name as the file spells it. An exact match comes first."""
+        if name in self.columns:
+            return name
+        found = [column for column in self.columns if folded(column) == folded(name)]
+        if len(found) > 1:
+            raise ValueError(f"{self.path} has the columns {found}. Spell {name!r} as one of them.")
+        if not found:
             raise ValueError(
                 f"{self.path} has no column {name!r}; it has {list(self.columns)[:8]} ..."
             )
-        return self.columns[name]
+        return found[0]
+
+    def text(self, name):
+        return self.columns[self.find(name)]
 
     def _parse(self, cell):
         cell = cell.replace("\N{MINUS SIGN}", "-")
