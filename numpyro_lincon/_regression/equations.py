@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -92,14 +93,18 @@ class _Reader:
     def __init__(self, terms: list[Term]) -> None:
         self._terms = terms
         self._labels = [label for term in terms for label in slope_labels(term)]
-        self._positions: dict[str, int] = {}
+        self._exact: dict[str, int] = {}
         start = 0
         for term in terms:
             if term.is_composition and len(term.axes) == 1:
                 parts = map(str, term.axes[0].levels)
-                self._positions |= {spelling(part): i for i, part in enumerate(parts, start)}
+                self._exact |= {part: i for i, part in enumerate(parts, start)}
             start += term.size
-        self._positions |= {_unordered(label): i for i, label in enumerate(self._labels)}
+        self._exact |= {label: i for i, label in enumerate(self._labels)}
+        # A label may be spaced or ordered in another way, unless that makes it look like another.
+        alike = Counter(map(_unordered, self._exact))
+        loose = {_unordered(label): i for label, i in self._exact.items()}
+        self._positions = {key: i for key, i in loose.items() if alike[key] == 1}
 
     def equation(self, text: str) -> Equation:
         sides, signs = split(
@@ -156,6 +161,8 @@ class _Reader:
 
     def _find(self, tokens: list[Token]) -> int:
         label = written(tokens)
+        if label in self._exact:
+            return self._exact[label]
         if _unordered(label) not in self._positions:
             raise error_at(
                 tokens[0],
