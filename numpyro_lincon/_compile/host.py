@@ -22,7 +22,7 @@ PLAIN_CALLS = frozenset({"jit", "pjit", "closed_call"})
 CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call", "checkpoint", "remat", "remat2"}
 """Those, and the calls that differ from them only under differentiation."""
 
-MOST_TURNS = 100_000
+MOST_TURNS = 5000
 """A `while_loop` is followed no further than this, since at trial values it may never end."""
 
 

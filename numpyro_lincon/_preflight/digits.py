@@ -176,10 +176,10 @@ def is_at_risk(flow: Flow, data: Iterable[Any]) -> bool:
     """Whether a trace in 32 bits, or its data, show enough of a loss to justify a trace in 64.
 
     An integer that has wrapped may be anywhere in its range, and so is nearly always large, and
-    not a round number such as 1e9.
+    neither a round number such as 1e9 nor a mask of high bits, such as special functions use.
     """
     large = (x for x in single_numbers(flow) if LARGE < abs(x) < _INT32.max - 1)
-    if any(x != float(f"{x:.2g}") for x in large):
+    if any(x % LARGE and x != float(f"{x:.2g}") for x in large):
         return True
     traced = (x.constant for x in _constants(flow) if x.shape)
     given = (column_array(x) if is_column(x) else x for x in data if not not_numbers(x))
@@ -191,6 +191,7 @@ def _is_extreme(x: np.ndarray) -> bool:
     if x.dtype.kind not in "iuf" or not x.size:
         return False
     columns = x.reshape(len(x), -1) if x.ndim else x.reshape(1, 1)
+    columns = np.where(np.isinf(columns), np.nan, columns) if np.isinf(x).any() else columns
     low, high = np.fmin.reduce(columns).astype(float), np.fmax.reduce(columns).astype(float)
     size = np.fmax(abs(low), abs(high))
     is_narrow = (high > low) & (high - low < NARROW * size)

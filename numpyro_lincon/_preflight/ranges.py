@@ -103,7 +103,7 @@ class IndexCheck:
             if call.bodies:
                 for body, inner in values.inside(call, self._inputs_read):
                     yield from self._readings(body, inner)
-            elif flow is not self._survey.flow or not any(x.sources & RANDOM for x in given):
+            elif flow is not self._survey.flow or _is_worth_reading(given):
                 indices, written = [values(x) for x in given], [_written(x, values) for x in given]
                 if node.name == "gather":
                     yield _Reading(node, indices[0], written[0])
@@ -146,6 +146,15 @@ class IndexCheck:
             f"of shape {node.inputs[0].shape}. {self._suspects(node)}Drop or mask those rows, or "
             "give them a level of their own. If you mean the last entry, use its positive code."
         )
+
+
+def _is_worth_reading(indices: list[Node]) -> bool:
+    """Some cost compiling though no data reach them, as those of a matrix's lower triangle do."""
+    if any(x.sources & RANDOM for x in indices):
+        return False
+    return all(x.has_rules for x in indices) or any(
+        x.sources or (x.name == "constant" and x.shape) for x in ancestors(indices)
+    )
 
 
 def _clamps(node: Node) -> bool:

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from numpyro import sample
 
+import numpyro_lincon as lc
 from numpyro_lincon._preflight import NeedsFloat64
 from tests.preflight.models import CODES, RNG, X, Y, check, latent, line, observe
 
 BILLIONS = (5e9 + 3e8 * X).astype(np.int64)
-DOLLARS = 1e7 * Y
 INCOME = RNG.integers(50_000, 90_000, 24)
 SECONDS = 1.7e9 + RNG.uniform(0, 120, 24)
 DAY = 1.7e9 + RNG.uniform(0, 86_400, 24)
@@ -80,6 +80,19 @@ HARMLESS = {
 def test_what_32_bits_can_hold_stays_in_them(name):
     model, *args = HARMLESS[name]
     np.testing.assert_equal(check(model, *args)[0], tuple(args))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: sample("y", dist.NegativeBinomial2(jnp.exp(latent()), 2.0), obs=CODES),
+        lambda: observe(lc.regularized_horseshoe("u", lc.sum_to_zero(3))[CODES]),
+        lambda: observe(jnp.minimum(latent(), np.where(CODES, X, np.inf))),
+    ],
+)
+def test_limits_and_bit_masks_cost_no_second_trace(model, monkeypatch):
+    monkeypatch.setattr("numpyro_lincon._preflight.model.in_64_bits", None)
+    assert check(model) == ((), {})
 
 
 def test_the_verdict_follows_the_rounding_error():
