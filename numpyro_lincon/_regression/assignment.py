@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -144,13 +145,13 @@ class Assignment:
                 "`priors` names 'slopes', but the formula has no numeric slope without a prior of "
                 "its own. Name a term instead, such as 'composition'."
             )
-        if (
-            isinstance(priors["slopes"], Distribution)
-            or structure_of(priors["slopes"]) != "constraint"
-        ):
+        if isinstance(priors["slopes"], Distribution):
+            priors |= {term.label: priors["slopes"] for term in slopes}
+            return []
+        if structure_of(priors["slopes"]) != "constraint":
             raise TypeError(
-                "`priors['slopes']` must be one of our shrinkage priors, such as lc.horseshoe or "
-                "partial(lc.ridge, scale=1). Give a distribution to each slope by its own label."
+                "`priors['slopes']` is a walk or a map, but slopes have no order or neighbours. "
+                "Pass a shrinkage prior, such as lc.horseshoe or partial(lc.ridge, scale=1)."
             )
         return slopes
 
@@ -177,6 +178,9 @@ class Assignment:
 
     def _own_site(self, term: Term, prior: Any) -> OwnSite:
         categories = self._categories
+        if categories and term.is_dense and type(prior) is dist.Normal:
+            # This is that normal, given its zero sum over the categories.
+            prior = partial(ridge, loc=prior.loc, scale=prior.scale, compensate=False)
         if isinstance(prior, Distribution):
             return distribution_site(term, prior, categories)
         reach = math.hypot(self.spread, self._location) if term is self._level else None

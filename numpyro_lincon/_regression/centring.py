@@ -71,9 +71,9 @@ def centre(
         by_quantities, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs))
     )
     sources = {qs: set().union(*(q.columns for q in qs)) for qs in order}
-    widening = {term: np.zeros(term.width) for term in terms}
-    found = {}
-    for rank, quantities in reversed(list(enumerate(order))):
+    found: dict[Term, Centring] = {}
+    left_to: dict[Term, dict[Quantities, np.ndarray]] = {}
+    for rank, quantities in enumerate(order):
         is_composition = any(quantity.is_composition for quantity in quantities)
         lower = [
             other
@@ -84,24 +84,51 @@ def centre(
         ]
         slopes, spread = _regress(quantities, lower, values, weights)
         for term in by_quantities[quantities]:
-            unit = np.hypot(1 / spread, widening[term])
             placed = {
                 other: pieces
                 for other in slopes
                 if (pieces := place(by_quantities[other], term.cells, term.margins, as_given))
             }
-            # A lower term that cannot take the shift must have room for it in its prior.
-            for other in slopes.keys() - placed.keys():
-                for wider in by_quantities[other]:
-                    if wider.factors <= term.factors:
-                        reach = np.linalg.norm(slopes[other] * unit, axis=1)
-                        widening[wider] = np.hypot(widening[wider], reach)
-            kept = slopes
-            if len(placed) < len(slopes):
-                kept = _regress(quantities, list(placed), values, weights)[0]
+            below = {other: found[_nearest(by_quantities[other], term)].slopes for other in slopes}
+            kept, left_to[term] = _share_out(slopes, below, placed)
             shifts = [(t, sp.kron(m, kept[other])) for other in kept for t, m in placed[other]]
-            found[term] = Centring(slopes=kept, unit=unit, shifts=shifts)
+            found[term] = Centring(slopes=kept, unit=1 / spread, shifts=shifts)
+    # A lower term that cannot take a shift must have room for it in its prior.
+    for term in reversed(list(found)):
+        for other, slopes_left in left_to[term].items():
+            reach = np.linalg.norm(slopes_left * found[term].unit, axis=1)
+            for wider in (t for t in by_quantities[other] if t.factors <= term.factors):
+                found[wider] = found[wider]._replace(unit=np.hypot(found[wider].unit, reach))
     return found
+
+
+def _nearest(terms: list[Term], term: Term) -> Term:
+    """The last of `terms` that has no factor which `term` lacks."""
+    return next((other for other in reversed(terms) if other.factors <= term.factors), terms[0])
+
+
+def _share_out(
+    slopes: dict[Quantities, np.ndarray],
+    below: dict[Quantities, dict[Quantities, np.ndarray]],
+    placed: Collection[Quantities],
+) -> tuple[dict[Quantities, np.ndarray], dict[Quantities, np.ndarray]]:
+    """The slopes that are taken out, and those that the terms which are not `placed` must match.
+
+    What such a term must match is a multiple of its own column, which `below` has centred.
+    """
+    if len(placed) == len(slopes):
+        return slopes, {}
+    on_centred = dict(slopes)
+    kept = {other: np.zeros_like(slopes[other]) for other in placed}
+    for other in reversed(slopes):
+        for lower in below[other].keys() & slopes.keys():
+            part = below[other][lower] @ on_centred[other]
+            on_centred[lower] = on_centred[lower] + part
+            if other in kept and lower in kept:
+                kept[lower] -= part
+        if other in kept:
+            kept[other] += on_centred[other]
+    return kept, {other: x for other, x in on_centred.items() if other not in kept}
 
 
 def _regress(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._input import listing
+from .centring import centre
 from .pool import CHUNK, free_directions
 from .predictor import Predictor
 from .terms import Term
@@ -51,7 +52,13 @@ def _gram(predictor: Predictor, terms: list[Term]) -> tuple[np.ndarray, np.ndarr
     directions, design = [free_directions(term) for term in terms], predictor.distinct
     owner = np.repeat(np.arange(len(terms)), [len(rows) for rows in directions])
     gram, step = np.zeros((len(owner), len(owner))), CHUNK // (len(owner) + 1)
-    raw = np.zeros(len(owner))
+    raw, structure = np.zeros(len(owner)), predictor.structure
+    # A prior of the user's can leave a column far from zero, where it would look like a constant.
+    full = (
+        centre(terms, structure.fitted.values, structure.weights, ())
+        if structure.priors
+        else predictor.centrings
+    )
     for start in range(0, len(design), step):
         part = design.take(slice(start, start + step))
         centred, plain = (
@@ -61,7 +68,7 @@ def _gram(predictor: Predictor, terms: list[Term]) -> tuple[np.ndarray, np.ndarr
                     for term, rows in zip(terms, directions, strict=True)
                 ]
             )
-            for centrings in (predictor.centrings, {})
+            for centrings in (full, {})
         )
         gram += centred @ centred.T
         raw += (plain**2).sum(1)

@@ -211,6 +211,8 @@ class OwnSite:
 
     def try_out(self, parameters: Iterable[str]) -> list[str]:
         """Trace the prior, so that a fault shows when the model is built. Returns its sites."""
+        if isinstance(self.prior, Distribution):
+            return [self.name]
         sites: dict[str, Message] = {}
 
         def draw() -> Array:

@@ -87,6 +87,10 @@ class Structure:
                     if atom.kind == "factor" and not is_grouping and self._is_slope(atom, formula):
                         found = replace(found, label=atom.label)
                     found = factors.setdefault((atom.parts, is_grouping), found)
+                elif found.is_composition and (
+                    count := sum(a.kind == atom.kind for a, _ in fitted)
+                ):
+                    found = replace(found, label=f"{found.label}{count + 1}")
                 fitted[atom, is_grouping] = found
             return fitted[atom, is_grouping]
 

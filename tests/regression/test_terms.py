@@ -6,6 +6,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
 import pytest
@@ -96,6 +97,22 @@ def test_units_origins_and_labels_change_no_prior(formula):
     np.testing.assert_allclose(found[1] / 1e6, covariance, atol=1e-5 * covariance.max())
 
 
+@pytest.mark.parametrize("flat", ["intercept", "x"])
+def test_a_flat_prior_on_a_lower_term_leaves_the_others_near_least_squares(flat):
+    data = frame().assign(x=np.arange(1960.0, 2020), z=lambda d: 1.7e9 + 1e3 * d.z)
+    data["y"] += (data.x - 1980) ** 2 / 100 + data.z / 1e3
+    model = lc.Regression("y ~ x + I(x^2) + z", data, priors={flat: dist.Normal(0, 1e9)})
+    pool, design = model._predictor.pool, model._structure.fitted
+    free = np.ones(60) if flat == "intercept" else data.x - data.x.mean()
+    columns = np.c_[pool.columns(design).T, free]
+    ridge = np.eye(len(pool), len(pool) + 1)
+    left = data.y - pool.known(design)
+    found = np.linalg.lstsq(np.vstack([columns / 3, ridge]), np.r_[left / 3, 0 * ridge[:, 0]])[0]
+    plain = np.c_[np.vander(data.x - 1990, 3), data.z - 1.7e9]
+    expected = plain @ np.linalg.lstsq(plain, data.y)[0]
+    np.testing.assert_allclose(pool.known(design) + columns @ found, expected, atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "expected"),
     [
@@ -121,6 +138,12 @@ def test_units_origins_and_labels_change_no_prior(formula):
             "food ~ x + b + (1 | g)",
             {"family": "categorical"},
             {"x": (3,), "b": (2, 3), "1|g": (5, 3)},
+        ),
+        ("y ~ composition(x, n) + composition('otu_*')", {}, {"composition2": (3,)}),
+        (
+            "food ~ x",
+            {"family": "categorical", "priors": {"slopes": dist.Normal()}},
+            {"x_base": (2,)},
         ),
         ("stars ~ x", {"family": "ordinal"}, {"cutpoints": (3,), "stars": (60,)}),
         ("log(y) ~ 1", {"family": "student_t"}, {"df": (), "sigma": (), "log(y)": (60,)}),
