@@ -45,3 +45,29 @@ def test_a_fit_opens_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).samples['soil'].shape)"
     command = [sys.executable, "-c", code, HERE / "fit_54512bc.pkl"]
     assert subprocess.run(command, capture_output=True, text=True).stdout == "(2, 40, 3)\n"
+
+
+@pytest.fixture
+def format_2(maker):
+    return pickle.loads((HERE / "fits_format_2.pkl").read_bytes())
+
+
+def test_a_fit_in_format_2_opens_with_its_notes_and_data(format_2, maker):
+    fit = format_2["written"]
+    assert "The fit has not converged" in str(fit)
+    assert list(fit.summary("soil")) == ["soil[clay]", "soil[loam]", "soil[sand]"]
+    np.testing.assert_allclose(fit.to_arviz().observed_data["y"], maker.Y)
+
+
+def test_a_formulas_fit_in_format_2_still_means_what_its_sites_say(format_2):
+    """Answers are worked out from the sampler's own sites, whose meaning so has to stay."""
+    fit, row = format_2["formula"], {"x": [2.0], "soil": ["sand"], "sown": ["late"], "farm": [2]}
+    s = fit.get_samples()
+    mean = s["intercept"] + np.log(2) * s["log(x)"] + s["soil"][:, 2] + s["sown"][:, 1]
+    mean += s["1|farm"][:, 1] + 2 * s["x|farm"][:, 1]
+    np.testing.assert_allclose(fit.average(row).draws[:, 0], mean, atol=1e-4)
+    np.testing.assert_allclose(fit.predict(0, row)["y_mean"][:, 0], mean, atol=1e-4)
+    assert fit.average({**row, "farm": [9]})["y"].sd > mean.std()
+    stored = format_2["differences"]
+    np.testing.assert_allclose(fit.effect("soil").differences().draws, stored.draws, atol=1e-5)
+    assert stored["sand - clay"].prob_positive == (stored.draws[:, 1] > 0).mean()
