@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -30,20 +31,29 @@ def against_row(quantity: Quantity, row: int) -> Quantity:
     return _listed(quantity, others, np.full_like(others, row))
 
 
-def against_level(quantity: Quantity, level: Hashable, unknown: str) -> Quantity:
-    """Each cell less the one at `level` of its axis. `unknown` is the error if no axis has it."""
-    names = quantity.level_names()
+def against_level(quantity: Quantity, level: Any, unknown: str) -> Quantity:
+    """Each cell less the one at `level` of its axis, which `{column: level}` can name.
+
+    Args:
+        unknown: the error if no axis has that level.
+    """
+    names, column = quantity.level_names(), None
+    if isinstance(level, Mapping) and len(level) == 1:
+        ((column, level),) = level.items()
     found = [
         (i, next(j for j, own in enumerate(axis.levels) if level in (own, names[i][j])))
         for i, axis in enumerate(quantity.axes)
+        if column in (None, axis.name)
         if isinstance(level, Hashable) and (level in axis.levels or level in names[i])
     ]
     if not found:
         raise ValueError(unknown)
     if len(found) > 1:
+        name = quantity.axes[found[0][0]].name
+        remedy = f"Name its column, as in { ({name: level}) }, or" if name else "Name"
         raise ValueError(
             f"`reference` is {level!r}, which is a level of {len(found)} of the table's axes. "
-            f"Name one row, such as {quantity.labels()[0]!r}, or work with `draws`."
+            f"{remedy} one row, such as {quantity.labels()[0]!r}."
         )
     ((axis, position),) = found
     cells = quantity.positions

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import re
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -43,6 +44,9 @@ from .table import Table, as_html
 
 SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
 """The endings of the priors' own sites that say how large a term is, or how it is shared out."""
+
+COORDINATES = re.compile(r"_(base|part\d+)$")
+"""The endings of the sites that only a sampler cares about."""
 
 REPLICATES_PLOTTED = 400
 """This many replicates place the ends of a 90% interval to about a tenth of an sd."""
@@ -261,7 +265,7 @@ class Fit:
             rng_key: a JAX key or an integer seed, for those two.
         """
         origin, key = self._origin, as_key(rng_key)
-        coordinates = {name for name in origin.helpers if name.endswith("_base")}
+        coordinates = {name for name in origin.helpers if COORDINATES.search(name)}
         posterior = {name: self.samples[name] for name in origin.order if name not in coordinates}
         groups = {"posterior": posterior, "sample_stats": sample_stats(self._statistics)}
         can_run = self.model is not None and not lost_arguments(origin)

@@ -158,7 +158,8 @@ def _lines(picture: Picture, ax: Any) -> Any:
             handles += panel.plot(
                 x[cells], mean, color=colour, linestyle=DASHES[line % len(DASHES)]
             )
-            panel.fill_between(x[cells], *ends, color=colour, alpha=0.2, linewidth=0)
+            shade = min(0.2, 0.6 / len(keys))
+            panel.fill_between(x[cells], *ends, color=colour, alpha=shade, linewidth=0)
         else:
             # The lines stand a little apart, so that no interval hides another.
             shifted = x[cells] + 0.3 * (line - (len(keys) - 1) / 2) / len(keys)

@@ -119,8 +119,8 @@ def plot_frequencies(found: Frequencies, name: str, prob: float, converged: bool
     (points,) = panel.plot(centres, found.replicated.mean(0), "o", color="C0", markersize=3.5)
     if found.labels is not None:
         name = name_ticks(panel, "x", found.labels, name)
-    elif (widths == 1).all():
-        panel.xaxis.get_major_locator().set_params(integer=True)
+    else:
+        panel.locator_params("x", nbins=5, integer=bool((widths == 1).all()))
     panel.set_ylim(0, 1.05 * max(found.observed.max(), ends.max()))
     legend(panel, [bars, (lines, points)], ["observed", "replicated"])
     note = f"replicates' mean, with {100 * prob:g}% intervals"

@@ -69,14 +69,15 @@ class Summary(Mapping[str, Any]):
         count = quantity.draws.shape[0] * quantity.draws.shape[1]
         return quantity.draws[..., quantity.picked].reshape(count, len(self))
 
-    def differences(self, reference: Hashable | None = None) -> Summary:
+    def differences(self, reference: Any = None) -> Summary:
         """Differences between the rows, draw by draw. Each also has a `prob_positive`.
 
         Args:
             reference: by default, every later row is compared with every earlier one, which is
                 refused past 5,000 pairs. With the label or the level of a row, each other row is
                 compared with that one. In a table with several axes, a level of one axis compares
-                each row with the one that has that level, and the same levels otherwise.
+                each row with the one that has that level, and the same levels otherwise. If two
+                axes have that level, pass `{column: level}`.
         """
         if len(self) < 2:
             raise ValueError(f"Differences need two rows, but this summary has {len(self)}.")

@@ -116,6 +116,14 @@ def test_rows_are_named_in_the_datas_words():
     assert list(prior_fit("ordinal").effect("a"))[2] == "a:rank[p, 5]"
 
 
+def test_a_level_of_two_columns_is_named_with_its_column():
+    summary = prior_fit("ordinal").average(DATA, by="k")
+    with pytest.raises(ValueError, match=r"as in \{'k': 1\}"):
+        summary.differences(1)
+    table = summary.draws.reshape(DRAWS, 3, 3)
+    assert_draws(summary.differences({"k": 1}), [table[:, k] - table[:, 1] for k in (0, 2)])
+
+
 def test_a_numeric_column_gives_a_curve_over_its_range():
     summary = prior_fit("binomial").effect("x")
     panel, x = summary.plot().axes[0], DATA.x[DATA.w > 0]
