@@ -101,14 +101,14 @@ class Flow:
     def __init__(self, traced: Jaxpr, inlined: Collection[str] = CALLS) -> None:
         self._inlined = inlined
         self.calls: list[Call] = []
-        variables = getattr(traced, "jaxpr", traced).invars
+        variables = _bare(traced).invars
         self.inputs = [
             Node("input", x.aval, sources=1 << i, position=i) for i, x in enumerate(variables)
         ]
         self.outputs = self._open(traced, self.inputs)
 
     def _open(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
-        program = getattr(traced, "jaxpr", traced)
+        program = _bare(traced)
         nodes = dict(zip(program.invars, inputs, strict=True))
         for x, value in zip(program.constvars, getattr(traced, "consts", ()), strict=True):
             is_known = not isinstance(value, jax.core.Tracer)
@@ -135,6 +135,11 @@ class Flow:
             node.has_rules &= node.kind in "biuf" and all(x.kind in "biuf" for x in call.inputs)
             call.outputs.append(node)
         return call.outputs
+
+
+def _bare(traced: Any) -> Any:
+    """A program without its constants."""
+    return getattr(traced, "jaxpr", traced)
 
 
 def _sources(nodes: Iterable[Node]) -> int:

@@ -42,7 +42,7 @@ def _passed_on(node: Node, marks: Marks, values: HostRun, is_nan: bool) -> np.nd
     if name in REARRANGING:
         return RULES[name](node.parameters, node.shape, *given)
     if name in REDUCING:
-        return given[0].any(tuple(node.parameters["axes"]))
+        return np.asarray(given[0].any(tuple(node.parameters["axes"])))
     if name in INDEXING and all(is_data(x) and x not in marks for x in inputs[1:]):
         parameters = {**node.parameters, "fill_value": False}
         return RULES[name](parameters, node.shape, given[0], *map(values, inputs[1:]))

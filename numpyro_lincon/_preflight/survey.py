@@ -109,7 +109,7 @@ def _record(site: Message, densities: bool) -> SiteRecord:
     name, value = site["name"], site["value"]
     if site["type"] == "deterministic":
         array = _as_array(value)
-        parts = [x for x in jax.tree.leaves(value) if isinstance(x, jax.core.Tracer)]
+        parts: list[Any] = [x for x in jax.tree.leaves(value) if isinstance(x, jax.core.Tracer)]
         parts = parts if array is None else [array]
         return SiteRecord(name, False, getattr(array, "shape", None), parts=parts, terms=parts)
     fn = site["fn"]

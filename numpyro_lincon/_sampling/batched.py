@@ -175,7 +175,7 @@ class TracedRun:
             length = jnp.where(update == Update.NOTHING, jnp.minimum(length, total - done), length)
             is_search = update == Update.SEARCH
             key = jax.random.fold_in(rng_key, state.row + (is_search * state.search.trial << 20))
-            # A batch's starts and momenta come from one call, which costs less to compile.
+            # The starts and the momenta come from one call, which costs less to compile.
             shape = (
                 self._settings.num_chains,
                 self._length + 1,
@@ -183,7 +183,8 @@ class TracedRun:
             )
             bits = jax.random.bits(key, shape, np.uint32)
             noise = _normal(bits[..., 1:]).astype(self._target.dtype)
-            orders = Window(jnp.where(is_idle, 0, length), max_depth, update)
+            count: Numeric = jnp.where(is_idle, 0, length)
+            orders = Window(count, max_depth, update)
             chains, records, energies = self._advance(state.chains, orders, noise, bits[..., 0])
             kept = self._keep(
                 state.kept, records, done, orders.length * (update == Update.NOTHING), thinning
