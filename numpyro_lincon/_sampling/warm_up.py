@@ -102,7 +102,7 @@ def places_to_refit(
 
 
 def in_new_coordinates(chains: Chains, refit: Refit, target: Target) -> Chains:
-    """The chains after a refit, where fitted entries have scales near 1. A failed one is ignored."""
+    """The chains after a refit, where fitted entries have scales near 1. A failure is ignored."""
     xp = array_module(chains.positions)
     moved: PyTree = chains._replace(
         positions=refit.positions,

@@ -19,8 +19,11 @@ pytestmark = pytest.mark.skipif(
 
 
 def is_marked(step, x):
+    def loop(step):
+        return lambda x: jax.lax.while_loop(lambda x: x.sum() < 9, step, x)
+
     def looped(x):
-        return fusion.as_one_kernel(lambda: jax.lax.while_loop(lambda x: x.sum() < 9, step, x))
+        return fusion.as_one_kernel(lambda: loop(loop(step))(x))
 
     return fusion.compiler_options(jax.make_jaxpr(looped)(x).jaxpr) is not None
 
