@@ -79,7 +79,7 @@ def start_of(name: str, value: Numeric, shape: Shape, support: constraints.Const
         ) from None
     with ahead_of_time(value, support):
         is_allowed = support(jnp.asarray(value))
-    if is_concrete(is_allowed) and not np.all(is_allowed):
+    if is_concrete(is_allowed) and not np.asarray(is_allowed).all():
         shown = np.array2string(np.asarray(value), threshold=8)
         raise ValueError(
             f"lc.start_at gives {name!r} the value {shown}, which is outside its support, "

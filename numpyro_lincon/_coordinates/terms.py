@@ -284,7 +284,7 @@ class Terms:
 
 
 def _inverse(precision: Array) -> Array:
-    return jnp.where(precision > 0, 1 / precision, 0)
+    return jnp.where(precision > 0, jnp.reciprocal(precision), 0)
 
 
 def _within(couplings: Array, precision: Array, of_block: Array) -> Array:

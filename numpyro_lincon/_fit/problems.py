@@ -16,6 +16,9 @@ DIVERGENCES_RANKED = 200
 UNMIXED = 1.1
 """Past this R-hat, warm-up has probably failed, and a longer one does more than further draws."""
 
+LEAST_MOVEMENT = 0.01
+"""In a chain that explores, the potential has an sd of 0.7 or more."""
+
 MOSTLY = 0.5
 """Trees that are cut short this often explain slow mixing. A few cost only time."""
 
@@ -26,10 +29,9 @@ def saturation(records: Record) -> float:
 
 
 def frozen_chains(records: Record) -> np.ndarray:
-    """The chains in which the energy never changed, though they had ten draws or more."""
-    has_moved = (records.potential != records.potential[:, :1]).any(1) | (
-        records.accept_prob > 0.01
-    ).any(1)
+    """The chains in which the potential hardly changed, though they had ten draws or more."""
+    with np.errstate(invalid="ignore"):
+        has_moved = np.ptp(records.potential, axis=1) > LEAST_MOVEMENT
     return np.flatnonzero(~has_moved & (records.potential.shape[1] >= 10))
 
 

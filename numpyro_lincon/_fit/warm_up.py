@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,9 @@ from .._sampling import (
 )
 from .precision import Precision
 from .progress import Progress
+
+SHORT_STEP = 0.05
+"""Rounding that matters keeps the acceptance low at any step, so warm-up goes below this one."""
 
 TRIAL_VALUE = 0.1
 """A fault is looked for this far from the priors' centre, which is often a kink."""
@@ -43,7 +48,8 @@ def warm_up(
         driver.update(window.update, records)
         progress.advance(window.length)
         # By now the chains have arrived, and the long trajectories are still to come.
-        if window.update == Update.LOW_RANK:
+        is_slow = driver.chains.step_size.average.min() < math.log(SHORT_STEP)
+        if window.update == Update.LOW_RANK and is_slow:
             precision.check_density(driver, driver.chains.positions)
     return records
 

@@ -18,8 +18,9 @@ NUM_TRIALS = 12
 LARGEST_NOISE = 0.3
 """A median error of this size by itself takes the acceptance below its target of 0.8."""
 
-RAGGED_SHARE = 0.25
-"""A smooth wall is within the shorter step of few points. Rounding leaves holes beside many."""
+NUM_STOPS, LEAST_HOLES = 16, 2
+"""Holes are sought at this many stops along each longer step. Past a wall the density stays zero,
+but past a hole that rounding made it comes back."""
 
 LEAST_RESOLUTION = 8
 """A posterior sd must span this many neighbouring floats."""
@@ -42,10 +43,12 @@ def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
             new_energy, new_gradient = driver.evaluate(moved)
             expected = (step * way * (gradient + new_gradient) / 2).sum(1)
             errors.append(abs(new_energy.astype(float) - energy - expected))
-    is_hole = ~np.isfinite(errors[-1])
-    if is_hole.mean() >= RAGGED_SHARE:
-        return "its density is not finite at many points close beside the draws"
-    longer, shorter = (float(np.median(np.nan_to_num(x, nan=np.inf))) for x in errors)
+    stops = np.linspace(0, STEPS[0], NUM_STOPS)[:, None, None]
+    along = (points + stops * way).astype(points.dtype).reshape(-1, points.shape[1])
+    is_finite = np.isfinite(driver.evaluate(along)[0]).reshape(NUM_STOPS, -1)
+    if (is_finite[1:] & ~is_finite[:-1]).sum() >= LEAST_HOLES:
+        return "its density is not finite at scattered points among the draws"
+    longer, shorter = (float(np.median(np.where(np.isfinite(x), x, 0))) for x in errors)
     if min(longer, 2 * shorter) > LARGEST_NOISE and longer < 10 * shorter:
         return f"rounding moves its log density by about {longer:.2g}"
     return ""

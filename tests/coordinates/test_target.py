@@ -40,12 +40,13 @@ def target_of(monkeypatch):
 
 
 def measured(target):
-    """The coordinates as measured at the priors' centre."""
+    """The coordinates at the priors' centre. What is integrated out has no other place as yet."""
 
     def first():
         point, noise = jnp.zeros(target.size), jnp.zeros(target.noise_size)
         place = target.describe(target.blank, point, noise)[1]
-        return target.refit(place, jax.tree.map(lambda x: x[None], place), True).coordinates
+        chains = jax.tree.map(lambda x: x[None], place)
+        return target.refit(place, chains, bool(target.noise_size)).coordinates
 
     return jax.jit(first)()
 
@@ -68,7 +69,7 @@ def laplace(energy, sites, point, is_gaussian, noise_size=0):
 
     value, slope, hessian, at, (columns, drawn) = jax.device_get(jax.jit(expand)(point))
     covariance, columns = np.linalg.inv(hessian), columns[:, index]
-    value += 0.5 * (np.linalg.slogdet(hessian / (2 * np.pi))[1] - slope @ covariance @ slope)
+    value = value + 0.5 * (np.linalg.slogdet(hessian / (2 * np.pi))[1] - slope @ covariance @ slope)
     variance = np.diag(columns @ covariance @ columns.T + drawn @ drawn.T)
     return value, at - columns @ covariance @ slope, variance, hessian
 
@@ -158,7 +159,7 @@ def two_responses():
 
 
 MODELS = nested, within, centred, non_centred, shifted, two_responses
-QUICK = {(centred, "integrated"), (non_centred, "block"), (nested, "terms"), (within, "guide")}
+QUICK = {(centred, "integrated"), (non_centred, "block"), (centred, "terms")}
 
 
 def cells(rows, columns, quick):
@@ -194,7 +195,7 @@ def test_a_guides_block_sees_past_nested_terms(target_of):
 AROUND = "scale", "wider scale", "scale by copy", "mask by copy", "obs_mask", "scope", "scan"
 GRID = [
     *cells(ENTRIES, ["nothing"], ()),
-    *cells(("horseshoe", "bym2"), AROUND, {("horseshoe", "scale by copy")}),
+    *cells(("horseshoe", "bym2"), AROUND, ()),
 ]
 
 

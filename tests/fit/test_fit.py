@@ -97,7 +97,7 @@ def test_a_changed_constant_is_never_served_an_old_program():
 
 
 def test_the_key_alone_decides_the_draws(fit, monkeypatch):
-    monkeypatch.setattr(driver, "CALL_SECONDS", 1e-3)
+    monkeypatch.setattr(driver, "CALL_SECONDS", 3e-3)
     np.testing.assert_equal(run_regression().samples, fit.samples)
     assert (run_regression(key=1).samples["slope"] != fit.samples["slope"]).all()
 

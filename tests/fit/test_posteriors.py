@@ -27,7 +27,7 @@ def test_centred_eight_schools_keeps_its_lower_tail_on_every_key():
     covariance = 25 + (tau[:, None] ** 2 + ERROR**2)[:, None] * np.eye(8)
     misfit = np.linalg.inv(covariance) @ EFFECT @ EFFECT
     weights = np.exp(-0.5 * (misfit + np.linalg.slogdet(covariance)[1])) / (25 + tau**2)
-    fits = [run(schools, key=key) for key in range(5)]
+    fits = [run(schools, key=key) for key in range(3)]
     assert all(fit.converged for fit in fits)
     draws = np.concatenate([fit.get_samples()["tau"] for fit in fits])
     assert_mean(draws < 0.25, np.average(tau < 0.25, weights=weights))

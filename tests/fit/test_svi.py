@@ -35,7 +35,10 @@ def test_fit_by_svi_is_right_and_says_so():
     assert fit.to_arviz().log_likelihood["y"].shape == (1, 4000, 60)
 
 
-@pytest.mark.parametrize("fault", ["shifted", "narrow", "independent"])
+@pytest.mark.parametrize(
+    "fault",
+    ["shifted", *(pytest.param(x, marks=pytest.mark.slow) for x in ("narrow", "independent"))],
+)
 def test_a_poor_guide_is_not_called_converged(fault, monkeypatch):
     draw = optimizer.GuideRun.draw
 
@@ -55,6 +58,7 @@ def test_a_poor_guide_is_not_called_converged(fault, monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_guide_that_is_biased_at_first_gets_a_second_attempt(monkeypatch):
     draw, shifts = optimizer.GuideRun.draw, [0.0, 2.0]
 

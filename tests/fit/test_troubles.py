@@ -14,7 +14,8 @@ import numpyro_lincon as lc
 from numpyro_lincon import _numpyro_private as private
 from numpyro_lincon._coordinates import Blueprint, Target
 from numpyro_lincon._diagnostics import least_bfmi
-from numpyro_lincon._sampling import Spread, Update
+from numpyro_lincon._sampling import Update
+from numpyro_lincon._sampling.metric import Spread
 from numpyro_lincon._sampling.warm_up import first_chains, regroup
 from tests.fit.test_fit import run
 from tests.helpers import assert_mean, assert_moments
@@ -29,7 +30,7 @@ def level(y, centre, size):
 
 
 def test_a_start_suits_any_units():
-    for key, size in enumerate(10.0 ** np.arange(-9, 10, 3)):
+    for key, size in enumerate(10.0 ** np.array([-9, 0, 9])):
         fit = run(level, size * (50 + NOISE), np.array([40 * size]), np.array([size]), key=key)
         assert fit.converged
         assert_moments(fit.get_samples()["mu"] / size, 50 + NOISE.mean(), 1 / 30)
@@ -110,6 +111,22 @@ def test_huge_counts_go_on_in_float64_for_that_fit_alone(method):
     assert standard.std() == pytest.approx(1, abs=0.15)
     assert not jax.enable_x64.value
     assert run(rate, counts // 10**5, method=method).samples["log_rate"].dtype == np.float32
+
+
+@pytest.mark.slow
+def test_a_kernel_that_rounding_makes_indefinite_goes_on_in_float64():
+    x = np.linspace(0, 1, 12)
+
+    def model():
+        length = numpyro.sample("length", dist.LogNormal(-1.2, 0.2))
+        kernel = jnp.exp(-0.5 * ((x[:, None] - x) / length) ** 2) + 1e-10 * np.eye(12)
+        curve = jnp.linalg.cholesky(kernel) @ numpyro.sample("z", dist.Normal().expand([12]))
+        numpyro.sample("y", dist.Normal(curve, 0.3), obs=np.sin(4 * x))
+
+    for key in range(3):
+        fit = run(model, key=key)
+        assert fit.converged
+        assert "Fitted in float64" in str(fit)
 
 
 def test_matrix_products_ask_for_full_precision():

@@ -64,7 +64,7 @@ def test_lanes_give_the_draws_of_a_plain_chain():
 
 @pytest.mark.usefixtures("dtype")
 def test_long_and_uneven_trajectories_keep_a_skewed_density():
-    """The logarithms of two gamma variables, one of which is 20 times as wide as the metric says."""
+    """The logarithms of two gamma variables, one of them 20 times as wide as the metric says."""
     shapes, widths = np.array([2.0, 5.0]), np.array([1.0, 20.0])
     own = jax.tree.map(lambda x: x[0], metric.diagonal_metrics(jnp.ones((1, 2))))
     orders = orders_for(own, 60_000, 8, adapts=False)
