@@ -50,7 +50,7 @@ def effect(
         means = []
         for start in range(0, len(cells), size):
             copies, groups = _copies(rows, settings, cells[start : start + size])
-            design, each = fit.structure.design(copies), np.resize(weights, len(copies))
+            design, each = _design(fit, copies, names), np.resize(weights, len(copies))
             means.append(weighted_means(rng_key, fit, values, design, each, groups))
         return np.concatenate(means, 1)
 
@@ -165,6 +165,17 @@ def _copies(rows: Rows, settings: list[Setting], cells: np.ndarray) -> tuple[Row
     copies = rows.take(own)
     changed = {s.axis.name: s.column.take(cells[groups, i]) for i, s in enumerate(settings)}
     return Rows({**copies.columns, **changed}, copies.positions), groups
+
+
+def _design(fit: FormulaFit, copies: Rows, names: set[str]) -> Design:
+    try:
+        return fit.structure.design(copies)
+    except ValueError as error:
+        raise ValueError(
+            f"Setting {listing(sorted(names))} in every fitted row makes rows that the model "
+            "cannot predict. Give `at` other values, or for nested factors use "
+            f"`average(data, by=...)`, which keeps each row as it is. The cause: {error}"
+        ) from None
 
 
 def _answer(

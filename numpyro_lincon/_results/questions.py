@@ -27,7 +27,9 @@ def column_names(argument: str, names: Iterable[Any]) -> list[str]:
     found = list(names)
     for name in found:
         if not isinstance(name, str):
-            raise TypeError(f"{argument} must be names of columns, but one is {name!r:.80}.")
+            raise TypeError(
+                f"{argument} must be names of columns, but one is a {type(name).__name__}."
+            )
     found = list(map(normalized, found))
     if len(set(found)) < len(found):
         raise ValueError(f"{argument} repeat a name: {listing(found)}. Name each column once.")

@@ -183,6 +183,7 @@ def test_a_large_table_is_averaged_in_little_memory():
         (lambda fit: fit.effect("g", at={"g": 77}), "use `average`"),
         (lambda fit: fit.effect("x", at={"x": [np.nan]}), "finite"),
         (lambda fit: fit.effect("x", at={"x": []}), "flat list"),
+        (lambda fit: fit.effect("n", at={"n": 0}), r"Setting 'n'.*log\(n\) is not finite"),
         (lambda fit: fit.effect("x", at=[1]), "`at` must map"),
         (lambda fit: fit.effect("x", "n", at=dict.fromkeys("xn", range(1, 999))), "fewer"),
         (lambda fit: fit.effect("a", scale="log"), "`scale`"),
