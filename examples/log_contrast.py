@@ -57,6 +57,8 @@ def read(options):
     if len(parts) < 2:
         raise ValueError(f"{options.csv} needs two columns of counts.")
     counts = {name: table.numbers(name, counts=True) for name in parts}
+    if len(table.lines) > 2 and all(x[-1] == sum(x[:-1]) for x in counts.values()):
+        raise ValueError(f"{options.csv}, line {table.lines[-1]} holds the totals. Remove it.")
     return table.numbers(response), {name: table.numbers(name) for name in covariates}, counts
 
 

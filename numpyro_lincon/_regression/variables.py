@@ -16,7 +16,8 @@ from .formula import Atom
 from .table import Column, Rows, any_by_row
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?\)?")
+_DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?[-)]?")
+_SIGN_OR_COMMA = re.compile(r"[-,\u2212(]")
 _GAP_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "nd", "missing", ".", "-", "--", "?"}
 
 MOST_NUMBERED_LEVELS = 12
@@ -170,7 +171,7 @@ def refuse_disguised_numbers(label: str, column: Column) -> None:
         return
     dressed = [text for text in numeric if not _PLAIN_NUMBER.fullmatch(text)]
     is_many = len(numeric) > min(MOST_NUMBERED_LEVELS, len(column.values) / 2)
-    if is_many or len(filled) < len(texts) or any("," in text for text in dressed):
+    if is_many or len(filled) < len(texts) or any(map(_SIGN_OR_COMMA.search, dressed)):
         odd = [text for text in texts if text not in set(numeric)][:2]
         examples = listing([*(dressed or numeric)[:3], *odd])
         raise ValueError(

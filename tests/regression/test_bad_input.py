@@ -48,6 +48,8 @@ def spoiled(column, value, count=3):
         ("y ~ log(x)", {"data": spoiled("x", 0.0)}, r"log\(x\) is not finite in 3 rows"),
         ("y ~ composition(k, n)", {}, "zeros.*pseudocount"),
         ("y ~ x", {"data": DATA.assign(x=[f"1,{200 + i}" for i in range(60)])}, "'x'.*as text"),
+        ("y ~ x", {"data": DATA.assign(x=["\u22120.5", "1.5"] * 30)}, "'x' holds numbers as text"),
+        ("y ~ x", {"data": DATA.assign(x=["0.5-", "(1.5)", "2"] * 20)}, "numbers as text"),
         ("y ~ x", {"data": DATA.assign(x=["3,5", "4,25"] * 30)}, "'x' holds numbers as text"),
         ("y ~ x", {"data": DATA.assign(y=DATA.y.astype(str))}, "'y' holds numbers as text"),
         ("y ~ x", {"data": DATA.assign(x=pd.date_range("2020", periods=60))}, "dates"),

@@ -42,6 +42,7 @@ def test_columns_and_groups_are_found_in_any_case(check):
     [
         (COUNTS.replace("Âge", "Bmi"), "Spell 'bmi' as one of them"),
         (COUNTS.replace("gen.d", "x`) + print(1) + (`x"), "backtick"),
+        (COUNTS + "Total;76,75;106;12;10;8;6\n", "line 5 holds the totals"),
         (COUNTS.replace(";9;", ";-9;"), "line 3, column 'gen-b'"),
     ],
 )
