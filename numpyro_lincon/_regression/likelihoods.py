@@ -85,7 +85,10 @@ def binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:
     successes = rows.sums(response.values)
     trials = rows.sums(1.0 if response.trials is None else response.trials)
     if _has_many(trials):
-        total = _near_shares(jnp.stack([eta, 0 * eta]), jnp.stack([successes, trials - successes]))
+        total = _near_shares(
+            jnp.stack([eta, 0 * eta]),
+            array_module(successes).stack([successes, trials - successes]),
+        )
     else:
         total = successes * eta - trials * jax.nn.softplus(eta)
     numpyro.factor(response.label, total.sum())
@@ -121,15 +124,17 @@ def _has_many(trials: Numeric) -> bool:
 
 
 def _near_shares(logits: Numeric, tallies: Numeric) -> Numeric:
-    """Each cell's log likelihood, less that at about its observed shares."""
-    shares = (tallies + 0.5) / (tallies + 0.5).sum(0)
-    excess = logits - jnp.log(shares)
+    """Each cell's log likelihood, less that at about its observed shares.
+
+    Once the logits' excess has mean zero, the large terms of first order cancel by hand.
+    """
+    trials, shares = tallies.sum(0), (tallies + 0.5) / (tallies + 0.5).sum(0)
+    excess = logits - array_module(shares).log(shares)
     excess -= (shares * excess).sum(0)
-    # Any shift gives the same value, and this one acts only where exp would overflow.
-    excess -= jax.lax.stop_gradient(jnp.maximum(excess.max(0) - 30, 0))
-    return (tallies * excess).sum(0) - tallies.sum(0) * jnp.log1p(
-        (shares * jnp.expm1(excess)).sum(0)
-    )
+    # Past this bound exp would overflow, and the log of the sum is its largest term.
+    bounded = jnp.minimum(excess, 60)
+    curve = jnp.log1p((shares * (jnp.expm1(bounded) - bounded)).sum(0)) + (excess - bounded).max(0)
+    return ((tallies - trials * shares) * excess).sum(0) - trials * curve
 
 
 def negative_binomial(eta: Numeric, rows: Merged, parameters: Values) -> None:

@@ -133,4 +133,8 @@ def as_html(predictor: Predictor, options: Arguments) -> str:
 
     formula, family = map(html.escape, _headlines(predictor, options))
     body = "".join(row("td", line) for line in _lines(predictor))
-    return f"<p><code>{formula}</code><br>{family}</p><table>{row('th', HEADER)}{body}</table>"
+    # Without these classes, a notebook reads what lies between two dollar signs as TeX.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{formula}</code><br>{family}</p>'
+        f"<table>{row('th', HEADER)}{body}</table></div>"
+    )

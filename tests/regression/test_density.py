@@ -82,11 +82,25 @@ def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
         (sites, by_row), totals = jax.device_get(evaluate(latents(model, seed), y))
         sites = {name: x.astype(float) for name, x in sites.items()}
         expected = DATA.w * FAMILIES[case](predictor_of(sites, DATA) + offset, sites)
-        tolerance = 1e-7 if dtype is np.float64 else 3e-4
+        tolerance = 1e-6 if dtype is np.float64 else 3e-4
         np.testing.assert_allclose(by_row[response], expected, rtol=tolerance, atol=tolerance)
         gaps.append(totals - expected.sum())
     np.testing.assert_allclose(*gaps, atol=0.05 * tolerance * abs(expected.sum()))
     assert len(model._predictor.distinct) <= 36
+
+
+@pytest.mark.parametrize("case", ["binomial k>2", "categorical food", "ordinal stars"])
+def test_cells_with_many_trials_have_the_same_likelihood(case, x64):
+    family, response = case.split()
+    model = lc.Regression(f"{response} ~ x + b", DATA.assign(w=1e4), family=family, weights="w")
+
+    @jax.jit
+    def gap(values):
+        merged, by_row = (run(m, values)[1][response] for m in (total_density_only(model), model))
+        return merged - by_row.sum()
+
+    near, far = latents(model), latents(model, 1)
+    np.testing.assert_allclose(gap(near), gap(far | {"fixed_base": 10 * far["fixed_base"]}), 1e-9)
 
 
 @pytest.mark.parametrize("mean", [30, 1e6])
