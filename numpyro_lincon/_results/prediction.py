@@ -103,11 +103,14 @@ def _checked(
         return check_model(model, args, kwargs, purpose="predict")
     except IndexError:
         # A model that counts its groups from the codes has fewer here than its draws hold.
-        def first_draw(site: Message) -> Any:
+        def is_resized(site: Message) -> bool:
             is_held = site["type"] == "sample" and not site["is_observed"] and site["name"] in draws
-            return jnp.asarray(draws[site["name"]][0]) if is_held else None
+            return is_held and site["fn"].shape() != draws[site["name"]].shape[1:]
 
-        fitted = handlers.substitute(model, substitute_fn=first_draw)
+        def first_draw(site: Message) -> Any:
+            return jnp.asarray(draws[site["name"]][0]) if is_resized(site) else None
+
+        fitted = handlers.block(handlers.substitute(model, substitute_fn=first_draw), is_resized)
         return check_model(fitted, args, kwargs, purpose="predict")
 
 

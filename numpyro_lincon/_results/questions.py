@@ -45,7 +45,8 @@ def read_settings(
     asked = column_names("The arguments of `effect`", columns)
     given = dict(zip(column_names("The keys of `at`", at or {}), (at or {}).values(), strict=True))
     known = fit.structure.columns
-    varied, held = [], []
+    varied: list[Setting] = []
+    held: list[Setting] = []
     for name in dict.fromkeys([*asked, *given]):
         if name not in known:
             raise ValueError(

@@ -122,11 +122,10 @@ def unpack_axes(packed: list[dict[str, Any] | None]) -> Axes:
 
 def _stored_name(value: Any) -> str:
     """A public name, or else the name after the words of its module's path, which are a hint."""
-    if getattr(sys.modules[PACKAGE], value.__name__, None) is value:
-        return str(value.__name__)
-    return " ".join(
-        [*(word.lstrip("_") for word in value.__module__.split(".")[1:]), value.__name__]
-    )
+    name, path = str(value.__name__), value.__module__.split(".")[1:]
+    if getattr(sys.modules[PACKAGE], name, None) is value:
+        return name
+    return " ".join([*(word.lstrip("_") for word in path), name])
 
 
 def _definitions(stored: str) -> list[Any]:
