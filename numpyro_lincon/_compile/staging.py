@@ -19,7 +19,7 @@ from jax import Array
 
 from .._types import Model, Numeric, PyTree
 from .fusion import compiler_options
-from .programs import Jaxpr, constants, is_literal, needed_steps, run_steps, variables
+from .programs import Jaxpr, all_steps, constants, is_literal, needed_steps, run_steps, variables
 
 PROGRAMS_KEPT = 18
 """A NUTS fit has three programs, which hold over 100 MB, so this many serve the last six."""
@@ -35,6 +35,10 @@ ONE_CHAIN = {
 }
 """Chains already fill the cores, and a sum that is split among them would round by their number.
 Higher levels of optimization take up to twice as long to compile."""
+
+SHORT_SUM = 2048
+"""XLA adds in a tree of several kernels, which keeps the digits of a long sum. If no sum is longer
+than this, a plain loop loses few, and spares a quarter of the kernels."""
 
 LIGHT = {"xla_backend_optimization_level": 0}
 """This compiles about twice as fast, and runs a few times as slowly."""
@@ -229,7 +233,16 @@ def tuning_options(program: Jaxpr, more: Mapping[str, Any] | None = None) -> dic
     """XLA's options for a program on a CPU. Other devices get none."""
     if jax.default_backend() != "cpu":
         return {}
-    return {**SMALL_SUMS, **(more or {}), **(compiler_options(program) or {})}
+    options = {**SMALL_SUMS, **(more or {}), **(compiler_options(program) or {})}
+    if _longest_sum(program) <= SHORT_SUM:
+        passes = options.get("xla_disable_hlo_passes"), "tree_reduction_rewriter"
+        options["xla_disable_hlo_passes"] = ",".join(filter(None, passes))
+    return options
+
+
+def _longest_sum(program: Jaxpr) -> int:
+    sums = (step for step in all_steps(program) if step.primitive.name == "reduce_sum")
+    return max((s.invars[0].aval.size // max(s.outvars[0].aval.size, 1) for s in sums), default=0)
 
 
 def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
