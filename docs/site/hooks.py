@@ -44,6 +44,8 @@ def on_page_markdown(markdown, page, config, files):
         markdown = re.sub(rf"\]\({root}{re.escape(old)}(?=[)#])", f"]({home}{new}", markdown)
     if path == "index.md":
         markdown = re.sub(r'(\]\(|src=")docs/', r"\1", markdown)
+    # GitHub needs a bar escaped even in a table's code, where this Markdown would show the escape.
+    markdown = re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
     for picture in re.findall(r'<img src="([^"]+)"', markdown):
         if not (ROOT / "docs" / path).parent.joinpath(picture).is_file():
             raise PluginError(f"{path} shows {picture}, which does not exist.")
