@@ -17,6 +17,7 @@ from numpyro.distributions import Normal
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import potential_energy
 
+from .._arrays import array_module
 from .._compile import Staged
 from .._distributions import FittedPrior
 from .._handlers import Site, SiteNames, own_masks, unwrap
@@ -78,11 +79,10 @@ class Stacking(NamedTuple):
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in self.shapes)])
 
     def split(self, x: Numeric) -> Values:
-        ends = itertools.accumulate(map(math.prod, self.shapes.values()))
-        return {
-            name: x[end - math.prod(shape) : end].reshape(shape)
-            for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
-        }
+        # The gradient of one split is one concatenation, where each slice's is a whole vector.
+        ends = list(itertools.accumulate(map(math.prod, self.shapes.values())))
+        parts = zip(self.shapes.items(), array_module(x).split(x, ends[:-1]), strict=False)
+        return {name: part.reshape(shape) for (name, shape), part in parts}
 
 
 def latent_shapes(sites: Mapping[str, Message]) -> dict[str, Shape]:
