@@ -55,7 +55,7 @@ def test_published_estimates():
     invert, fish = map(alligators.model.categories.index, ("invert", "fish"))
     large, small = np.moveaxis(alligators.get_samples()["size"], 1, 0)
     log_odds = (small - large)[:, invert] - (small - large)[:, fish]
-    assert log_odds.mean() == pytest.approx(1.458, abs=0.25 * log_odds.std())
+    assert log_odds.mean() == pytest.approx(1.458, abs=0.25 * float(log_odds.std()))
 
 
 def test_a_loaded_fit_predicts_from_its_reported_terms(fit):

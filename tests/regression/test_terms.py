@@ -46,7 +46,7 @@ def indicator_columns(term, data):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_formula_spans_its_terms_indicators(seed):
-    """That is the span of R's model matrix, whichever levels R takes for its references."""
+    """That is the span of R's model matrix, wherever that does not depend on R's references."""
     rng = np.random.default_rng(seed)
     data, terms, has_intercept = frame(rng.choice([14, 40, 200]), seed), random_terms(rng), seed % 3
     model = quietly(f"y ~ {min(has_intercept, 1)} + " + " + ".join(map(":".join, terms)), data)
