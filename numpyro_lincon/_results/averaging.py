@@ -51,6 +51,18 @@ class FormulaFit(NamedTuple):
             response = response.replaced(given["y"], len(rows))
         return cls(predictor, draws, num_chains, rows, response, weights)
 
+    def foreign_terms(self) -> list[str]:
+        """The terms whose stored draws this model does not give back from the sampler's sites."""
+        own, found = {site.name for site in self.predictor.sites}, []
+        first = {name: x[0].astype(float) for name, x in self.draws.items()}
+        for term, flat in self.predictor.reported(first).items():
+            if term.label in self.draws and term.label not in own:
+                stored = self.draws[term.label][:TILE_DRAWS]
+                allowed = 0.05 * stored.std(0).max() + 1e-4 * abs(stored).max()
+                if abs(np.transpose(flat).ravel() - stored[0].ravel()).max() > allowed:
+                    found.append(term.label)
+        return found
+
     @property
     def structure(self) -> Structure:
         return self.predictor.structure

@@ -369,6 +369,13 @@ class Fit:
     ) -> Summary:
         fit, prob = self._formula(method), _as_prob(prob)
         with running(self._origin.in_float64):
+            if foreign := fit.foreign_terms():
+                warnings.warn(
+                    f"The model does not give back this fit's draws of {listing(foreign)}, so "
+                    f"`{method}` may be wrong. If you assigned `fit.model`, build it from the "
+                    "fitted formula, data and priors. Otherwise fit again.",
+                    stacklevel=3,
+                )
             answer = question(as_key(rng_key), fit)
         return Summary([answer], prob, converged=self.converged)
 

@@ -1,5 +1,6 @@
 """Effects, averages and the terms' sds, against closed forms and direct sums over the sites."""
 
+import copy
 import pickle
 import tracemalloc
 from functools import cache
@@ -213,6 +214,13 @@ def test_a_question_needs_a_formula_and_says_if_the_fit_failed():
     fit = prior_fit("gaussian")
     failed = fit_of(lc.start_at(fit.model, {}), fit.get_samples(), converged=False)
     assert str(failed.effect("a").differences()).startswith("NOT CONVERGED")
+
+
+def test_a_model_that_was_built_on_other_data_is_noticed():
+    fit = copy.copy(prior_fit("gaussian"))
+    fit.model = lc.Regression(FORMULAS["gaussian"], DATA.assign(k=3 * DATA.k), weights="w")
+    with pytest.warns(UserWarning, match="does not give back this fit's draws of 'intercept'"):
+        fit.effect("a")
 
 
 def test_the_fitted_rows_are_those_that_the_model_was_called_with():
