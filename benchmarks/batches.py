@@ -90,7 +90,6 @@ def speed():
 def lanes():
     """The gradients that draws use, as a share of those that all lanes compute."""
     # An earlier release, which `speed` may import, has other private modules.
-    from numpyro_lincon._batch import devices
     from numpyro_lincon._sampling import lanes as lane_loop
     from numpyro_lincon._sampling.transition import Run
 
@@ -116,7 +115,6 @@ def lanes():
     with (
         patch.object(Run, "after", counted_after),
         patch.object(lane_loop, "leapfrog", counted_leapfrog),
-        patch.object(devices, "core_count", lambda: 1),
     ):
         batch(simulate(FITS), vectorize=True, chunk_size=FITS)
     print(f"{counts['used'] / counts['computed']:.0%} of {FITS} lanes in use, warm-up included")

@@ -15,20 +15,35 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compile import Staged, compile_in, compile_with, in_this_context, tuning_options
+from .._compile import (
+    Jaxpr,
+    Staged,
+    all_steps,
+    compile_in,
+    compile_with,
+    in_this_context,
+    tuning_options,
+)
 from .._numpyro_private import HANDLER_LOCK
 from .._types import PyTree
 from .processes import gather
 
 ROWS = PartitionSpec("fits")
 
+FACTORIZATIONS = frozenset(
+    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "ormqr", "qr"}
+    | {"hessenberg", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+)
+
 PATIENCE = 0.25
 """Seconds to wait at a time. On Windows, Ctrl-C cannot break into a wait that has no end."""
 
 
-def uses_threads() -> bool:
-    """JAX sees the cores of one machine as one device, so threads share the fits among them."""
-    return jax.default_backend() == "cpu" and jax.process_count() == 1
+def _factorizes_stacks(program: Jaxpr) -> bool:
+    """JAX spreads a stack of matrices over its own threads and waits for them, so two such
+    programs at once can wait for each other for ever."""
+    steps = (step for step in all_steps(program) if step.primitive.name in FACTORIZATIONS)
+    return any(math.prod(step.invars[0].aval.shape[:-2]) > 1 for step in steps)
 
 
 def core_count() -> int:
@@ -45,15 +60,6 @@ def tracing() -> Iterator[None]:
         yield
 
 
-def _blank(rows: PyTree, count: int) -> PyTree:
-    """The shapes and dtypes of `count` rows."""
-
-    def like(x: np.ndarray) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((count, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
-
-    return jax.tree.map(like, rows)
-
-
 def _taken(rows: PyTree, index: Any) -> PyTree:
     """Past the end, the last row is repeated."""
 
@@ -65,25 +71,23 @@ def _taken(rows: PyTree, index: Any) -> PyTree:
 
 
 class CoreRunner:
-    """From host arrays of up to `size` rows to host arrays, which may have spare rows at the end.
+    """From host arrays of rows to host arrays. Each core takes the next fit as soon as it is free.
 
-    Each core takes the next fit, or the next vectorized group, as soon as it is free. Nothing is
-    compiled before the first call, nor if an earlier batch differed only in its key and arrays.
+    Nothing is compiled before the first call, nor if an earlier batch differed only in its key and
+    arrays.
 
     Attributes:
         outputs: the shapes and dtypes of what a call returns, but for the length of the first axis.
     """
 
-    def __init__(self, fit: Callable[..., Any], vectorize: bool, size: int, *rows: PyTree) -> None:
-        self._width = math.ceil(size / core_count()) if vectorize else 1
-        self._examples = _blank(rows, self._width)
-
-        def alone(*rows: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: x[None], fit(*jax.tree.map(lambda x: x[0], rows)))
-
+    def __init__(self, fit: Callable[..., Any], *rows: PyTree) -> None:
+        self._examples = _taken(rows, 0)
         with tracing():
-            self._staged = Staged(jax.vmap(fit) if vectorize else alone, *self._examples)
+            self._staged = Staged(
+                lambda *row: jax.tree.map(lambda x: x[None], fit(*row)), *self._examples
+            )
         self.outputs = self._staged.outputs
+        self._workers = 1 if _factorizes_stacks(self._staged.program) else core_count()
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
@@ -93,11 +97,10 @@ class CoreRunner:
         return lambda rows: jax.device_get(program(data, *rows))
 
     def __call__(self, *rows: PyTree) -> PyTree:
-        run, group = in_this_context(self._run), np.arange(self._width)
-        starts = range(0, len(jax.tree.leaves(rows)[0]), self._width)
-        pool = ThreadPoolExecutor(core_count())
+        run, count = in_this_context(self._run), len(jax.tree.leaves(rows)[0])
+        pool = ThreadPoolExecutor(self._workers)
         try:
-            jobs = [pool.submit(run, _taken(rows, start + group)) for start in starts]
+            jobs = [pool.submit(run, _taken(rows, i)) for i in range(count)]
             while futures.wait(jobs, PATIENCE).not_done:
                 pass
         finally:
@@ -106,9 +109,10 @@ class CoreRunner:
 
 
 class DeviceRunner:
-    """A `CoreRunner` for accelerators or several processes. `size` divides among the devices.
+    """For vectorized fits, accelerators or several processes. `size` divides among the devices.
 
-    Each device loops over its own rows, so none waits for another's slowest fit.
+    Each device loops over its own rows, so none waits for another's slowest fit. A call returns
+    `size` rows, however few it was given.
     """
 
     def __init__(self, fit: Callable[..., Any], vectorize: bool, size: int, *rows: PyTree) -> None:

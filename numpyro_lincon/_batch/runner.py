@@ -21,7 +21,7 @@ from .._fit import bar_options
 from .._input import as_count, as_key
 from .._types import PyTree
 from .checkpoint import VERSION, Checkpoint
-from .devices import CoreRunner, DeviceRunner, core_count, uses_threads
+from .devices import CoreRunner, DeviceRunner, core_count
 from .identity import Identity, describe
 from .processes import check_in, from_first_process
 
@@ -62,13 +62,19 @@ class Plan:
         """On a CPU, vmapped NUTS waits for its slowest lane and gains nothing in return."""
         return jax.default_backend() != "cpu" if self.vectorize is None else self.vectorize
 
+    @property
+    def uses_threads(self) -> bool:
+        """JAX sees the cores of one machine as one device, so threads share its looped fits."""
+        is_one_machine = jax.default_backend() == "cpu" and jax.process_count() == 1
+        return is_one_machine and not self.is_vectorized
+
     def rows(self, total: int, bytes_per_fit: int) -> int:
         """The fits in a chunk: a multiple of the devices or cores, and even enough to waste few."""
-        devices = 1 if uses_threads() else jax.device_count()
+        devices = 1 if self.uses_threads else jax.device_count()
         if self.chunk_size is not None:
             return devices * math.ceil(min(self.chunk_size, total) / devices)
         most = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-        workers = core_count() if uses_threads() else devices
+        workers = core_count() if self.uses_threads else devices
         most = max(workers, min(workers * most, devices * CHUNK_BYTES // bytes_per_fit))
         most -= most % workers
         return workers * math.ceil(total / math.ceil(total / most) / workers)
@@ -96,8 +102,11 @@ def run_batch(
         index = np.arange(start, stop, dtype=np.int32)
         return index, jax.tree.map(lambda x: x[start:stop], batched)
 
-    kind = CoreRunner if uses_threads() else DeviceRunner
-    runner = kind(fit_row, plan.is_vectorized, size, *chunk(0, 1))
+    runner = (
+        CoreRunner(fit_row, *chunk(0, 1))
+        if plan.uses_threads
+        else DeviceRunner(fit_row, plan.is_vectorized, size, *chunk(0, 1))
+    )
     leaves, structure = jax.tree.flatten_with_path(runner.outputs)
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None

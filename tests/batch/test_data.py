@@ -94,11 +94,10 @@ def test_new_keys_and_arrays_compile_nothing_and_threads_do_not_meet():
     assert not numpyro.primitives._PYRO_STACK
 
 
-@pytest.mark.parametrize("vectorize", [False, True])
-def test_each_core_takes_fits_of_its_own(monkeypatch, vectorize):
+def test_each_core_takes_fits_of_its_own(monkeypatch):
     monkeypatch.setattr(devices, "core_count", lambda: 3)
     rows, barrier = np.arange(6.0), threading.Barrier(3)
-    runner = devices.CoreRunner(lambda x: 2 * x, vectorize, 6, rows)
+    runner = devices.CoreRunner(lambda x: 2 * x, rows)
     run = runner._run
 
     def together(rows):
@@ -107,3 +106,10 @@ def test_each_core_takes_fits_of_its_own(monkeypatch, vectorize):
 
     runner._run = together
     np.testing.assert_array_equal(runner(rows), 2 * rows)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("shape", "workers"), [((2, 2), 3), ((4, 2, 2), 1)])
+def test_stacks_of_factorizations_do_not_run_side_by_side(monkeypatch, shape, workers):
+    monkeypatch.setattr(devices, "core_count", lambda: 3)
+    assert devices.CoreRunner(jax.numpy.linalg.cholesky, np.ones((6, *shape)))._workers == workers
