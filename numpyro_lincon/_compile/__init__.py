@@ -17,6 +17,7 @@ from .staging import (
     release_freed_memory,
     tuning_options,
 )
+from .sums import with_cheap_sums
 
 __all__ = [
     "ENTRYWISE",
@@ -58,4 +59,5 @@ __all__ = [
     "small_product",
     "tuning_options",
     "with_cheap_indexing",
+    "with_cheap_sums",
 ]

@@ -107,6 +107,22 @@ class Flow:
         ]
         self.outputs = self._open(traced, self.inputs)
 
+    def run(
+        self, inputs: Sequence[Numeric], instead: Callable[[Call, list[Numeric]], Numeric]
+    ) -> list[Numeric]:
+        """The outputs, by JAX. `instead` gives a step's one result, or None to leave it be."""
+        values = dict(zip(self.inputs, inputs, strict=True))
+
+        def read(node: Node) -> Numeric:
+            return node.constant if node.name == "constant" else values[node]
+
+        for call in self.calls:
+            given = [*map(read, call.inputs)]
+            result = instead(call, given)
+            results = call.apply(given) if result is None else [result]
+            values.update(zip(call.outputs, results, strict=True))
+        return [*map(read, self.outputs)]
+
     def _open(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
         program = _bare(traced)
         nodes = dict(zip(program.invars, inputs, strict=True))

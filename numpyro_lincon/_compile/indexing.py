@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._types import Numeric, PyTree
-from .host import PLAIN_CALLS, Call, Flow, HostRun, Node
+from .host import PLAIN_CALLS, Call, Flow, HostRun
 from .numpy_rules import gathered_places, greatest_starts
 
 MANY_ROWS = 2**14
@@ -100,20 +100,17 @@ def with_cheap_indexing(function: Callable[..., PyTree]) -> Callable[..., PyTree
 
     def rewritten(*args: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
-        flow, leaves = Flow(traced, PLAIN_CALLS), jax.tree.leaves(args)
-        host, values = HostRun(leaves.__getitem__), dict(zip(flow.inputs, leaves, strict=True))
+        leaves = jax.tree.leaves(args)
+        host = HostRun(leaves.__getitem__)
 
-        def read(node: Node) -> Numeric:
-            return node.constant if node.name == "constant" else values[node]
-
-        for call in flow.calls:
-            given, layout = [*map(read, call.inputs)], _layout_of(call, host)
+        def instead(call: Call, given: list[Numeric]) -> Array | None:
+            layout = _layout_of(call, host)
             if layout is None:
-                results = call.apply(given)
-            else:
-                flat = jnp.ravel(given[0])
-                results = [_take(flat.size, flat, layout).reshape(call.outputs[0].shape)]
-            values.update(zip(call.outputs, results, strict=True))
-        return jax.tree.unflatten(jax.tree.structure(shapes), [*map(read, flow.outputs)])
+                return None
+            flat = jnp.ravel(given[0])
+            return _take(flat.size, flat, layout).reshape(call.outputs[0].shape)
+
+        results = Flow(traced, PLAIN_CALLS).run(leaves, instead)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten

@@ -71,7 +71,8 @@ def _propagate(steps: list[Any], kinds: dict[Any, Kind], bypassed: dict[Any, Any
     for step in steps:
         operands = [kind(x) for x in step.invars]
         if step.primitive.name == "jit" and max(operands, default=0) > Kind.FREE:
-            (inner,) = (getattr(x, "jaxpr", x) for x in inner_programs(step))
+            (called,) = inner_programs(step)
+            inner: Any = getattr(called, "jaxpr", called)
             kinds.update(zip(inner.invars, operands, strict=True))
             _propagate(inner.eqns, kinds, {})
             kinds.update(zip(step.outvars, [kind(x) for x in inner.outvars], strict=True))

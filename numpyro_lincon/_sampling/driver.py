@@ -17,12 +17,14 @@ import numpy as np
 from jax import lax
 
 from .._compile import (
+    MANY_ROWS,
     Staged,
     as_one_kernel,
     compile_in,
     compiled,
     in_this_context,
     release_freed_memory,
+    with_cheap_sums,
 )
 from .._coordinates import Coordinates, Place, Refit, Target
 from .._types import Draws, Numeric, PyTree
@@ -89,6 +91,8 @@ class Driver:
             energy = potential.given(data, coordinates)
             if self.vectorize:
                 return jax.vmap(lambda own: run_lane(energy, own, MAX_TREE_DEPTH))(orders)
+            if target.blueprint.num_observations > MANY_ROWS:
+                energy = with_cheap_sums(energy)
             return as_one_kernel(lambda: run_chain(energy, orders, MAX_TREE_DEPTH))
 
         zeros = np.zeros((self.num_chains, target.size), target.dtype)
