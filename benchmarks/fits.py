@@ -27,7 +27,10 @@ def model_of(design):
     for name, term in design.terms.items():
         if term.columns is None:
             factor = lc.Factor(term.labels)
-            factors[name] = factor if term.outer is None else factor.within(lc.Factor(term.outer))
+            factor = factor if term.outer is None else factor.within(lc.Factor(term.outer))
+            factors[name] = (
+                factor if term.crossed is None else factor.cross(lc.Factor(term.crossed))
+            )
     constraints = {name: factor.constraint() for name, factor in factors.items()}
     columns = np.array(design.columns, float).T
 
@@ -40,11 +43,18 @@ def model_of(design):
             if name in factors:
                 mean += prior(name, constraints[name])[factors[name].codes]
             else:
-                mean += term.columns @ prior(name, lc.sum_to_zero(term.columns.shape[1]))
+                size = term.columns.shape[1]
+                constraint = lc.sum_to(term.total, size) if term.total else lc.sum_to_zero(size)
+                mean += term.columns @ prior(name, constraint, global_scale=term.global_scale or 1)
         if design.family == "normal":
-            response = dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal(1)))
+            response = dist.Normal(
+                mean, numpyro.sample("sigma", dist.HalfNormal(design.noise_scale))
+            )
         elif design.family == "poisson":
             response = dist.Poisson(jnp.exp(mean))
+        elif design.family == "negative_binomial":
+            shape = numpyro.sample("shape", dist.Gamma(2, 0.1))
+            response = dist.NegativeBinomial2(jnp.exp(mean), shape)
         else:
             response = dist.Bernoulli(logits=mean)
         numpyro.sample("y", response, obs=y)
