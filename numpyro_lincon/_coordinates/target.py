@@ -223,13 +223,17 @@ class Target:
 
     def _origin(self, like: Place) -> tuple[Place, Array, Array]:
         """The priors' centres, taken in the model's order; a second guess; and their spread."""
-        parts, run = self.blueprint.parts, Evaluation(self.blueprint.graph, {})
+        parts, graph = self.blueprint.parts, self.blueprint.graph
+        run = Evaluation(graph, {})
         zeros = self.stacking.split(jnp.zeros(self.size))
         centres, plain, deviations = dict(zeros), dict(zeros), {}
         spread = {name: zero + HELPER_SPREAD for name, zero in zeros.items()}
-        for name in self.blueprint.order:
+        for i, name in enumerate(self.blueprint.order):
             if name in self.roles.scales:
-                centres[name], plain[name], width = run(parts.origins[name])
+                # Inside `scan` a prior follows its own site and later ones, which count as zero.
+                later = graph.sources(parts.origins[name]) & set(self.blueprint.order[i:])
+                own = run.given({n: np.zeros(self.blueprint.shapes[n], self.dtype) for n in later})
+                centres[name], plain[name], width = own(parts.origins[name])
                 spread[name] = width * (HELPER_SPREAD if name in self.names.helpers else 1)
                 run.give({name: centres[name]})
                 continue
