@@ -53,25 +53,22 @@ def measured(target):
 
 def laplace(energy, sites, point, is_gaussian, noise_size=0):
     """The negative log of the integral over some entries, and the sites' means and variances."""
-    index = np.flatnonzero(is_gaussian)
+    both, zero = jax.jit(lambda x, noise: (energy(x), sites(x, noise))), np.zeros(noise_size)
 
-    def expand(point):
-        (value, slope), push = jax.linearize(jax.value_and_grad(energy), point)
-        hessian = jax.vmap(push)(jnp.eye(len(point))[index])[1][:, index]
-        arguments = point, jnp.zeros(noise_size)
-        return (
-            value,
-            slope[index],
-            hessian,
-            sites(*arguments),
-            jax.jacfwd(sites, (0, 1))(*arguments),
-        )
+    def at(step, noise=zero):
+        return jax.device_get(both(np.asarray(point) + step, noise))
 
-    value, slope, hessian, at, (columns, drawn) = jax.device_get(jax.jit(expand)(point))
-    covariance, columns = np.linalg.inv(hessian), columns[:, index]
+    # Differences over unit steps are exact for a quadratic, and compile no derivative.
+    steps, (value, centre) = np.eye(len(point))[np.asarray(is_gaussian, bool)], at(0)
+    rises = np.array([at(step)[0] - value for step in steps])
+    pairs = np.reshape([at(a + b)[0] - value for a in steps for b in steps], (len(steps),) * 2)
+    hessian = pairs - rises - rises[:, None]
+    slope, covariance = rises - 0.5 * hessian.diagonal(), np.linalg.inv(hessian)
+    columns = np.reshape([at(step)[1] - centre for step in steps], (-1, len(centre))).T
+    drawn = sum((at(0, noise)[1] - centre) ** 2 for noise in np.eye(noise_size))
     value = value + 0.5 * (np.linalg.slogdet(hessian / (2 * np.pi))[1] - slope @ covariance @ slope)
-    variance = np.diag(columns @ covariance @ columns.T + drawn @ drawn.T)
-    return value, at - columns @ covariance @ slope, variance, hessian
+    variance = np.diag(columns @ covariance @ columns.T) + drawn
+    return value, centre - columns @ covariance @ slope, variance, hessian
 
 
 def assert_exact(model, target):
