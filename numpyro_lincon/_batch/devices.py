@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -16,9 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._compile import (
-    Jaxpr,
     Staged,
-    all_steps,
     compile_in,
     compile_with,
     in_this_context,
@@ -30,20 +27,8 @@ from .processes import gather
 
 ROWS = PartitionSpec("fits")
 
-FACTORIZATIONS = frozenset(
-    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "ormqr", "qr"}
-    | {"hessenberg", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-)
-
 PATIENCE = 0.25
 """Seconds to wait at a time. On Windows, Ctrl-C cannot break into a wait that has no end."""
-
-
-def _factorizes_stacks(program: Jaxpr) -> bool:
-    """JAX spreads a stack of matrices over its own threads and waits for them, so two such
-    programs at once can wait for each other for ever."""
-    steps = (step for step in all_steps(program) if step.primitive.name in FACTORIZATIONS)
-    return any(math.prod(step.invars[0].aval.shape[:-2]) > 1 for step in steps)
 
 
 def core_count() -> int:
@@ -87,7 +72,6 @@ class CoreRunner:
                 lambda *row: jax.tree.map(lambda x: x[None], fit(*row)), *self._examples
             )
         self.outputs = self._staged.outputs
-        self._workers = 1 if _factorizes_stacks(self._staged.program) else core_count()
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
@@ -98,7 +82,7 @@ class CoreRunner:
 
     def __call__(self, *rows: PyTree) -> PyTree:
         run, count = in_this_context(self._run), len(jax.tree.leaves(rows)[0])
-        pool = ThreadPoolExecutor(self._workers)
+        pool = ThreadPoolExecutor(core_count())
         try:
             jobs = [pool.submit(run, _taken(rows, i)) for i in range(count)]
             while futures.wait(jobs, PATIENCE).not_done:

@@ -20,6 +20,7 @@ from jax import Array
 from .._types import Model, Numeric, PyTree
 from .fusion import compiler_options
 from .programs import Jaxpr, all_steps, constants, is_literal, needed_steps, run_steps, variables
+from .turns import factorizes_stacks, in_turn
 
 PROGRAMS_KEPT = 18
 """A NUTS fit has three programs, which hold over 100 MB, so this many serve the last six."""
@@ -181,7 +182,7 @@ def compile_in(
     if known_by is not None:
         traced = jax.jit(lambda *args: known_by(*args), keep_unused=True).trace(*examples)
         text = traced.lower().as_text() + repr((where, lowered.out_tree, function.__qualname__))
-    key = _digest(text, constants(traced.jaxpr))
+    key, takes_turns = _digest(text, constants(traced.jaxpr)), factorizes_stacks(traced.jaxpr.jaxpr)
 
     def compile_once() -> Any:
         with _lock:
@@ -194,7 +195,7 @@ def compile_in(
                 _compiled.move_to_end(key)
                 if len(_compiled) > PROGRAMS_KEPT:
                     _compiled.popitem(last=False)
-        return program
+        return in_turn(program) if takes_turns else program
 
     return pool.submit(in_this_context(compile_once))
 

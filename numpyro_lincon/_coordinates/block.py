@@ -63,6 +63,7 @@ class Block:
         stacking: where each one lies among the stacked values.
         basis: orthonormal rows that span the values' subspace.
         size: their number, which is the length of z.
+        span: rows that also span the moves of a subspace whose b or gain is latent.
     """
 
     def __init__(self, blueprint: Blueprint, roles: Roles) -> None:
@@ -79,6 +80,11 @@ class Block:
             self._num_equal += len(bases[-1]) * has_equal_scales(prior)
         self.basis = scipy.linalg.block_diag(*bases).astype(jnp.result_type(float))
         self.size = len(self.basis)
+        spans = (
+            rows if getattr(self.priors[name], "offset", None) is None else np.eye(rows.shape[1])
+            for name, rows in zip(names, bases, strict=True)
+        )
+        self.span = scipy.linalg.block_diag(*spans).astype(self.basis.dtype)
         self._normals: dict[str, NormalPrior] = {}
         self._offsets: dict[str, Numeric] = {}
         depths: dict[str, int] = {}

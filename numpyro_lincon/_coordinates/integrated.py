@@ -51,6 +51,7 @@ class Responses:
 
     def __init__(self, blueprint: Blueprint, roles: Roles, block: Block) -> None:
         self._block, self._factors = block, roles.responses
+        self._span = block.span
         self._laws = {name: blueprint.parts.responses[name] for name in roles.responses}
         self._graph, dependence = (
             blueprint.graph,
@@ -77,7 +78,7 @@ class Responses:
                 basis=unknown(rank, count) if self._has_latent_offset[name] else None,
             )
 
-        size, width = self._block.basis.shape
+        size, width = self._span.shape
         return Reduction(unknown(width), {name: like(name) for name in self._laws})
 
     def _misfit(self, run: Evaluation, name: str, values: Array) -> tuple[Array, Array]:
@@ -93,10 +94,10 @@ class Responses:
             misfit, push, constants = jax.linearize(
                 lambda values: self._misfit(run, name, values), centre, has_aux=True
             )
-            basis, triangle = jnp.linalg.qr(lax.map(push, self._block.basis).T)
+            basis, triangle = jnp.linalg.qr(lax.map(push, self._span).T)
             target, rest = _split(misfit, basis.T)
             return Reduced(
-                factor=einsum("ij,jk->ik", triangle, self._block.basis),
+                factor=einsum("ij,jk->ik", triangle, self._span),
                 target=target,
                 rest=rest,
                 constant=jnp.log(constants).sum() + 0.5 * len(misfit) * math.log(2 * math.pi),

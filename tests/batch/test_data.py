@@ -106,10 +106,3 @@ def test_each_core_takes_fits_of_its_own(monkeypatch):
 
     runner._run = together
     np.testing.assert_array_equal(runner(rows), 2 * rows)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(("shape", "workers"), [((2, 2), 3), ((4, 2, 2), 1)])
-def test_stacks_of_factorizations_do_not_run_side_by_side(monkeypatch, shape, workers):
-    monkeypatch.setattr(devices, "core_count", lambda: 3)
-    assert devices.CoreRunner(jax.numpy.linalg.cholesky, np.ones((6, *shape)))._workers == workers

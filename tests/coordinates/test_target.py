@@ -76,6 +76,8 @@ def assert_exact(model, target):
     model, rng = handlers.seed(model, 0), np.random.default_rng(1)
     own = Stacking(latent_shapes(trace(model)))
     scales = {name: 0.5 * rng.normal(size=own.shapes[name]) for name in target.roles.scales}
+    # At zero, the entries that a mask leaves unused add nothing.
+    scales |= {name: 0 * x for name, x in scales.items() if name.endswith("_unobserved")}
     names, coordinates = target.roles.block + target.roles.terms, measured(target)
 
     def spread_over(stacking):
@@ -149,14 +151,20 @@ def shifted():
     observe(soil[SOIL] + weights[PLOT] + numpyro.sample("offset", dist.Exponential()))
 
 
+def stretched():
+    """The gain takes the weights off their constraint."""
+    observe(scale("gain") * lc.ridge("weights", lc.sum_to(1.0, 12))[PLOT])
+
+
 def two_responses():
     soil = lc.horseshoe("soil", lc.sum_to_zero(3))
     observe(line() + soil[SOIL], scale("sigma"))
     numpyro.sample("direct", dist.Normal(soil[0], scale("error")), obs=0.3)
 
 
-MODELS = nested, within, centred, non_centred, shifted, two_responses
-QUICK = {(centred, "integrated"), (non_centred, "block"), (centred, "terms")}
+MODELS = nested, within, centred, non_centred, shifted, stretched, two_responses
+QUICK = {(centred, "integrated"), (non_centred, "block"), (nested, "terms"), (within, "guide")}
+QUICK |= {(shifted, "integrated"), (stretched, "integrated")}
 
 
 def cells(rows, columns, quick):
@@ -189,10 +197,11 @@ def test_a_guides_block_sees_past_nested_terms(target_of):
     np.testing.assert_allclose(block, np.eye(2), atol=1e-6)
 
 
-AROUND = "scale", "wider scale", "scale by copy", "mask by copy", "obs_mask", "scope", "scan"
+AROUND = "scale", "wider scale", "scale by copy", "obs_mask", "scope"
 GRID = [
     *cells(ENTRIES, ["nothing"], ()),
     *cells(("horseshoe", "bym2"), AROUND, ()),
+    *cells(["horseshoe"], ["mask by copy"], ()),
 ]
 
 

@@ -138,7 +138,9 @@ def test_the_posterior_is_the_weighted_prior(model):
     assert fit.converged
     for name, draws in found.items():
         for statistic in (np.tanh, np.cos):
-            own, other = (statistic(x.reshape(len(x), -1), dtype=float) for x in (draws, prior[name]))
+            own, other = (
+                statistic(x.reshape(len(x), -1), dtype=float) for x in (draws, prior[name])
+            )
             expected = weights @ other
             error = np.hypot(standard_error(own), (weights**2 @ (other - expected) ** 2) ** 0.5)
             np.testing.assert_array_less(abs(own.mean(0) - expected), 4.5 * error + 1e-5, name)

@@ -193,6 +193,20 @@ def test_fits_in_threads_are_right_and_leave_the_handlers_whole():
     assert not private.handler_stack()
 
 
+@pytest.mark.slow
+def test_chains_that_factorize_stacks_of_matrices_do_not_wait_for_ever():
+    rng = np.random.default_rng(0)
+    y, spread = rng.normal(size=(16, 24)), rng.uniform(1, 2, (16, 1, 1))
+
+    def model():
+        covariance = numpyro.sample("variance", dist.LogNormal()) * spread * np.eye(24)
+        numpyro.sample("y", dist.MultivariateNormal(np.zeros(24), covariance), obs=y)
+
+    expected = (y**2 / spread[:, 0]).mean()
+    fit = run(model, num_samples=200, min_ess=100)
+    assert fit.samples["variance"].mean() == pytest.approx(expected, rel=0.05)
+
+
 def test_a_bound_that_only_the_data_reveal():
     y = 100 + NOISE
 
