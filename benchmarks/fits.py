@@ -1,11 +1,15 @@
 """Whole fits, from the call to the result: python benchmarks/fits.py SECTION [design ...]
 
-The sections are nuts, svi, adapt (lc.adapt with NumPyro's MCMC) and memory. Nothing compiled is
-kept from one fit to the next.
+The sections are nuts, svi, adapt (lc.adapt with NumPyro's MCMC) and memory. Each timed fit has a
+new process. Set RELEASE to a folder that holds an earlier numpyro_lincon to time that too, and
+SEEDS=1 for a quick run.
 """
 
+import os
 import sys
 import time
+from typing import NamedTuple
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +21,8 @@ from numpyro.infer import MCMC, NUTS
 from timing import in_new_process, peak_megabytes, print_versions
 
 import numpyro_lincon as lc
-from numpyro_lincon._compile import staging
 
-SEEDS = 0, 1, 2
+SEEDS = range(int(os.environ.get("SEEDS", "3")))
 
 
 def model_of(design):
@@ -62,33 +65,71 @@ def model_of(design):
     return model
 
 
-def timed_fit(seed, model, **options):
-    jax.clear_caches()
-    staging._compiled.clear()
-    start = time.perf_counter()
-    return lc.fit(seed, model, progress_bar=False, **options), time.perf_counter() - start
+class Measured(NamedTuple):
+    """`named_ess` is the least over the sites that the user named, as the peer's is."""
+
+    seconds: float
+    converged: float
+    divergences: float
+    ess_per_1000_gradients: float
+    named_ess: float
+    peak_megabytes: float
+    kept_megabytes: float
 
 
-def nuts(name, model):
-    """ESS per second is over the sites that the user named, as the peer's is."""
+def alone(name, method, seed, count):
+    model, start = model_of(DESIGNS[name]()), time.perf_counter()
+    fit = lc.fit(int(seed), model, method=method, num_samples=int(count), progress_bar=False)
+    seconds, peak, found = time.perf_counter() - start, peak_megabytes(), fit.diagnostics
+    measured = Measured(
+        seconds=seconds,
+        converged=int(fit.converged),
+        divergences=found["divergences"],
+        ess_per_1000_gradients=1000 * found["ess"] / found["num_steps"],
+        named_ess=np.nanmin([row.ess for row in fit.summary().values()]),
+        peak_megabytes=peak,
+        kept_megabytes=sum(x.nbytes for x in fit.samples.values()) / 1e6,
+    )
+    print(*measured)
+
+
+def measure(name, method="nuts", seed=0, count=1000):
+    return Measured(*in_new_process("alone", name, method, seed, count))
+
+
+def timed(name, method):
+    """The runs over the seeds, and their median time in words. A release takes turns with them."""
+    runs, earlier = [], []
     for seed in SEEDS:
-        fit, seconds = timed_fit(seed, model)
-        found, named = fit.diagnostics, np.nanmin([row.ess for row in fit.summary().values()])
-        print(
-            f"{name:14} {seconds:6.1f} s  converged {fit.converged}  divergences "
-            f"{found['divergences']}  draws {fit.samples['intercept'].shape[1]}  ESS per 1,000 "
-            f"gradients {1000 * found['ess'] / found['num_steps']:5.1f}"
-            f"  ESS/s {named / seconds:6.1f}  peak {peak_megabytes():.0f} MB",
-            flush=True,
-        )
+        runs.append(measure(name, method, seed))
+        if "RELEASE" in os.environ:
+            with patch.dict(os.environ, PYTHONPATH=os.environ["RELEASE"]):
+                earlier.append(measure(name, method, seed).seconds)
+    runs = Measured(*np.transpose(runs))
+    seconds = np.median(runs.seconds)
+    words = f"{name:14} {seconds:6.1f} s  converged {runs.converged.sum():.0f} of {len(SEEDS)}"
+    if earlier:
+        words += f"  {seconds / np.median(earlier):.2f} of the release's {np.median(earlier):.1f} s"
+    return runs, words
+
+
+def nuts(name, _):
+    runs, words = timed(name, "nuts")
+    print(
+        f"{words}  divergences {runs.divergences.sum():.0f}  ESS per 1,000 gradients "
+        f"{np.sort(runs.ess_per_1000_gradients).round(1)}  ESS/s "
+        f"{np.median(runs.named_ess / runs.seconds):.0f}  peak {runs.peak_megabytes.max():.0f} MB",
+        flush=True,
+    )
 
 
 def svi(name, model):
     """Each site's RMS error of the means in posterior sds, and its median sd ratio."""
+    print(timed(name, "svi")[1])
     exact = lc.fit(9, model, num_samples=4000, progress_bar=False).get_samples()
     for seed in SEEDS:
-        fit, seconds = timed_fit(seed, model, method="svi", num_samples=2000)
-        print(f"{name:14} {seconds:6.1f} s  converged {fit.converged}", end="")
+        fit = lc.fit(seed, model, method="svi", num_samples=2000, progress_bar=False)
+        print(f"  converged {fit.converged}", end="")
         for site, draws in fit.get_samples().items():
             if not site.endswith(("_base", "_lambda")):
                 draws, truth = (x.reshape(len(x), -1) for x in (draws, exact[site]))
@@ -112,15 +153,14 @@ def adapt(name, model):
 
 def memory(name, _):
     for count in (1000, 16000):
-        peak, kept = in_new_process("alone", name, count)
+        *_, peak, kept = measure(name, count=count)
         print(f"{name:14} 4 x {count} draws, which take {kept:.0f} MB: peak {peak:.0f} MB")
 
 
 if __name__ == "__main__":
     section, *names = sys.argv[1:] or ["nuts"]
     if section == "alone":
-        fit, _ = timed_fit(0, model_of(DESIGNS[names[0]]()), num_samples=int(names[1]))
-        print(peak_megabytes(), sum(x.nbytes for x in fit.samples.values()) / 1e6)
+        alone(*names)
     else:
         numpyro.set_host_device_count(4 if section == "adapt" else 1)
         print_versions()

@@ -3,8 +3,10 @@
 `keys` fits each textbook formula on eight keys and compares it with R. `hand` times formulas
 against the same models written by hand. `births` times 254,654 rows against their 350 cells, and
 `million` gives the peak memory for a million distinct rows. Each timed fit has its own process.
+Set SEEDS=1 for a quick run.
 """
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -21,7 +23,7 @@ import numpyro_lincon as lc
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.regression import textbook
 
-SEEDS = 0, 1, 2
+SEEDS = range(int(os.environ.get("SEEDS", "3")))
 MOTHERS = ["gender1", "gender2", "age", "afam", "hispanic", "other"]
 BY_HAND = {
     "tooth": ("len", [], ["supp", "dose", "supp:dose"], None),
