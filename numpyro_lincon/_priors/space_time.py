@@ -14,7 +14,7 @@ from .._constraints import LinearConstraint, axes_of, compensated
 from .._designs import Graph
 from .._distributions import SpaceTime, check_graph, conditioned_normal
 from .._fields import Walk
-from .._handlers import added_levels, describe_site
+from .._handlers import DEFAULT_SCALE, added_levels, describe_site, note_default_scale
 from .._input import as_count, as_positive, check_choice
 from .._linalg import AxisSystem
 from .._types import Numeric, Shape
@@ -28,7 +28,7 @@ def space_time(
     *,
     kind: int = 4,
     order: int = 1,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike = DEFAULT_SCALE,
     standardize: bool = True,
 ) -> Array:
     """One of Knorr-Held's (2000) four interactions, of shape (areas, times).
@@ -54,6 +54,7 @@ def space_time(
     has_walk = kind in (2, 4)
     num_times = as_count("num_times", num_times, least=order + 1 if has_walk else 1)
     describe_site(name, [*(axes_of(graph.constraint()) or [None]), None])
+    note_default_scale(name, "scale", scale)
     if kind == 1:
         return _independent_cells(name, (num_areas, num_times), scale, standardize, added)
     if has_walk:
