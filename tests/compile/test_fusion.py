@@ -12,10 +12,14 @@ from numpyro_lincon._compile import fusion
 from tests.helpers import KEY
 from tests.reference import CASES, case
 
-pytestmark = pytest.mark.skipif(
-    jax.__version_info__[:2] != (0, 10) or jax.default_backend() != "cpu",
-    reason="only JAX 0.10 on a CPU is helped",
-)
+pytestmark = [
+    pytest.mark.skipif(
+        jax.__version_info__[:2] != (0, 10) or jax.default_backend() != "cpu",
+        reason="only JAX 0.10 on a CPU is helped",
+    ),
+    # The chains here are far too short and shallow to mix.
+    pytest.mark.filterwarnings("ignore:.* fits have stalled"),
+]
 
 
 def is_marked(step, x):

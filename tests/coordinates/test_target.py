@@ -197,6 +197,30 @@ def test_a_guides_block_sees_past_nested_terms(target_of):
     np.testing.assert_allclose(block, np.eye(2), atol=1e-6)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("model", "route"),
+    [*cells([nested], ROUTES[1:], ()), *cells([ENTRIES["bym2"]], ["terms"], ())],
+)
+def test_new_coordinates_leave_the_chains_where_they_are(model, route, target_of):
+    def observed():
+        if (value := model()) is not None:
+            numpyro.sample("y", dist.Normal(value, 0.5), obs=Y[:3])
+
+    target, noise = target_of(observed, route), np.zeros(0)
+
+    @jax.jit
+    def before_and_after(x):
+        sites, place = target.describe(target.blank, x, noise)
+        refit = target.refit(place, jax.tree.map(lambda x: x[None], place), False)
+        moved = refit.positions[0]
+        return sites, target.describe(refit.coordinates, moved, noise)[0], abs(moved - x).max()
+
+    before, after, shift = before_and_after(np.random.default_rng(0).normal(size=target.size))
+    assert shift > 0.1
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-7), before, after)
+
+
 AROUND = "scale", "wider scale", "scale by copy", "obs_mask", "scope"
 GRID = [
     *cells(ENTRIES, ["nothing"], ()),

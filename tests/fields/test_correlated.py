@@ -149,6 +149,7 @@ def test_bym2_has_the_stated_covariance():
     assert_moments(prior_draws(fixed, 20_000)["x"], 0, 4 * (0.25 + 0.75 * icar))
 
 
+@pytest.mark.slow
 def test_fields_mix_with_shrinkage_in_plates_and_batches():
     def model(y=None):
         with numpyro.plate("copies", 2):

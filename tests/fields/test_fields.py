@@ -240,20 +240,15 @@ def test_an_even_likelihood_leaves_a_nearly_standard_posterior(name):
     def model():
         numpyro.sample("y", dist.Normal(FIELDS[name](), 0.5), obs=y)
 
-    strong, weak = ({"x": Information(np.full(y.size, h), h * y.ravel())} for h in (4.0, 0.0))
-    adapted = InFittedCoordinates(model, strong, weak)
+    adapted = InFittedCoordinates(model, {"x": Information(np.full(y.size, 4.0), 4 * y.ravel())})
 
     @jax.jit
     def run():
-        drawn = trace(adapted)
-        moved = handlers.substitute(InFittedCoordinates(model, weak), adapted.translated)
-        values = drawn["x"]["value"], trace(moved)["x"]["value"]
         slope = jax.grad(lambda u: log_density(adapted, (), {}, {"x_adapted": u})[0])
-        u = drawn["x_adapted"]["value"]
-        return values, slope(0 * u), jax.jacfwd(slope)(u)
+        u = trace(adapted)["x_adapted"]["value"]
+        return slope(0 * u), jax.jacfwd(slope)(u)
 
-    values, slope, curvature = run()
-    np.testing.assert_allclose(*values, atol=1e-4)
+    slope, curvature = run()
     np.testing.assert_allclose(slope, 0, atol=1e-3)
     np.testing.assert_allclose(curvature, -np.eye(len(slope)), atol=1e-3)
 

@@ -55,6 +55,7 @@ def test_it_recovers_the_exact_ridge_posterior_and_evidence(method, joint):
     np.testing.assert_allclose(found, mean + np.outer([-1.645, 0, 1.645], sd), atol=0.04)
 
 
+@pytest.mark.slow
 def test_subsampled_data_and_subsampled_sites_beside_a_walk():
     truth = np.array([[3.0, -3.0, 0.0], [0.0, 2.0, -2.0]] * 2)
 

@@ -95,6 +95,7 @@ def test_limits_and_bit_masks_cost_no_second_trace(model, monkeypatch):
     assert check(model) == ((), {})
 
 
+@pytest.mark.slow
 def test_the_verdict_follows_the_rounding_error():
     for offset, spread in 10 ** RNG.uniform([3, 0], [9, 2], (12, 2)):
         x = offset + spread * X
