@@ -162,6 +162,10 @@ def two_responses():
     numpyro.sample("direct", dist.Normal(soil[0], scale("error")), obs=0.3)
 
 
+def kriged():
+    return lc.horseshoe("table", lc.sum_to_zero((4, 3)), method="kriging")
+
+
 MODELS = nested, within, centred, non_centred, shifted, stretched, two_responses
 QUICK = {(centred, "integrated"), (non_centred, "block"), (nested, "terms"), (within, "guide")}
 QUICK |= {(shifted, "integrated"), (stretched, "integrated")}
@@ -200,7 +204,7 @@ def test_a_guides_block_sees_past_nested_terms(target_of):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("model", "route"),
-    [*cells([nested], ROUTES[1:], ()), *cells([ENTRIES["bym2"]], ["terms"], ())],
+    [*cells([nested], ROUTES[1:], ()), *cells([ENTRIES["bym2"], kriged], ["terms"], ())],
 )
 def test_new_coordinates_leave_the_chains_where_they_are(model, route, target_of):
     def observed():

@@ -237,21 +237,6 @@ def test_the_fitted_density_has_the_derivatives_of_its_values(second):
     np.testing.assert_allclose(np.vdot(both(point)[1], direction), slope, 1e-6)
 
 
-@pytest.mark.slow
-def test_a_point_moves_between_coordinates():
-    weak, strong = ({"beta": Information(np.full(48, h), h * DATA.ravel())} for h in (0.0, 9.0))
-
-    @jax.jit
-    def run():
-        before = InFittedCoordinates(model, weak, strong, record_bases=False)
-        point = {name: site["value"] for name, site in trace(before).items()}
-        beta = point.pop("beta")
-        after = InFittedCoordinates(model, strong, record_bases=False)
-        return beta, trace(handlers.substitute(after, point | before.translated))["beta"]["value"]
-
-    np.testing.assert_allclose(*run(), atol=1e-4)
-
-
 @pytest.mark.parametrize("method", ["householder", slow("kriging")])
 def test_the_base_keeps_its_meaning_and_is_computed_when_asked_for(method):
     chosen = partial(model, method=method)
