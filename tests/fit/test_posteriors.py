@@ -1,5 +1,6 @@
 """Whole fits of hierarchical models, against quadrature and by calibration."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -35,12 +36,12 @@ def test_centred_eight_schools_keeps_its_lower_tail_on_every_key():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The fit has not converged")
-def test_a_funnel_that_stays_is_never_passed_without_its_neck():
-    """Student's t is no part of the block. With 200 degrees of freedom it has the normal's tail."""
-    fits = [run(schools, lambda *x: dist.StudentT(200, *x), key=key) for key in range(8)]
-    assert any(fit.diagnostics["discarded_divergences"] for fit in fits)
-    assert all((fit.samples["tau"] < 0.25).mean() > 0.02 for fit in fits if fit.converged)
+@pytest.mark.parametrize("law", [dist.Laplace, lambda *x: dist.StudentT(200, *x)])
+def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
+    """These laws are no part of the block, and under their tails a trajectory seldom diverges."""
+    for key in range(6):
+        with pytest.warns(UserWarning, match="funnel"):
+            assert not run(schools, law, key=key).converged
 
 
 @pytest.mark.parametrize("method", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
@@ -88,7 +89,7 @@ def test_each_route_is_calibrated(levels, is_normal):
 
     count, names = 60, ("sd", "level", "inner", "outer")
     truths = numpyro.infer.Predictive(model, num_samples=count)(jnp.array([0, 1], "u4"))
-    ranks = []
+    truths, ranks = jax.device_get(truths), []
     for i in range(count):
         fit = run(model, np.asarray(truths["y"][i]), key=i, num_chains=1, min_ess=None)
         ranks.append([(fit.samples[n][0] < truths[n][i]).mean(0).flat[0] for n in names])
