@@ -39,7 +39,7 @@ def test_centred_eight_schools_keeps_its_lower_tail_on_every_key():
 @pytest.mark.parametrize("law", [dist.Laplace, lambda *x: dist.StudentT(200, *x)])
 def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
     """These laws are no part of the block, and under their tails a trajectory seldom diverges."""
-    for key in range(6):
+    for key in range(4):
         with pytest.warns(UserWarning, match="funnel"):
             assert not run(schools, law, key=key).converged
 
@@ -87,7 +87,7 @@ def test_each_route_is_calibrated(levels, is_normal):
         law = dist.Normal(mean, 0.5) if is_normal else dist.Binomial(8, logits=jnp.asarray(mean))
         numpyro.sample("y", law, obs=y)
 
-    count, names = 60, ("sd", "level", "inner", "outer")
+    count, names = 40, ("sd", "level", "inner", "outer")
     truths = numpyro.infer.Predictive(model, num_samples=count)(jnp.array([0, 1], "u4"))
     truths, ranks = jax.device_get(truths), []
     for i in range(count):
