@@ -167,7 +167,8 @@ class _Check:
             check_recordable(survey)
         _, inputs, data = next(self._data_sets())
         shapes = {name: np.shape(x) for name, x in data.items()}
-        shapes |= {name: x.shape for name, x in self._given.items() if hasattr(x, "shape")}
+        given = {name: getattr(x, "shape", None) for name, x in self._given.items()}
+        shapes |= {name: shape for name, shape in given.items() if isinstance(shape, tuple)}
         doubts = list(crossed_rows(survey, shapes, self._is_fit))
         missing = find_missing(survey, HostRun(inputs), self._data, self._is_fit)
         if missing and self._is_fit:

@@ -159,3 +159,14 @@ def test_what_is_no_array_reaches_the_model_untouched():
 def test_an_array_is_freed_from_its_device():
     (x, _), _ = check(line, jax.device_put(X, jax.devices()[-1]), Y)
     assert not x.committed
+
+
+@pytest.mark.parametrize(
+    "other", [dist.Laplace, dist.Normal(0, 1), jnp, np.float32, np.ndarray, pd.DataFrame, jnp.exp]
+)
+def test_an_argument_that_is_no_data_arrives_as_it_is(other):
+    def model(x, y, given):
+        assert given is other
+        line(x, y)
+
+    assert check(model, X, Y, other)[0][2] is other
