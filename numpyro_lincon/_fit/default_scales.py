@@ -41,8 +41,9 @@ def evidence_on_defaults(
         with np.errstate(all="ignore"):
             error = (is_seen.sum() / precision.sum()) ** 0.5
             size = ((score**2 / xp.where(is_seen, precision, 1)).sum() / precision.sum()) ** 0.5
-        # A likelihood that is merely flat, as under separation, has a large error but not size.
-        found[name] = _Evidence(size, error, (size > FAR) & ((option == "scale") | (error > FAR)))
+        # Noise alone gives a size near the error. A flat likelihood, as under separation, does not.
+        is_large = (size > FAR) & (FAR * size > error)
+        found[name] = _Evidence(size, error, is_large & ((option == "scale") | (error > FAR)))
     return found
 
 

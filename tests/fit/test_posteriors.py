@@ -82,7 +82,7 @@ def test_each_route_is_calibrated(levels, is_normal):
     def model(y=None):
         sd = numpyro.sample("sd", dist.HalfNormal(1))
         inner = numpyro.sample("inner", dist.Normal(0, sd).expand([levels]).to_event(1))
-        outer = lc.lasso("outer", lc.sum_to_zero(levels // 3))
+        outer = lc.lasso("outer", lc.sum_to_zero(levels // 3), global_scale=0.3)
         mean = numpyro.sample("level", dist.Normal()) + inner[group] + outer[group // 3]
         law = dist.Normal(mean, 0.5) if is_normal else dist.Binomial(8, logits=jnp.asarray(mean))
         numpyro.sample("y", law, obs=y)

@@ -1,6 +1,7 @@
 """Starts, precision, verdicts and threads: the right answer, or the true reason why not."""
 
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from scipy import stats
 
 import numpyro_lincon as lc
 from numpyro_lincon import _numpyro_private as private
-from numpyro_lincon._coordinates import Blueprint, Target
+from numpyro_lincon._coordinates import Blueprint, Information, Target
 from numpyro_lincon._diagnostics import least_bfmi
+from numpyro_lincon._fit.default_scales import default_scale_warnings
 from numpyro_lincon._sampling import Update
 from numpyro_lincon._sampling.metric import Spread
 from numpyro_lincon._sampling.warm_up import first_chains, regroup
@@ -181,6 +183,14 @@ def test_a_default_scale_that_is_far_off_is_named(method):
         run(model, 1e4 * y, np.full(30, 1e4), method=method)
     assert run(model, y, np.ones(30), method=method).converged
     assert run(model, 1e4 * y, np.full(30, 1e4), scale=1.0, method=method).converged
+
+
+@pytest.mark.parametrize(("size", "error", "warns"), [(9e3, 8e3, True), (57.0, 1e11, False)])
+def test_a_flat_likelihood_is_no_sign_of_other_units(size, error, warns):
+    names = SimpleNamespace(default_scales={"x": "global_scale"})
+    precision = np.full(2, error**-2)
+    information = {"x": Information(precision, precision * [size, -size])}
+    assert bool(default_scale_warnings(names, information)) == warns
 
 
 def test_fits_in_threads_are_right_and_leave_the_handlers_whole():
