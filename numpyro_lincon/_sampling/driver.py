@@ -60,7 +60,6 @@ class Driver:
     Attributes:
         chains: their state, once `start` has found them one.
         refit: the latest measurement of the likelihood.
-        potential: the traced potential, once `compile` has been called.
     """
 
     chains: Chains
@@ -84,7 +83,7 @@ class Driver:
     def compile(self) -> None:
         """Start on all programs, the longest first."""
         target, blank = self.target, self.target.blank
-        self.potential = potential = target.staged_potential()
+        potential = target.staged_potential()
         self._data = jax.device_put(potential.constants)
 
         def run(data: PyTree, coordinates: Coordinates, orders: Orders) -> Run:
