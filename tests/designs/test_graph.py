@@ -220,8 +220,9 @@ def test_a_binary_file_gives_the_graph_of_its_text(read):
         (binary([2, 1, 1, 2, 2, 1, -1]), "binary format.* line 3, has the negative number -1"),
         (binary([2, 1, 1, 2, 2, 1, 1])[:-1], "binary format.* in the middle of a number"),
         (binary([2, 1, 1, 2, 2, 0]), "binary format.* one-way"),
-        (gzip.compress(binary([1, 1, 0])), "gzip"),
+        (gzip.compress(binary([1, 1, 0]), mtime=0), "gzip"),
     ],
+    ids=["empty", "huge", "negative", "cut", "one-way", "gzip"],
 )
 def test_a_bad_binary_file_is_refused_by_name(read, content, message):
     with pytest.raises(ValueError, match=message):
