@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import jax
 import numpy as np
@@ -18,15 +19,21 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture
-def x64():
+def x64(monkeypatch):
+    """JAX reuses its conversion of an array in the other precision, so shared ones are copied."""
+    for module in [m for name, m in sys.modules.items() if name.startswith("tests.")]:
+        for name, value in vars(module).items():
+            if type(value) is np.ndarray:
+                monkeypatch.setattr(module, name, value.copy())
     with jax.enable_x64():
         yield
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
-    with jax.enable_x64(request.param is np.float64):
-        yield request.param
+    if request.param is np.float64:
+        request.getfixturevalue("x64")
+    return request.param
 
 
 @pytest.fixture
