@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._arrays import is_concrete
 from .._types import Numeric, PyTree
-from .programs import is_literal, needed_steps, run_steps, variables
+from .programs import all_steps, is_literal, needed_steps, run_steps, variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,12 @@ class Graph:
         self._sources = {x: frozenset([key]) for key, x in self.inputs.items()}
         for step in self.steps:
             self._sources |= dict.fromkeys(step.outvars, self.sources_of(step.invars))
+
+    @property
+    def largest_size(self) -> int:
+        """The number of entries in the largest array that it computes."""
+        made = [*self.program.invars, *(x for s in all_steps(self.program) for x in s.outvars)]
+        return max(1, *(getattr(x.aval, "size", 0) for x in made))
 
     def sources_of(self, operands: Iterable[Any]) -> frozenset[Any]:
         return frozenset().union(*(self._sources.get(x, ()) for x in variables(operands)))

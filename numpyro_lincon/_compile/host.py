@@ -14,7 +14,7 @@ import numpy as np
 
 from .._types import Numeric, Shape
 from .numpy_rules import RULES, Parameters
-from .programs import Jaxpr, inner_programs, is_literal
+from .programs import Jaxpr, carried_span, inner_programs, is_literal
 
 PLAIN_CALLS = frozenset({"jit", "pjit", "closed_call"})
 """Steps that do nothing but call a program."""
@@ -172,17 +172,6 @@ class _Loop(NamedTuple):
     first: int
     stop: int
 
-    @staticmethod
-    def of_scan(call: Call) -> _Loop:
-        """JAX's versions record this in different ways, but what is scanned loses an axis."""
-        (body,) = call.bodies
-
-        def count_whole(outer: list[Any], inner: list[Node]) -> int:
-            return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
-
-        stop = count_whole(call.inputs, body.inputs)
-        return _Loop(stop - count_whole(call.step.outvars, body.outputs), stop)
-
     def closure(self, body: Flow, bits: int) -> int:
         """The inputs in `bits`, and all that they depend on through earlier turns."""
         carried = body.outputs[: self.stop - self.first]
@@ -195,7 +184,7 @@ def _inputs_needed(call: Call) -> list[list[Node]]:
     """For each result of a step, the inputs that it depends on."""
     name, inputs = call.step.primitive.name, call.inputs
     if name == "scan":
-        (body,), loop = call.bodies, _Loop.of_scan(call)
+        (body,), loop = call.bodies, _Loop(*carried_span(call.step))
         return [_picked(inputs, loop.closure(body, x.sources)) for x in body.outputs]
     if name == "cond":
         alternatives = zip(*(branch.outputs for branch in call.bodies), strict=True)
@@ -278,7 +267,7 @@ class HostRun:
     def _turns_of_scan(
         self, call: Call, wanted: Callable[[Flow], int]
     ) -> Iterator[tuple[Flow, HostRun]]:
-        (body,), loop = call.bodies, _Loop.of_scan(call)
+        (body,), loop = call.bodies, _Loop(*carried_span(call.step))
         needed = _picked(range(len(call.inputs)), loop.closure(body, wanted(body)))
         whole = {i: self(call.inputs[i]) for i in needed}
         turns = range(call.step.params["length"])

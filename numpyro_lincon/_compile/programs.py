@@ -26,6 +26,21 @@ def all_steps(program: Jaxpr) -> Iterator[Any]:
             yield from all_steps(inner)
 
 
+def carried_span(scan: Any) -> tuple[int, int]:
+    """Where the carried values begin and stop among the inputs of a scan.
+
+    JAX's versions record this in different ways, but what is scanned loses an axis.
+    """
+    (traced,) = inner_programs(scan)
+    body = getattr(traced, "jaxpr", traced)
+
+    def count_whole(outer: list[Any], inner: list[Any]) -> int:
+        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
+
+    stop = count_whole(scan.invars, body.invars)
+    return stop - count_whole(scan.outvars, body.outvars), stop
+
+
 def is_literal(variable: object) -> bool:
     return hasattr(variable, "val")
 

@@ -19,11 +19,12 @@ from jax import Array
 
 from .._types import Model, Numeric, PyTree
 from .fusion import compiler_options
+from .interpreter import numpy_work, run_in_numpy
 from .programs import Jaxpr, all_steps, constants, is_literal, needed_steps, run_steps, variables
 from .turns import factorizes_stacks, in_turn
 
 PROGRAMS_KEPT = 18
-"""A NUTS fit has three programs, which hold over 100 MB, so this many serve the last six."""
+"""A NUTS fit has up to three programs, which hold over 100 MB, so this many serve the last six."""
 
 SMALL_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """XLA's matrix library is worth its dispatch for products, but doubles the time of a small gradient
@@ -43,6 +44,9 @@ than this, a plain loop loses few, and spares a quarter of the kernels."""
 
 LIGHT = {"xla_backend_optimization_level": 0}
 """This compiles about twice as fast, and runs a few times as slowly."""
+
+NUMPY_WORK = 5e7
+"""Three runs through this many entries take NumPy about half a second, and compiling takes more."""
 
 _compiled: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -90,6 +94,12 @@ class Staged:
     def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
         values = [*constants, *jax.tree.leaves(args)]
         flat = self._run(self.steps, self._inputs, self.program.outvars, values)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def in_numpy(self, *args: PyTree) -> PyTree:
+        """The result, with nothing compiled. The `numpy_work` of `steps` must be finite."""
+        values = [*self.constants, *jax.tree.leaves(args)]
+        flat = run_in_numpy(self.steps, self._inputs, self.program.outvars, values)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def uses(self, *args: PyTree) -> PyTree:
@@ -200,15 +210,17 @@ def compile_in(
     return pool.submit(in_this_context(compile_once))
 
 
-def compiled(
+def for_few_runs(
     pool: ThreadPoolExecutor,
     function: Callable[..., PyTree],
     *examples: PyTree,
     lifts_numbers: bool = False,
     is_light: bool = False,
 ) -> Callable[..., PyTree]:
-    """`function` with its data set apart, compiling in the background. A call waits for that."""
+    """`function` in NumPy if it is small. Otherwise it compiles, and a call waits for that."""
     staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
+    if numpy_work(staged.steps) <= NUMPY_WORK:
+        return staged.in_numpy
     data = jax.device_put(staged.constants)
     program = compile_in(pool, staged, data, *examples, is_light=is_light)
     return lambda *args: program.result()(data, *args)

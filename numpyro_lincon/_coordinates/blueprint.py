@@ -20,7 +20,7 @@ from numpyro.infer.util import potential_energy
 from .._arrays import is_zero
 from .._compile import Graph
 from .._constraints import is_homogeneous, particular_solution
-from .._distributions import SubspaceDistribution
+from .._distributions import SubspaceDistribution, with_quick_density
 from .._handlers import (
     HELPER,
     CoordinateHandler,
@@ -29,6 +29,7 @@ from .._handlers import (
     given_value,
     own_masks,
     unwrap,
+    wrap_like,
 )
 from .._input import listing
 from .._numpyro_private import HANDLER_LOCK, is_jacobian, was_scanned
@@ -132,7 +133,8 @@ def _is_plain_normal(site: Message) -> bool:
 
 
 def _energy(site: Message) -> Array:
-    log_prob = site["fn"].log_prob(site["value"])
+    fn, quick = site["fn"], with_quick_density(unwrap(site["fn"]))
+    log_prob = (fn if quick is None else wrap_like(fn, quick)).log_prob(site["value"])
     return -jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -48,12 +49,14 @@ def diagonals(
     point: Values,
     projectors: Mapping[str, Projector],
     directions: Sequence[Mapping[str, np.ndarray]] = (),
+    at_once: int = 1,
 ) -> tuple[Values, Values]:
     """The diagonal for each site in `projectors`, and the images of `directions`, in rows.
 
     A probe is a random sign on the entries of one colour. In a small site each entry has a colour
     of its own, and in a large one the estimate is still exact for a diagonal Hessian, such as a
-    factor's. All products come from one loop, so the Hessian is compiled once.
+    factor's. All products come from one loop, which takes up to `at_once` of them in each turn, so
+    the Hessian is compiled once.
     """
     stacking, rng = Stacking({n: x.shape for n, x in point.items()}), np.random.default_rng(0)
     dtype, entries = jnp.result_type(float), stacking.split(np.arange(stacking.size))
@@ -62,8 +65,8 @@ def diagonals(
         for name, x in direction.items():
             row[entries[name]] = x
     if not projectors:
-        images = lax.map(lambda row: hessian(stacking.split(row)), given[:-1])
-        return {}, images
+        width = len(directions) if at_once >= len(directions) else None
+        return {}, lax.map(lambda row: hessian(stacking.split(row)), given[:-1], batch_size=width)
 
     colour, first, last = np.full((3, stacking.size), -1, np.int32)
     count = 0
@@ -78,10 +81,10 @@ def diagonals(
         parts = stacking.split(x)
         return stacking.join(parts | {n: each(parts[n]) for n, each in projectors.items()})
 
-    def add(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+    def product(i: Array) -> tuple[Array, Array, Array]:
         """Each colour takes two steps, the second within the null space. `directions` come last."""
-        (totals, images), shade, is_projected = state, i // 2, i % 2
-        row = jnp.where(shade < count, len(directions), i - 2 * count)
+        shade, is_projected = i // 2, i % 2
+        row = jnp.where(shade < count, len(directions), jnp.minimum(i - 2 * count, len(directions)))
         probe = jnp.where(colour == shade, sign, 0)
         inside = project(probe)
         vector = jnp.where(is_projected, inside, probe) + jnp.asarray(given)[row]
@@ -89,11 +92,17 @@ def diagonals(
         seen = jnp.where(is_projected, project(image), image)
         stray = jnp.where((first <= shade) & (shade < last) & (colour != shade), seen, 0)
         found = jnp.stack([probe * seen, stray**2, probe * inside])
-        totals += jnp.where(jnp.arange(2)[:, None, None] == is_projected, found, 0)
-        return (totals, lax.dynamic_update_index_in_dim(images, image, row, 0)), None
+        return jnp.where(jnp.arange(2)[:, None, None] == is_projected, found, 0), row, image
 
+    def add(state: tuple[Array, Array], steps: Array) -> tuple[tuple[Array, Array], None]:
+        found, rows, new = jax.vmap(product)(steps)
+        return (state[0] + found.sum(0), state[1].at[rows].set(new)), None
+
+    total = 2 * count + len(directions)
+    turns = math.ceil(total / at_once)
+    steps = np.arange(turns * math.ceil(total / max(turns, 1))).reshape(turns, -1 if turns else 0)
     start = jnp.zeros((2, 3, stacking.size)), jnp.zeros(given.shape)
-    totals, images = lax.scan(add, start, jnp.arange(2 * count + len(directions)))[0]
+    totals, images = lax.scan(add, start, steps)[0]
     (raw, raw_stray, kept), (projected, projected_stray, _) = totals
     # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal. Projecting
     # removes it, but lends the weak coefficients some of the strong ones'.

@@ -31,6 +31,9 @@ sampler something to move when all else has been integrated out."""
 HELPER_SPREAD = 0.25
 """A coefficient is a product of a prior's latents, so these start closer together than the rest."""
 
+PROBED_ENTRIES = 2**15
+"""The Hessian takes as many vectors at once as keep the model's arrays within this size."""
+
 LIGHT_ENTRIES = 3000
 """With more latents and observations than this, optimizing the programs beside NUTS pays."""
 
@@ -321,7 +324,11 @@ class Target:
             for name, prior in terms.priors.items()
         }
         precisions, images = diagonals(
-            hessian, point, projectors, [*terms.nest_probes(), *directions]
+            hessian,
+            point,
+            projectors,
+            [*terms.nest_probes(), *directions],
+            at_once=max(1, PROBED_ENTRIES // self.blueprint.graph.largest_size),
         )
         for name, precision in precisions.items():
             score = precision * point[name] - projectors[name](slopes[name])

@@ -9,7 +9,7 @@ from .naming import DEFAULT_SCALE, SiteNames, describe_site, note_default_scale
 from .new_levels import NewLevels
 from .reparam import krige_large_tables, sample_on_subspace, total_density_only
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
-from .wrappers import Weight, own_masks, total_weight, unwrap
+from .wrappers import Weight, own_masks, total_weight, unwrap, wrap_like
 
 __all__ = [
     "DEFAULT_SCALE",
@@ -41,4 +41,5 @@ __all__ = [
     "total_weight",
     "unrecorded",
     "unwrap",
+    "wrap_like",
 ]

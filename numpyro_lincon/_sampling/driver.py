@@ -21,7 +21,7 @@ from .._compile import (
     Staged,
     as_one_kernel,
     compile_in,
-    compiled,
+    for_few_runs,
     in_this_context,
     release_freed_memory,
     with_cheap_sums,
@@ -113,7 +113,7 @@ class Driver:
         centre = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), describe.outputs[1])
         self._no_places = centre, _stack([centre] * self.num_chains)
         is_light = target.is_light
-        self._refit = compiled(
+        self._refit = for_few_runs(
             self.pool,
             target.refit,
             *self._no_places,

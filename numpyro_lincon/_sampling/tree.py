@@ -119,7 +119,8 @@ def leapfrog(potential: Potential, branch: Branch, depth: Array, launch: Launch)
     old, step, index = Point.of(branch.tip), launch.step_size, branch.length
     halfway = old.momentum - 0.5 * step * old.gradient
     position = old.position + step * halfway
-    value, gradient = jax.value_and_grad(potential)(position)
+    # Without the barrier, XLA would compile the last steps of the potential into each of its users.
+    value, gradient = lax.optimization_barrier(jax.value_and_grad(potential)(position))
     momentum = halfway - 0.5 * step * gradient
     tip = Point(position, gradient, momentum, value, value + 0.5 * (momentum**2).sum()).packed()
 
