@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterator
-from concurrent import futures
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -21,28 +18,11 @@ from .._compile import (
     in_this_context,
     tuning_options,
 )
-from .._numpyro_private import HANDLER_LOCK
+from .._threads import core_count, results_of, tracing
 from .._types import PyTree
 from .processes import gather
 
 ROWS = PartitionSpec("fits")
-
-PATIENCE = 0.25
-"""Seconds to wait at a time. On Windows, Ctrl-C cannot break into a wait that has no end."""
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
-
-
-@contextmanager
-def tracing() -> Iterator[None]:
-    """Keep other threads off NumPyro's handlers, and matrix products at full precision."""
-    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-    with HANDLER_LOCK, jax.default_matmul_precision(precision):
-        yield
 
 
 def _taken(rows: PyTree, index: Any) -> PyTree:
@@ -84,12 +64,10 @@ class CoreRunner:
         run, count = in_this_context(self._run), len(jax.tree.leaves(rows)[0])
         pool = ThreadPoolExecutor(core_count())
         try:
-            jobs = [pool.submit(run, _taken(rows, i)) for i in range(count)]
-            while futures.wait(jobs, PATIENCE).not_done:
-                pass
+            found = results_of([pool.submit(run, _taken(rows, i)) for i in range(count)])
         finally:
             pool.shutdown(cancel_futures=True)
-        return jax.tree.map(lambda *x: np.concatenate(x), *(job.result() for job in jobs))
+        return jax.tree.map(lambda *x: np.concatenate(x), *found)
 
 
 class DeviceRunner:

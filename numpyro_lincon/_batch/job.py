@@ -11,8 +11,8 @@ from jax import Array
 
 from .._preflight import check_batch
 from .._results import BAD_INDEX, BatchResult, collect
+from .._threads import tracing
 from .._types import Arguments, Model, PyTree, Values
-from .devices import tracing
 from .identity import (
     Fingerprints,
     Identity,

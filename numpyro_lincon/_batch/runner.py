@@ -19,9 +19,10 @@ from tqdm import tqdm
 
 from .._fit import bar_options
 from .._input import as_count, as_key
+from .._threads import core_count
 from .._types import PyTree
 from .checkpoint import VERSION, Checkpoint
-from .devices import CoreRunner, DeviceRunner, core_count
+from .devices import CoreRunner, DeviceRunner
 from .identity import Identity, describe
 from .processes import check_in, from_first_process
 
@@ -35,6 +36,7 @@ ADDED_IN_VERSION = {
     "diagnostics/tail_ess": 2,
     "diagnostics/bfmi": 3,
     "diagnostics/max_tree_depth_share": 3,
+    "diagnostics/misses_neck": 3,
     "diagnostics/rough": 3,
     "diagnostics/far_from_default_scale": 3,
 }

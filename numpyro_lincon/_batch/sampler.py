@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._arrays import choose
 from .._coordinates import AdaptedModel, Blueprint, Refit
-from .._diagnostics import convergence
+from .._diagnostics import LEAST_TO_MOVE, convergence, is_unresolved, misses_neck
 from .._fit import evidence_on_defaults
 from .._handlers import total_density_only
 from .._input import as_count, as_positive, as_probability, check_choice
@@ -21,12 +21,6 @@ from .._results import BAD_START, NOT_FINITE, OK, STUCK, has_converged, has_nan
 from .._sampling import Settings, State, TracedRun, any_lane
 from .._types import Arguments, Model, Numeric, Values
 from .targets import dense_target, usual_target
-
-LEAST_TO_MOVE = 10
-"""A healthy chain can stay in place for a few draws, but not for this many."""
-
-LEAST_RESOLUTION = 8
-"""A latent whose sd spans fewer neighbouring floats than this is stuck on them."""
 
 JUDGED_DRAWS, DRAWS_PER_ESS = 2400, 3
 """A fit that draws on keeps at least this many draws, and this many for each that is to be
@@ -152,7 +146,8 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
     r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
     positions, tally = state.kept.positions, state.kept.tally
     has_moved = (positions != positions[:, :1]).any((1, 2)).all()
-    is_stuck = jnp.array([~has_moved, *(_is_unresolved(x) for x in latents)]).any()
+    are_coarse = (is_unresolved(x) | (x == x[0, 0]).all() for x in latents)
+    is_stuck = jnp.array([~has_moved, *are_coarse]).any()
     failures = [
         ~state.search.is_settled.any(),
         has_nan(samples),
@@ -165,15 +160,10 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
         "ess": jnp.nanmin(ess),
         "tail_ess": jnp.nanmin(tail_ess),
         "bfmi": state.kept.bfmi,
+        "misses_neck": misses_neck(state.kept.bfmi, state.kept.potentials, state.kept.acceptance),
         "max_tree_depth_share": (tally.full_trees / tally.draws).astype(float),
         "num_steps": tally.num_steps.astype(int),
         "adapted": state.is_adapted,
         "rough": state.is_rough,
         "far_from_default_scale": state.is_flagged,
     }
-
-
-def _is_unresolved(draws: Array) -> Array:
-    """Whether the draws are all equal, or those of some entry differ only in their last digits."""
-    sd, spacing = (draws - draws[0, 0]).std((0, 1)), jnp.spacing(abs(draws).max((0, 1)))
-    return ((sd > 0) & (sd < LEAST_RESOLUTION * spacing)).any() | (sd == 0).all()

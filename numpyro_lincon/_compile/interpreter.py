@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import lax
@@ -19,7 +19,9 @@ STEP_WORK = 5000
 """Python's share of a step takes about as long as NumPy's work on this many entries."""
 
 
-def _product(parameters: Parameters, shape: Shape, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _product(
+    parameters: Parameters, shape: Shape, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
     """It is summed in float64, so that rounding hides how many threads NumPy has."""
     summed, paired = parameters["dimension_numbers"]
 
@@ -82,13 +84,15 @@ def _pad(parameters: Parameters, shape: Shape, x: np.ndarray, filling: np.ndarra
 def _eigh(parameters: Parameters, _: Shape, x: np.ndarray) -> list[np.ndarray]:
     """Like JAX, it answers a matrix that is not finite with NaN, where NumPy would raise."""
     is_finite = np.isfinite(x).all((-2, -1), keepdims=True)
-    triangle = "L" if parameters["lower"] else "U"
+    triangle: Literal["L", "U"] = "L" if parameters["lower"] else "U"
     values, vectors = np.linalg.eigh(np.where(is_finite, x, 0).astype(float), triangle)
     return [np.where(is_finite, vectors, np.nan), np.where(is_finite[..., 0], values, np.nan)]
 
 
 def _qr(parameters: Parameters, _: Shape, x: np.ndarray) -> list[np.ndarray]:
-    return list(np.linalg.qr(x.astype(float), "complete" if parameters["full_matrices"] else "reduced"))
+    return list(
+        np.linalg.qr(x.astype(float), "complete" if parameters["full_matrices"] else "reduced")
+    )
 
 
 def _split(parameters: Parameters, _: Shape, x: np.ndarray) -> list[np.ndarray]:
@@ -169,7 +173,8 @@ def _results(step: Any, values: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _call(traced: Jaxpr, values: list[np.ndarray]) -> list[np.ndarray]:
-    program, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+    program: Jaxpr = getattr(traced, "jaxpr", traced)
+    constants = getattr(traced, "consts", ())
     inputs = [*program.constvars, *program.invars]
     return run_in_numpy(program.eqns, inputs, program.outvars, [*constants, *values])
 

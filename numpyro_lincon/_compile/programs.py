@@ -32,7 +32,7 @@ def carried_span(scan: Any) -> tuple[int, int]:
     JAX's versions record this in different ways, but what is scanned loses an axis.
     """
     (traced,) = inner_programs(scan)
-    body = getattr(traced, "jaxpr", traced)
+    body: Jaxpr = getattr(traced, "jaxpr", traced)
 
     def count_whole(outer: list[Any], inner: list[Any]) -> int:
         return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))

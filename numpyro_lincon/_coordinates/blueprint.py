@@ -32,7 +32,8 @@ from .._handlers import (
     wrap_like,
 )
 from .._input import listing
-from .._numpyro_private import HANDLER_LOCK, is_jacobian, was_scanned
+from .._numpyro_private import is_jacobian, was_scanned
+from .._threads import tracing
 from .._types import Arguments, Message, Model, Numeric, Shape, Values
 from .gaussians import latent_shapes
 from .model_view import ModelView, UnusedEntries, feasible_value, is_latent, subsampled_plates
@@ -172,9 +173,7 @@ class Blueprint:
         self._view: ModelView | None = None
         self._candidates: Collection[str] | None = None if adapt else ()
         self.has_numbers = any(map(_is_float, jax.tree.leaves((args, kwargs))))
-        # Left to itself, an accelerator multiplies matrices with ten bits or fewer.
-        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-        with HANDLER_LOCK, jax.default_matmul_precision(precision):
+        with tracing():
             jax.eval_shape(self._survey)
             if self.discrete:
                 self._view = ModelView(self._model, (), {})

@@ -102,7 +102,7 @@ def diagonals(
     turns = math.ceil(total / at_once)
     steps = np.arange(turns * math.ceil(total / max(turns, 1))).reshape(turns, -1 if turns else 0)
     start = jnp.zeros((2, 3, stacking.size)), jnp.zeros(given.shape)
-    totals, images = lax.scan(add, start, steps)[0]
+    totals, images = lax.scan(add, start, jnp.asarray(steps))[0]
     (raw, raw_stray, kept), (projected, projected_stray, _) = totals
     # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal. Projecting
     # removes it, but lends the weak coefficients some of the strong ones'.

@@ -27,6 +27,16 @@ LEAST_BFMI = 0.2
 TAIL = 0.05
 """The tail ESS is that of the quantiles at this probability and at its complement."""
 
+FUNNEL_BFMI, NECK_SHARE, NECK_DRAWS, NECK_ACCEPTANCE = 0.4, 0.01, 10, 0.6
+"""The signs of a funnel with heavy tails are an E-BFMI below 0.4, and that the densest 1% of the
+draws, or the densest ten, accept under 0.6 as much as the rest."""
+
+LEAST_RESOLUTION = 8
+"""A posterior sd must span this many neighbouring floats."""
+
+LEAST_TO_MOVE = 10
+"""A healthy chain can stay in place for a few draws, but not for this many."""
+
 
 class Convergence(NamedTuple):
     """One entry for each coordinate. All are NaN for a coordinate that never moves."""
@@ -61,6 +71,25 @@ def least_bfmi(energy: Numeric) -> Numeric:
     with np.errstate(all="ignore"):
         energy = energy - energy[:, :1]
         return ((xp.diff(energy) ** 2).sum(1) / (energy.shape[1] * energy.var(1))).min()
+
+
+def misses_neck(bfmi: Numeric, potential: Numeric, acceptance: Numeric) -> Numeric:
+    """Whether the chains are turned away from a funnel's neck, although they may never diverge.
+
+    `acceptance` is that of the trajectory that leaves each draw, or NaN where it is not known.
+    """
+    xp = array_module(potential)
+    order = xp.argsort(xp.where(xp.isnan(acceptance), np.inf, potential).ravel())
+    densest = acceptance.ravel()[order[: max(NECK_DRAWS, int(NECK_SHARE * len(order)))]]
+    return (bfmi < FUNNEL_BFMI) & (xp.nanmean(densest) < NECK_ACCEPTANCE * xp.nanmean(acceptance))
+
+
+def is_unresolved(draws: Numeric) -> Numeric:
+    """Whether some entry's draws, of shape (chains, draws, ...), differ only in the last digits."""
+    xp = array_module(draws)
+    with np.errstate(all="ignore"):
+        sd, spacing = (draws - draws[0, 0]).std((0, 1)), xp.spacing(abs(draws).max((0, 1)))
+    return ((sd > 0) & (sd < LEAST_RESOLUTION * spacing)).any()
 
 
 def _quantile(ordered: Numeric, probability: float) -> Numeric:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._threads import core_count
 from .convergence import R_HAT_LIMIT, Convergence, convergence
 
 CHUNK_ENTRIES = 2**18
@@ -32,7 +32,7 @@ def site_convergence(samples: Mapping[str, np.ndarray]) -> dict[str, Convergence
         parts = list(pool.map(of_columns, chunks))
         return jax.tree.map(lambda *x: np.concatenate(x).reshape(draws.shape[2:]), *parts)
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    pool = ThreadPoolExecutor(min(core_count(), 8))
     try:
         return {name: of_site(draws) for name, draws in samples.items()}
     finally:

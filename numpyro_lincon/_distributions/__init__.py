@@ -2,7 +2,7 @@
 
 from .base import SubspaceDistribution, base_of, can_be_fitted, transform_of
 from .columns import CorrelatedColumns
-from .counts import log_ways, with_quick_density
+from .counts import with_quick_density
 from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, NoisyIcar, RandomWalk, check_graph
 from .multivariate import ConstrainedMultivariateNormal
@@ -40,7 +40,6 @@ __all__ = [
     "conditioned_normal",
     "coordinates_of",
     "flat",
-    "log_ways",
     "transform_of",
     "warn_of_accidental_batch",
     "whiten",

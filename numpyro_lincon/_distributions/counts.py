@@ -14,7 +14,6 @@ from jax import Array
 from jax.scipy.special import xlog1py
 from numpyro.distributions.util import validate_sample
 
-
 from .._types import Numeric
 
 _SERIES = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
@@ -33,7 +32,7 @@ def _beyond_stirling(x: Numeric) -> Numeric:
     return series * inverse + (x + 0.5) * jnp.log1p(shift / x) - shift - jnp.log(passed)
 
 
-def log_ways(size: Numeric, count: Numeric) -> Array:
+def _log_ways(size: Numeric, count: Numeric) -> Array:
     """log Gamma(`size` + `count`) / (Gamma(`size`) `count`!). No large terms cancel in it."""
     size, other = jnp.asarray(size, float), jnp.asarray(count, float) + 1
     total = size + other
@@ -46,7 +45,7 @@ class _QuickGammaPoisson(dist.GammaPoisson):
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
         size, rate, count = (jnp.asarray(x, float) for x in (self.concentration, self.rate, value))
-        return log_ways(size, count) - size * jnp.log1p(1 / rate) - xlog1py(count, rate)
+        return _log_ways(size, count) - size * jnp.log1p(1 / rate) - xlog1py(count, rate)
 
 
 def with_quick_density(fn: dist.Distribution) -> dist.Distribution | None:
@@ -54,5 +53,5 @@ def with_quick_density(fn: dist.Distribution) -> dist.Distribution | None:
     if type(fn).log_prob is not dist.GammaPoisson.log_prob:
         return None
     quick = object.__new__(_QuickGammaPoisson)
-    vars(quick).update(vars(fn))
+    quick.__dict__ = dict(vars(fn))
     return quick

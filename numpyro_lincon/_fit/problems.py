@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._diagnostics import LEAST_BFMI, R_HAT_LIMIT, Verdict
+from .._diagnostics import LEAST_BFMI, LEAST_TO_MOVE, R_HAT_LIMIT, Verdict, misses_neck
 from .._input import listing
 from .._sampling import MAX_TREE_DEPTH, Record
 
@@ -18,10 +18,6 @@ UNMIXED = 1.1
 
 LEAST_MOVEMENT = 0.01
 """In a chain that explores, the potential has an sd of 0.7 or more."""
-
-FUNNEL_BFMI, NECK_SHARE, NECK_ACCEPTANCE = 0.4, 0.01, 0.6
-"""A funnel with heavy tails turns trajectories away from its neck, yet none diverges. Its signs are
-an E-BFMI below 0.4, and that the densest 1% of the draws accept under 0.6 as much as the rest."""
 
 MOSTLY = 0.5
 """Trees that are cut short this often explain slow mixing. A few cost only time."""
@@ -36,14 +32,7 @@ def frozen_chains(records: Record) -> np.ndarray:
     """The chains in which the potential hardly changed, though they had ten draws or more."""
     with np.errstate(invalid="ignore"):
         has_moved = np.ptp(records.potential, axis=1) > LEAST_MOVEMENT
-    return np.flatnonzero(~has_moved & (records.potential.shape[1] >= 10))
-
-
-def _is_turned_away(records: Record) -> bool:
-    """Whether the trajectories that leave the draws of highest density are mostly rejected."""
-    acceptance, order = records.accept_prob[:, 1:], np.argsort(records.potential[:, :-1], None)
-    densest = order[: max(10, int(NECK_SHARE * len(order)))]
-    return bool(acceptance.ravel()[densest].mean() < NECK_ACCEPTANCE * acceptance.mean())
+    return np.flatnonzero(~has_moved & (records.potential.shape[1] >= LEAST_TO_MOVE))
 
 
 def nan_problem(samples: dict[str, np.ndarray]) -> str:
@@ -91,7 +80,7 @@ def mixing_problem(records: Record, verdict: Verdict, bfmi: float, min_ess: floa
             f"The E-BFMI is {bfmi:.2f}, below {LEAST_BFMI}, so the chains seldom reach the tails. "
             f"Site {ess.site!r} mixes worst. Non-centre any funnel there, or give it lighter tails."
         )
-    if bfmi < FUNNEL_BFMI and _is_turned_away(records):
+    if misses_neck(bfmi, records.potential[:, :-1], records.accept_prob[:, 1:]):
         return (
             "The steps are too long where the density is highest, so the chains miss the neck of a "
             f"funnel (E-BFMI {bfmi:.2f}). Site {ess.site!r} mixes worst. Non-centre what it scales."

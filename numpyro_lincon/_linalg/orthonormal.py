@@ -14,6 +14,9 @@ from .._arrays import matvec, vecmat
 from .._compile import small_product
 from .._types import Numeric, PyTree
 
+VECTOR_WIDTH = 8
+"""Rows are padded to a multiple of this. On a CPU, a ragged end doubles the time of a product."""
+
 
 def cleared(vector: Array, basis: Array) -> Array:
     """What is left of `vector` outside the span of orthonormal rows."""
@@ -32,8 +35,9 @@ def _orthonormal(rows: Array) -> Array:
             basis, unit, i, 0, allow_negative_indices=False
         ), None
 
-    rows = lax.stop_gradient(rows)
-    return lax.scan(step, jnp.zeros_like(rows), jnp.arange(len(rows)))[0]
+    width = rows.shape[1]
+    rows = jnp.pad(lax.stop_gradient(rows), [(0, 0), (0, -width % VECTOR_WIDTH)])
+    return lax.scan(step, jnp.zeros_like(rows), jnp.arange(len(rows)))[0][:, :width]
 
 
 @jax.custom_jvp

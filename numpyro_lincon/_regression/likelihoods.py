@@ -148,7 +148,7 @@ def _log_ways(size: Numeric, y: Numeric, weights: np.ndarray) -> Numeric:
     """The weighted sum of log Gamma(size + y) / (Gamma(size) y!), but for a constant.
 
     The ratio is a product of y factors. The first are summed as they are, and Stirling's series
-    gives the rest. That compiles far faster than log-gamma functions, and none of it cancels.
+    gives the rest. None of it cancels, so it keeps its digits under the weights of many rows.
     """
     xp, steps = array_module(y), np.arange(EXACT_FACTORS)
     if xp is np:

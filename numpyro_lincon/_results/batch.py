@@ -39,8 +39,9 @@ class BatchResult:
         ok: false for a fit that failed numerically. It says nothing of convergence.
         diagnostics: "status", which is "ok", "no finite start", "not finite", "stuck" or "index
             out of range". MCMC adds "divergences", the largest "r_hat", the least "ess",
-            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted", "rough" and
-            "far_from_default_scale", and with `min_ess`, "discarded_divergences". SVI adds "loss".
+            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted", "rough",
+            "misses_neck" and "far_from_default_scale", and with `min_ess`,
+            "discarded_divergences". SVI adds "loss".
         num_chains: the chains in each fit.
         min_ess: the ESS that was asked of each fit, if any.
     """
@@ -54,8 +55,8 @@ class BatchResult:
 
     @property
     def converged(self) -> np.ndarray:
-        """For each NUTS fit: `ok`, no divergence, R-hat below 1.01, an E-BFMI of 0.2, and an ESS
-        of `min_ess` and of 100 for each chain."""
+        """For each NUTS fit: `ok`, no divergence or missed funnel, R-hat below 1.01, an E-BFMI of
+        0.2, and an ESS of `min_ess` and of 100 for each chain."""
         found = self.diagnostics
         if "r_hat" not in found:
             raise AttributeError("A batch of SVI fits is not checked. Check a few with lc.fit.")
@@ -79,7 +80,7 @@ def has_converged(found: dict[str, Numeric], num_chains: int, min_ess: float | N
     least = max(ESS_PER_CHAIN * num_chains, min_ess or 0)
     is_short = (found["tail_ess"] < least) | (found.get("bfmi", np.nan) < LEAST_BFMI)
     has_mixed = (found["r_hat"] < R_HAT_LIMIT) & (found["ess"] >= least) & ~is_short
-    return has_mixed & (found["divergences"] == 0)
+    return has_mixed & (found["divergences"] == 0) & ~found.get("misses_neck", np.False_)
 
 
 def has_nan(samples: dict[str, Array]) -> Array:
@@ -125,7 +126,12 @@ def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
         "have effects far larger than a prior's default scale of 1, which may have shrunk them",
         "Pass `scale` or `global_scale` in the response's units, or rescale the response.",
     )
-    is_unmixed = ok & ~result.converged
+    yield (
+        ok & found["misses_neck"],
+        "miss the neck of a funnel",
+        "Do not trust their draws. Non-centre the sites that have a latent scale.",
+    )
+    is_unmixed = ok & ~result.converged & ~found["misses_neck"]
     remedy = f"Do not trust their draws. {ASK_ONE_FIT}"
     if result.min_ess is not None:
         yield is_unmixed, "did not converge within their budget", remedy

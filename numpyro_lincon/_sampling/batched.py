@@ -61,12 +61,15 @@ class Kept(NamedTuple):
 
     Attributes:
         leaps: for each kept draw, the square of the change in energy to the very next draw, or NaN.
+        acceptance: for each kept draw, that of the trajectory to the very next draw, or NaN.
         trouble: where each chain last diverged, or NaN.
     """
 
     positions: Array
     energies: Array
+    potentials: Array
     leaps: Array
+    acceptance: Array
     trouble: Array
     tally: Tally
 
@@ -130,7 +133,9 @@ class TracedRun:
         kept = Kept(
             positions=jnp.zeros((*room, target.size)),
             energies=jnp.zeros(room),
+            potentials=jnp.zeros(room),
             leaps=jnp.zeros(room),
+            acceptance=jnp.zeros(room),
             trouble=zeros + np.nan,
             tally=Tally(none, none, none, none),
         )
@@ -254,12 +259,19 @@ class TracedRun:
             full_trees=(records.tree_depth >= self._settings.max_tree_depth) & is_real,
             num_steps=records.num_steps * is_real,
         )
+
+        def stored(old: Array, rows: Array) -> Array:
+            return old.at[:, slots].set(rows, mode="drop")
+
+        def with_next(old: Array, rows: Array) -> Array:
+            return stored(old, jnp.where(index + 1 < length, rows, np.nan))
+
         return Kept(
-            positions=kept.positions.at[:, slots].set(records.position, mode="drop"),
-            energies=kept.energies.at[:, slots].set(records.energy, mode="drop"),
-            leaps=kept.leaps.at[:, slots].set(
-                jnp.where(index + 1 < length, leaps, np.nan), mode="drop"
-            ),
+            positions=stored(kept.positions, records.position),
+            energies=stored(kept.energies, records.energy),
+            potentials=stored(kept.potentials, records.potential),
+            leaps=with_next(kept.leaps, leaps),
+            acceptance=with_next(kept.acceptance, jnp.roll(records.accept_prob, -1, 1)),
             trouble=jnp.where(diverges.any(1, keepdims=True), latest, kept.trouble),
             tally=jax.tree.map(lambda total, x: total + x.sum(dtype=np.int32), kept.tally, new),
         )

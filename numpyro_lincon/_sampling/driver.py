@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -27,6 +25,7 @@ from .._compile import (
     with_cheap_sums,
 )
 from .._coordinates import Coordinates, Place, Refit, Target
+from .._threads import core_count, results_of
 from .._types import Draws, Numeric, PyTree
 from .lanes import run_lane
 from .metric import Metric, Spread, diagonal_metrics
@@ -68,7 +67,7 @@ class Driver:
     def __init__(self, target: Target, seed: np.random.SeedSequence, num_chains: int) -> None:
         self.target, self.num_chains, self.vectorize = target, num_chains, is_accelerated()
         self.rng, *self._rngs = map(np.random.default_rng, seed.spawn(1 + num_chains))
-        self.pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * (os.cpu_count() or 1))))
+        self.pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * core_count())))
         self._rows = int(np.clip(RUN_ENTRIES // target.size, LEAST_ROWS, MOST_ROWS))
         self._stopping, self._budget = threading.Event(), 1
 
@@ -200,10 +199,7 @@ class Driver:
         jobs = [
             self.pool.submit(work, *each) for each in zip(self._groups(orders), rngs, strict=True)
         ]
-        # On Windows, and in some notebooks, Ctrl-C cannot break into a wait that has no end.
-        while futures.wait(jobs, CALL_SECONDS).not_done:
-            pass
-        step_size, block = _stack([x for job in jobs for x in job.result()])
+        step_size, block = _stack([x for own in results_of(jobs) for x in own])
         self.chains = chains._replace(positions=block.records.position[:, -1], step_size=step_size)
         return block
 

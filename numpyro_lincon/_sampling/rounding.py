@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._diagnostics import is_unresolved
 from .driver import Driver
 
 STEPS = 0.1, 0.02
@@ -21,9 +22,6 @@ LARGEST_NOISE = 0.3
 NUM_STOPS, LEAST_HOLES = 16, 2
 """Holes are sought at this many stops along each longer step. Past a wall the density stays zero,
 but past a hole that rounding made it comes back."""
-
-LEAST_RESOLUTION = 8
-"""A posterior sd must span this many neighbouring floats."""
 
 
 def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
@@ -57,10 +55,6 @@ def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
 def unresolved_site(samples: dict[str, np.ndarray], names: list[str]) -> str:
     """What is wrong with any latent whose draws fall on a few neighbouring floats."""
     for name in names:
-        draws = samples[name].reshape(-1, samples[name][0, 0].size)
-        with np.errstate(all="ignore"):
-            spacing = np.spacing(abs(draws).max(0, initial=0))
-            sd = (draws - draws[0]).std(0)
-        if ((sd > 0) & (sd < LEAST_RESOLUTION * spacing)).any():
+        if is_unresolved(samples[name]):
             return f"the draws of site {name!r} differ only in their last digits"
     return ""

@@ -11,6 +11,7 @@ from numpyro import sample
 import numpyro_lincon as lc
 from numpyro_lincon._batch.targets import usual_target
 from numpyro_lincon._coordinates import Blueprint
+from tests.fit.test_posteriors import EFFECT, ERROR
 from tests.helpers import KEY
 
 SHORT = {"num_warmup": 150, "num_samples": 100, "progress_bar": False}
@@ -60,9 +61,26 @@ def test_a_low_bfmi_is_not_converged_and_an_unknown_one_is_passed_over():
         ({}, None, [True] * 3),
         ({}, 501, [False] * 3),
         ({"bfmi": np.array([0.1, 0.9, np.nan])}, None, [False, True, True]),
+        ({"misses_neck": np.array([True, False, False])}, None, [False, True, True]),
     ]:
         result = lc.BatchResult({}, None, np.ones(3, bool), found | more, min_ess=min_ess)
         assert result.converged.tolist() == expected
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* did not converge within their budget")
+@pytest.mark.parametrize("law", [dist.Laplace, lambda *x: dist.StudentT(200, *x)])
+def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
+    def model(error):
+        mu, tau = sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfCauchy(5))
+        sample("y", dist.Normal(sample("theta", law(mu, tau).expand([8])), error), obs=EFFECT)
+
+    # Errors that are a hundredth as large pin each school down, which leaves no funnel.
+    data = {"error": np.array([1, 1, 1, 1, 0.01, 0.01])[:, None] * ERROR}
+    options = SHORT | {"num_warmup": 500}
+    with pytest.warns(UserWarning, match="neck of a funnel"):
+        result = lc.batch_mcmc(KEY, model, data, num_chains=4, min_ess=400, **options)
+    assert result.converged.tolist() == [False] * 4 + [True] * 2
 
 
 def test_faults_of_one_data_set_are_named():
