@@ -20,11 +20,15 @@ WIDTH = 256
 
 def _long_total(call: Call, given: list[Array]) -> Array | None:
     result = call.outputs[0] if call.outputs else None
-    if result is None or result.name != "reduce_sum" or result.kind != "f":
+    if result is None or result.name not in ("reduce_sum", "dot_general") or result.kind != "f":
         return None
     if math.prod(result.shape) > 1 or given[0].size <= MANY_ROWS:
         return None
-    whole, rest = jnp.split(jnp.ravel(given[0]), [given[0].size // WIDTH * WIDTH])
+    # XLA would turn a product of two columns into one of its own slow sums.
+    if result.name == "dot_general" and given[0].size != max(given[0].shape):
+        return None
+    terms = math.prod(map(jnp.ravel, given[1:]), start=jnp.ravel(given[0]))
+    whole, rest = jnp.split(terms.astype(result.aval.dtype), [terms.size // WIDTH * WIDTH])
     parts = matvec(whole.reshape(-1, WIDTH), np.ones(WIDTH, whole.dtype))
     return (parts.sum() + rest.sum()).reshape(result.shape)
 

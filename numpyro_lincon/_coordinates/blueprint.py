@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
@@ -20,21 +19,20 @@ from numpyro.infer.util import potential_energy
 from .._arrays import is_zero
 from .._compile import Graph
 from .._constraints import is_homogeneous, particular_solution
-from .._distributions import SubspaceDistribution, with_quick_density
+from .._distributions import SubspaceDistribution
 from .._handlers import (
     HELPER,
     CoordinateHandler,
     Site,
     SiteNames,
     given_value,
-    own_masks,
     unwrap,
-    wrap_like,
 )
 from .._input import listing
-from .._numpyro_private import is_jacobian, was_scanned
+from .._numpyro_private import is_jacobian
 from .._threads import tracing
-from .._types import Arguments, Message, Model, Numeric, Shape, Values
+from .._types import Arguments, Model, Numeric, Shape, Values
+from .energies import energy_of, is_plain_normal, misfit_of
 from .gaussians import latent_shapes
 from .model_view import ModelView, UnusedEntries, feasible_value, is_latent, subsampled_plates
 from .start import Origin, given_starts, origin_of, start_of
@@ -127,18 +125,6 @@ class _CutLoose(CoordinateHandler):
         return self._inputs[name]
 
 
-def _is_plain_normal(site: Message) -> bool:
-    fn = site["fn"]
-    is_weighted = site["scale"] is not None or bool(own_masks(fn))
-    return type(unwrap(fn)) is dist.Normal and not is_weighted and not was_scanned(site)
-
-
-def _energy(site: Message) -> Array:
-    fn, quick = site["fn"], with_quick_density(unwrap(site["fn"]))
-    log_prob = (fn if quick is None else wrap_like(fn, quick)).log_prob(site["value"])
-    return -jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
-
-
 class Blueprint:
     """The trace of a model on its data.
 
@@ -221,7 +207,7 @@ class Blueprint:
         normal = {
             name: unwrap(site["fn"])
             for name, site in sampled.items()
-            if self._adapt and not self._view and _is_plain_normal(site)
+            if self._adapt and not self._view and is_plain_normal(site)
             if not site["infer"].get(HELPER)
         }
         summed_out = None
@@ -230,7 +216,7 @@ class Blueprint:
                 _CutLoose(self._model, self.methods, inputs), latents
             )
         return Parts(
-            energies={name: _energy(site) for name, site in sampled.items()}
+            energies={name: energy_of(site) for name, site in sampled.items()}
             | {"": jnp.asarray(unused.energy(latents))},
             summed_out=summed_out,
             sites=sites,
@@ -241,7 +227,7 @@ class Blueprint:
                 if name in latents
             },
             responses={
-                name: NormalPrior(_misfit(sampled[name], fn), fn.scale)
+                name: NormalPrior(misfit_of(sampled[name]), fn.scale)
                 for name, fn in normal.items()
                 if name not in latents
             },
@@ -254,11 +240,6 @@ class Blueprint:
                 if name in starts
             },
         )
-
-
-def _misfit(site: Message, fn: dist.Normal) -> Array:
-    shape = np.broadcast_shapes(site["fn"].shape(), jnp.shape(site["value"]))
-    return jnp.broadcast_to(jnp.asarray(fn.loc) - jnp.asarray(site["value"], float), shape)
 
 
 def _is_float(x: object) -> bool:

@@ -17,3 +17,9 @@ def test_long_sums_give_the_same_value_and_gradient(shape, close):
     close(gradient, [-2 * z.sum(), -2 * (z**2).sum()])
     sums = [s for s in all_steps(jax.make_jaxpr(both)(x).jaxpr) if s.primitive.name == "reduce_sum"]
     assert max(step.invars[0].aval.size for step in sums) < 256
+
+
+def test_the_slope_of_a_single_column_is_a_long_sum_too(close):
+    column, y = np.random.default_rng(0).normal(1, 2, (2, MANY_ROWS + 7))
+    energy = with_cheap_sums(lambda x: 0.5 * ((y - column[:, None] @ x) ** 2).sum())
+    close(jax.jit(jax.grad(energy))(jnp.array([0.5])), [(0.5 * column - y) @ column])
