@@ -65,8 +65,8 @@ def diagonals(
         for name, x in direction.items():
             row[entries[name]] = x
     if not projectors:
-        width = len(directions) if at_once >= len(directions) else None
-        return {}, lax.map(lambda row: hessian(stacking.split(row)), given[:-1], batch_size=width)
+        rows = jax.vmap(stacking.split)(given[:-1])
+        return {}, jax.vmap(hessian)(rows) if len(directions) <= at_once else lax.map(hessian, rows)
 
     colour, first, last = np.full((3, stacking.size), -1, np.int32)
     count = 0
@@ -99,10 +99,11 @@ def diagonals(
         return (state[0] + found.sum(0), state[1].at[rows].set(new)), None
 
     total = 2 * count + len(directions)
-    turns = math.ceil(total / at_once)
-    steps = np.arange(turns * math.ceil(total / max(turns, 1))).reshape(turns, -1 if turns else 0)
+    turns = max(1, math.ceil(total / at_once))
+    # Any steps past the total multiply a zero vector, into the spare last row of the images.
+    steps = jnp.arange(turns * math.ceil(total / turns)).reshape(turns, math.ceil(total / turns))
     start = jnp.zeros((2, 3, stacking.size)), jnp.zeros(given.shape)
-    totals, images = lax.scan(add, start, jnp.asarray(steps))[0]
+    totals, images = lax.scan(add, start, steps)[0]
     (raw, raw_stray, kept), (projected, projected_stray, _) = totals
     # Curvature along the constraint's rows is irrelevant, and inflates the raw diagonal. Projecting
     # removes it, but lends the weak coefficients some of the strong ones'.

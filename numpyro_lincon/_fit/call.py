@@ -47,7 +47,7 @@ def fit(
     Args:
         rng_key: a JAX key or an integer seed, which alone decides the draws.
         args, kwargs: the model's arguments. Pass by position any that is named like an option.
-        method: "nuts", or "svi" for one chain of independent draws from `AutoShrinkage`.
+        method: "nuts", or "svi" for one chain of independent draws from a fitted guide.
         num_samples: the least number of draws that each chain keeps.
         min_ess: the least bulk and tail ESS of any entry of any site. With None, each chain keeps
             exactly `num_samples` draws.
