@@ -19,7 +19,7 @@ EXACT_LIMIT = 256
 """A site with more coefficients than this gets random probes instead of its whole Hessian."""
 
 NUM_PROBES = 64
-"""An error of a factor of ten in h does no harm, and this many probes stay far within that."""
+"""With 1,000 dense columns on 150 rows, this many probes leave an error of a third."""
 
 NEARLY_PINNED, NOISY_SHARE = 1e-3, 0.1
 """A coefficient that keeps less of its length under projection is treated as keeping this much. The
@@ -110,7 +110,9 @@ def diagonals(
     is_exact = np.bincount(colour + 1)[colour + 1] == 1
     projected /= jnp.maximum(kept, np.where(is_exact, NEARLY_PINNED, NOISY_SHARE))
     steadier = jnp.where(raw_stray <= projected_stray, raw, projected)
-    parts = stacking.split(
-        jnp.maximum(jnp.where(is_exact, jnp.minimum(raw, projected), steadier), 0)
-    )
+    # A probed h near zero, beside a true slope, would centre its coefficient far away, where NUTS
+    # diverges. So it is raised to its standard error, which the other colours' strays measure.
+    error = jnp.sqrt(jnp.minimum(raw_stray, projected_stray) / (NUM_PROBES - 1))
+    exact = jnp.maximum(jnp.minimum(raw, projected), 0)
+    parts = stacking.split(jnp.where(is_exact, exact, jnp.maximum(steadier, error)))
     return {name: parts[name] for name in projectors}, jax.vmap(stacking.split)(images[:-1])
