@@ -27,9 +27,15 @@ LEAST_BFMI = 0.2
 TAIL = 0.05
 """The tail ESS is that of the quantiles at this probability and at its complement."""
 
-FUNNEL_BFMI, NECK_SHARE, NECK_DRAWS, NECK_ACCEPTANCE = 0.4, 0.01, 10, 0.6
-"""The signs of a funnel with heavy tails are an E-BFMI below 0.4, and that the densest 1% of the
-draws, or the densest ten, accept under 0.6 as much as the rest."""
+FUNNEL_BFMI = 0.4
+"""Sound fits also accept less where they are densest, so a neck is sought only below this."""
+
+NECK_SHARE, NECK_DRAWS = 0.01, 10
+"""The neck is sought in the densest 1% of the draws, or in the densest ten."""
+
+NECK_ACCEPTANCE, NECK_ODDS = 0.8, 0.15
+"""At a missed neck the acceptance is below 0.8, and its odds are below 0.15 of those of all draws.
+Shorter steps raise both acceptances towards one, and change the ratio of their odds little."""
 
 LEAST_RESOLUTION = 8
 """A posterior sd must span this many neighbouring floats."""
@@ -80,8 +86,10 @@ def misses_neck(bfmi: Numeric, potential: Numeric, acceptance: Numeric) -> Numer
     """
     xp = array_module(potential)
     order = xp.argsort(xp.where(xp.isnan(acceptance), np.inf, potential).ravel())
-    densest = acceptance.ravel()[order[: max(NECK_DRAWS, int(NECK_SHARE * len(order)))]]
-    return (bfmi < FUNNEL_BFMI) & (xp.nanmean(densest) < NECK_ACCEPTANCE * xp.nanmean(acceptance))
+    densest = order[: max(NECK_DRAWS, int(NECK_SHARE * len(order)))]
+    there, overall = xp.nanmean(acceptance.ravel()[densest]), xp.nanmean(acceptance)
+    has_low_odds = there * (1 - overall) < NECK_ODDS * overall * (1 - there)
+    return (bfmi < FUNNEL_BFMI) & (there < NECK_ACCEPTANCE) & has_low_odds
 
 
 def is_unresolved(draws: Numeric) -> Numeric:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from numpyro_lincon._diagnostics.convergence import convergence
+from numpyro_lincon._diagnostics.convergence import convergence, misses_neck
 
 
 @pytest.mark.parametrize("compute", [convergence, jax.jit(convergence)], ids=["host", "device"])
@@ -29,3 +29,21 @@ def test_they_match_arviz(compute):
     np.testing.assert_allclose(tail_ess[:6], tails, 0.03)
     assert r_hat[4] > 1.1
     assert np.isnan([r_hat[6], ess[6], tail_ess[6]]).all()
+
+
+@pytest.mark.parametrize("check", [misses_neck, jax.jit(misses_neck)], ids=["host", "device"])
+@pytest.mark.parametrize(
+    ("bfmi", "densest", "elsewhere", "expected"),
+    [
+        pytest.param(0.25, 0.2, 0.9, True, id="a neck"),
+        pytest.param(0.25, 0.62, 0.98, True, id="a neck after shorter steps"),
+        pytest.param(0.25, 0.95, 0.999, False, id="cured by shorter steps"),
+        pytest.param(0.25, 0.6, 0.85, False, id="the usual fall"),
+        pytest.param(0.6, 0.35, 0.85, False, id="no funnel"),
+    ],
+)
+def test_a_missed_neck_is_seen_at_any_step_size(check, bfmi, densest, elsewhere, expected):
+    potential = np.random.default_rng(0).permutation(4000).reshape(4, 1000).astype(float)
+    acceptance = np.where(potential < 40, densest, elsewhere)
+    acceptance[:, -1] = np.nan
+    assert check(bfmi, potential, acceptance) == expected
