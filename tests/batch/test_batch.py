@@ -128,6 +128,7 @@ def start(*arguments, devices):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each(unbroken, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -69,6 +69,7 @@ def test_old_formats_keep_their_fits_and_resume(commit, method, tmp_path):
         assert not result.converged.any()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     folder = tmp_path / "run"
     command = [sys.executable, batch_job.__file__, "wait", folder]

@@ -36,6 +36,7 @@ def test_a_right_model_passes_and_plots(tmp_path):
     assert [len(axes.lines) for axes in figure.axes] == [4, 3, 1]
 
 
+@pytest.mark.slow
 def test_a_dropped_normalizing_term_is_caught():
     result = lc.sbc(KEY, model, {"drop": 1.0}, num_replicates=100, adapt=False, **OPTIONS)
     assert not result.passed

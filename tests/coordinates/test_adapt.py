@@ -45,6 +45,7 @@ def test_the_pilot_finds_a_gaussian_likelihood(adapted):
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_is_unchanged_even_with_wrong_information(draws):
     wrong = lc.adapt(KEY, one_way, Y, information={"beta": (np.linspace(1, 20, 6), 3.0)})
     others = [nuts(m, Y, num_samples=4000, target_accept_prob=0.97) for m in (one_way, wrong)]

@@ -31,6 +31,7 @@ def level(y, centre, size):
     numpyro.sample("y", dist.Normal(mu, size), obs=y)
 
 
+@pytest.mark.slow
 def test_a_start_suits_any_units():
     for key, size in enumerate(10.0 ** np.array([-9, 0, 9])):
         fit = run(level, size * (50 + NOISE), np.array([40 * size]), np.array([size]), key=key)

@@ -34,7 +34,12 @@ def ridge(y, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "joint"), [("householder", False), ("centered", False), ("cholesky", True)]
+    ("method", "joint"),
+    [
+        ("householder", False),
+        pytest.param("centered", False, marks=pytest.mark.slow),
+        pytest.param("cholesky", True, marks=pytest.mark.slow),
+    ],
 )
 def test_it_recovers_the_exact_ridge_posterior_and_evidence(method, joint):
     guide, result = fit(ridge, Y, method, joint=joint)

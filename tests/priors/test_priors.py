@@ -123,9 +123,8 @@ def run_every_fit(name, constraint):
         assert c(result.samples["beta"]).all()
 
 
-@pytest.mark.parametrize(("name", "constraint"), [("r2d2", "grouped"), ("lasso", "two-way")])
-def test_grid_sample(name, constraint):
-    run_every_fit(name, constraint)
+def test_one_cell_of_the_grid():
+    run_every_fit("r2d2", "grouped")
 
 
 @pytest.mark.slow
