@@ -1,0 +1,48 @@
+"""Fits and bare objects that commit 07ec1c6 pickled keep their meaning."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import numpyro_lincon as lc
+from tests.helpers import KEY
+from tests.stored import make_07ec1c6 as maker
+
+HERE = Path(__file__).parent
+
+
+def load(name):
+    return pickle.loads((HERE / f"{name}_07ec1c6.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", maker.MODELS)
+def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(name):
+    then = load("fits")[name]
+    opened = pickle.loads(then["fit"])
+    assert str(opened.model) == then["printed"]
+    now = maker.meaning(pickle.loads(pickle.dumps(opened)))
+    assert now["printed"] == then["printed"]
+    np.testing.assert_allclose(now["mean"], then["mean"], rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(now["log_density"], then["log_density"], rtol=1e-4)
+
+
+@pytest.mark.quick
+def test_bare_objects_open_under_their_old_private_names():
+    then, now = load("others"), maker.bare_objects()
+    for old, new in zip(then["factors"], now["factors"], strict=True):
+        np.testing.assert_array_equal(old.codes, new.codes)
+        assert old.constraint().eq(new.constraint())
+    for name, constraint in now["constraints"].items():
+        draw = then["laws"][name].sample(KEY)
+        assert then["constraints"][name].eq(constraint)
+        assert constraint(draw)
+        assert then["laws"][name].log_prob(draw) == pytest.approx(now["laws"][name].log_prob(draw))
+    for old, new in zip(then["transforms"], now["transforms"], strict=True):
+        free = np.ones(new.inverse_shape((6,)))
+        np.testing.assert_allclose(old(free), new(free), atol=1e-6)
+    assert all(getattr(lc, name) is value for name, value in then["public"].items())
+    assert str(then["model"]) == str(now["model"])
+    assert str(then["graph"]) == str(now["graph"])
+    assert then["row"].lower < then["row"].mean < then["row"].upper
