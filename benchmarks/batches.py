@@ -90,8 +90,8 @@ def speed():
 def lanes():
     """The gradients that draws use, as a share of those that all lanes compute."""
     # An earlier release, which `speed` may import, has other private modules.
-    from numpyro_lincon._sampling import lanes as lane_loop
-    from numpyro_lincon._sampling.transition import Run
+    from numpyro_lincon._inference.sampling import lanes as lane_loop
+    from numpyro_lincon._inference.sampling.transition import Run
 
     counts, after, leapfrog = {"used": 0, "computed": 0}, Run.after, lane_loop.leapfrog
 

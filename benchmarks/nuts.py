@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 
-from numpyro_lincon._diagnostics.convergence import convergence
+from numpyro_lincon._inference.diagnostics.convergence import convergence
 
 
 class Run(NamedTuple):

@@ -1,26 +1,32 @@
 """Shrinkage priors under linear constraints A x = b, for NumPyro."""
 
-from . import _moved  # noqa: F401  (lets older pickles open)
-from ._batch.mcmc import batch_mcmc
-from ._batch.sbc import sbc
-from ._batch.svi import batch_svi
-from ._constraints.builders import linear, sum_to, sum_to_zero
-from ._constraints.constraint import LinearConstraint
-from ._coordinates.adapt import adapt
-from ._coordinates.start import start_at
-from ._designs.factor import Factor, arviz_labels
-from ._designs.graph import Graph
-from ._distributions import kl as _kl  # noqa: F401  (registers the divergence with NumPyro)
-from ._distributions.marginals import match_marginals
-from ._distributions.multivariate import ConstrainedMultivariateNormal
-from ._distributions.normal import ConstrainedNormal
-from ._distributions.transforms import SubspaceCholeskyTransform, SubspaceHouseholderTransform
-from ._fit.call import fit
-from ._guide.guide import AutoShrinkage
-from ._handlers.constrain import constrain
-from ._handlers.extend import extend
-from ._handlers.reparam import SubspaceReparam
+from ._fit.batch.mcmc import batch_mcmc
+from ._fit.batch.sbc import sbc
+from ._fit.batch.svi import batch_svi
+from ._fit.results.batch import BatchResult
+from ._fit.results.fit import Fit
+from ._fit.results.summary import Summary
+from ._fit.single.call import fit
+from ._inference.coordinates.start import start_at
+from ._inference.for_numpyro.adapt import adapt
+from ._inference.for_numpyro.guide import AutoShrinkage
+from ._moved import keep_old_modules as _keep_old_modules
+from ._priors.constraints.builders import linear, sum_to, sum_to_zero
+from ._priors.constraints.constraint import LinearConstraint
 from ._priors.correlated import bym2, icar, random_walk
+from ._priors.designs.factor import Factor, arviz_labels
+from ._priors.designs.graph import Graph
+from ._priors.distributions import kl as _kl  # noqa: F401  (registers the divergence with NumPyro)
+from ._priors.distributions.marginals import match_marginals
+from ._priors.distributions.multivariate import ConstrainedMultivariateNormal
+from ._priors.distributions.normal import ConstrainedNormal
+from ._priors.distributions.transforms import (
+    SubspaceCholeskyTransform,
+    SubspaceHouseholderTransform,
+)
+from ._priors.handlers.constrain import constrain
+from ._priors.handlers.extend import extend
+from ._priors.handlers.reparam import SubspaceReparam
 from ._priors.shrinkage import (
     hierarchical_ridge,
     horseshoe,
@@ -34,9 +40,8 @@ from ._priors.shrinkage import (
 from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
 from ._regression import Regression
-from ._results.batch import BatchResult
-from ._results.fit import Fit
-from ._results.summary import Summary
+
+_keep_old_modules()
 
 __version__ = "0.2.0"
 

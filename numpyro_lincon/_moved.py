@@ -1,45 +1,53 @@
-"""Keep the private names that stored pickles hold, although their code lives elsewhere now.
+"""Keep the private module names that stored pickles hold, although their code has moved.
 
-A pickle names each class by its module. Whoever moves a class that a user could have pickled adds
-its old module here.
+A plain pickle names each class by its module. Whoever moves a class or function that a user could
+have pickled lists its old module here, and it is then found by its name.
 """
 
 from __future__ import annotations
 
-import importlib
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
+from ._base.pickles import PACKAGE, definitions
 
-def _each(old: str, new: str, names: str) -> dict[str, list[str]]:
-    return {f"{old}.{name}": [f"{new}.{name}"] for name in names.split()}
-
-
-HOMES = {
-    "_labelled": ["_input.labelled"],
-    "_batch.result": ["_results.batch"],
-    "_fit.result": ["_results.fit", "_results.origin"],
-    "_fit.summary": ["_results.summary", "_results.table"],
-    "_inference": [],
-    "_inference.convergence": ["_diagnostics.convergence"],
-    "_inference.gaussians": ["_coordinates.gaussians"],
-    **_each("_inference", "_coordinates", "adapt adapted coordinates model_view plates"),
-    **_each("_inference", "_guide", "family guide joint joint_guide separate"),
-    **_each("_constraints", "_designs", "factor graph"),
-    **_each("_linalg", "_fields", "fill fitted_field kronecker laplacian spectrum walk"),
+OLD_MODULES = {
+    "_batch": "calibration mcmc result sbc svi",
+    "_constraints": "builders constraint factor graph projection sums",
+    "_coordinates": "adapt adapted coordinates gaussians model_view plates start",
+    "_designs": "factor graph",
+    "_diagnostics": "convergence",
+    "_distributions": "base columns counts events fitted intrinsic marginals multivariate normal "
+    "projected space_time transforms",
+    "_fields": "fill fitted_field kronecker laplacian spectrum walk",
+    "_fit": "call result summary",
+    "_guide": "family guide joint joint_guide quadratic separate",
+    "_handlers": "coefficients constrain extend layout naming new_levels reparam site wrappers",
+    "_inference": "adapt adapted convergence coordinates family gaussians guide joint joint_guide "
+    "model_view plates separate",
+    "_input": "labelled",
+    "_labelled": "",
+    "_linalg": "axes basis cholesky correlated dense fill fitted fitted_field kriging kronecker "
+    "laplacian orthonormal reduction rows sparse spectrum square_root system table traced walk",
+    "_results": "table",
 }
-"""For each module that is gone, the modules that hold what it did."""
+"""For each folder of an earlier release, those of its modules that a pickle may name."""
 
 
-class _Moved(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        package, _, old = self.__name__.partition(".")
-        for home in [] if name.startswith("__") else HOMES[old]:
-            module = importlib.import_module(f"{package}.{home}")
-            if hasattr(module, name):
-                return getattr(module, name)
-        raise AttributeError(f"Module {self.__name__!r} has no attribute {name!r}.")
+def _find_by_name(module: str, name: str) -> Any:
+    hint = [word.lstrip("_") for word in module.split(".")[1:]]
+    found = [] if name.startswith("__") else definitions(" ".join([*hint, name]))
+    if len(found) != 1:
+        raise AttributeError(f"Module {module!r} has no attribute {name!r}.")
+    return found[0]
 
 
-sys.modules.update({f"{__package__}.{old}": _Moved(f"{__package__}.{old}") for old in HOMES})
+def keep_old_modules() -> None:
+    """Make each old module importable. It must be called once the package has been imported."""
+    for folder, modules in OLD_MODULES.items():
+        for path in [folder, *(f"{folder}.{module}" for module in modules.split())]:
+            name = f"{PACKAGE}.{path}"
+            module = sys.modules.setdefault(name, ModuleType(name))
+            vars(module)["__getattr__"] = partial(_find_by_name, name)

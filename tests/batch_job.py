@@ -43,7 +43,7 @@ if __name__ == "__main__":
             print(error, flush=True)
     if output == "wait":
         # Stand still after the second chunk, so that the kill lands in the middle of the run.
-        from numpyro_lincon._batch import checkpoint
+        from numpyro_lincon._fit.batch import checkpoint
 
         save = checkpoint.Checkpoint.save
 

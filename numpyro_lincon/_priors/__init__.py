@@ -1,4 +1,4 @@
-"""Priors that are called inside a model."""
+"""The paper: priors that are called inside a model, and in the folders all that they rest on."""
 
 from .correlated import icar, random_walk
 from .scales import check_prior

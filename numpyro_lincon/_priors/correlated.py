@@ -14,10 +14,12 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from .._arrays import join
-from .._constraints import axes_of
-from .._designs import Graph
-from .._distributions import (
+from .._base.arrays import join
+from .._base.input import as_count, check_choice, common_batch_shape
+from .._base.types import Shape
+from .constraints import axes_of
+from .designs import Graph
+from .distributions import (
     Icar,
     NoisyIcar,
     RandomWalk,
@@ -28,8 +30,8 @@ from .._distributions import (
     transform_of,
     warn_of_accidental_batch,
 )
-from .._fields import Walk
-from .._handlers import (
+from .fields import Walk
+from .handlers import (
     DEFAULT_SCALE,
     Given,
     Site,
@@ -43,8 +45,6 @@ from .._handlers import (
     stack,
     unrecorded,
 )
-from .._input import as_count, check_choice, common_batch_shape
-from .._types import Shape
 from .locations import gaps_between
 from .scales import check_prior
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import is_concrete
-from .._input import as_real
-from .._types import Numeric
+from .._base.arrays import is_concrete
+from .._base.input import as_real
+from .._base.types import Numeric
 
 ROUNDING_OF_TIMES = 4
 """Gaps that differ by no more than this many eps of the largest time are even."""

@@ -11,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from .._arrays import array_module, float_dtype, is_concrete, join
-from .._constraints import LinearConstraint, axes_of, in_level_order, unflatten
-from .._distributions import check_parameters, flat, warn_of_accidental_batch
-from .._handlers import Coefficients, note_default_scale
-from .._input import as_positive, batch_shape_of, common_batch_shape
-from .._types import Arguments, Numeric, Shape
+from .._base.arrays import array_module, float_dtype, is_concrete, join
+from .._base.input import as_positive, batch_shape_of, common_batch_shape
+from .._base.types import Arguments, Numeric, Shape
+from .constraints import LinearConstraint, axes_of, in_level_order, unflatten
+from .distributions import check_parameters, flat, warn_of_accidental_batch
+from .handlers import Coefficients, note_default_scale
 
 
 def is_one(value: Numeric) -> bool:

@@ -14,11 +14,11 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._constraints import LinearConstraint
-from .._distributions import check_parameters
-from .._handlers import DEFAULT_SCALE, Coefficients, note_default_scale
-from .._input import as_probability, as_real, require
-from .._types import Numeric
+from .._base.input import as_probability, as_real, require
+from .._base.types import Numeric
+from .constraints import LinearConstraint
+from .distributions import check_parameters
+from .handlers import DEFAULT_SCALE, Coefficients, note_default_scale
 from .scales import Scales, is_one
 
 

@@ -12,10 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from .._arrays import diagonal, einsum, float_dtype, gram, is_concrete
-from .._constraints import LinearConstraint, axes_of, check_constraint, compensated
-from .._distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
-from .._handlers import (
+from .._base.arrays import diagonal, einsum, float_dtype, gram, is_concrete
+from .._base.input import as_count, as_positive
+from .._base.types import Numeric, Values
+from .constraints import LinearConstraint, axes_of, check_constraint, compensated
+from .distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
+from .handlers import (
     TOLERANCE,
     Given,
     NewLevels,
@@ -28,8 +30,6 @@ from .._handlers import (
     sample_on_subspace,
     unrecorded,
 )
-from .._input import as_count, as_positive
-from .._types import Numeric, Values
 from .scales import check_prior
 
 

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays import array_module, check_dense
-from .._constraints import LinearConstraint, axes_of, compensated
-from .._designs import Graph
-from .._distributions import SpaceTime, check_graph, conditioned_normal
-from .._fields import Walk
-from .._handlers import DEFAULT_SCALE, added_levels, describe_site, note_default_scale
-from .._input import as_count, as_positive, check_choice
-from .._linalg import AxisSystem
-from .._types import Numeric, Shape
+from .._base.arrays import array_module, check_dense
+from .._base.input import as_count, as_positive, check_choice
+from .._base.types import Numeric, Shape
+from .constraints import LinearConstraint, axes_of, compensated
 from .correlated import sample_field, sample_with_forecast
+from .designs import Graph
+from .distributions import SpaceTime, check_graph, conditioned_normal
+from .fields import Walk
+from .handlers import DEFAULT_SCALE, added_levels, describe_site, note_default_scale
+from .linalg import AxisSystem
 
 
 def space_time(

@@ -5,22 +5,22 @@ from .model import Regression, predictor_of
 from .predictor import Coefficients, Predictor
 from .responses import Response
 from .structure import Structure
-from .table import Column, Rows, Table, nearest, normalized, read_column
+from .table import Column, CompleteRows, Frame, nearest, normalized, read_column
 from .terms import Term
-from .variables import Categorical, Quantity
+from .variables import Categorical, Covariate
 
 __all__ = [
     "Categorical",
     "Coefficients",
     "Column",
+    "CompleteRows",
+    "Covariate",
     "Design",
+    "Frame",
     "Predictor",
-    "Quantity",
     "Regression",
     "Response",
-    "Rows",
     "Structure",
-    "Table",
     "Term",
     "nearest",
     "normalized",

@@ -15,10 +15,10 @@ import numpyro.distributions as dist
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._arrays import array_module, segment_sum, take
-from .._handlers import sample_helper
-from .._input import Axis
-from .._types import Numeric, Shape, SparseMatrix
+from .._base.arrays import array_module, segment_sum, take
+from .._base.input import Axis
+from .._base.types import Numeric, Shape, SparseMatrix
+from .._priors.handlers import sample_helper
 
 LARGEST_DENSE = 10_000
 """A sparse matrix with no more entries than this compiles faster as a dense one."""

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import scipy.sparse as sp
 from numpyro.distributions import Distribution
 
-from .._input import Axis, listing
+from .._base.input import Axis, listing
 from .._priors import check_prior, correlated_ridge, hierarchical_ridge, horseshoe, ridge
 from .centring import Centring, centre
 from .equations import Equation, as_matrix, read_equations, slope_labels

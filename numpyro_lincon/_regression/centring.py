@@ -14,13 +14,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import check_dense
-from .._types import SparseMatrix
+from .._base.arrays import check_dense
+from .._base.types import SparseMatrix
 from .terms import Cells, Margin, Term
-from .variables import Quantity
+from .variables import Covariate
 
-Quantities: TypeAlias = tuple[Quantity, ...]
-Values: TypeAlias = Mapping[Quantity, np.ndarray]
+Quantities: TypeAlias = tuple[Covariate, ...]
+Values: TypeAlias = Mapping[Covariate, np.ndarray]
 Pieces: TypeAlias = list[tuple[Term, SparseMatrix]]
 
 NOTHING_LEFT = 1e-11

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import scipy.linalg
 
-from .._input import listing
+from .._base.input import listing
 from .centring import centre
 from .pool import CHUNK, free_directions
 from .predictor import Predictor

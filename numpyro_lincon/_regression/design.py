@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input import listing
-from .._types import Numeric
+from .._base.input import listing
+from .._base.types import Numeric
 from .arithmetic import joined, pick, times
 from .centring import Centring, Values, raw_columns
-from .table import Rows
+from .table import CompleteRows
 from .terms import Cells, Codes, Term
 
 
-class Layout(NamedTuple):
+class RowLayout(NamedTuple):
     """A row's share of a term is the coefficients of its `cell`, times its `columns`.
 
     Attributes:
@@ -46,7 +46,7 @@ class Design:
     """The predictors of some rows.
 
     Attributes:
-        cells: for each term that has factors or groups, as in a `Layout`.
+        cells: for each term that has factors or groups, as in a `RowLayout`.
         values: those of each numeric variable.
         offset: the sum of the formula's offsets.
         new_groups: for each group term, how many of the rows' groups were not fitted.
@@ -69,7 +69,7 @@ class Design:
             new_groups=self.new_groups,
         )
 
-    def layout(self, term: Term, centring: Centring | None) -> Layout:
+    def layout(self, term: Term, centring: Centring | None) -> RowLayout:
         """Without a `centring`, the columns are as they came."""
         if centring and centring.slopes:
             columns = centring.columns(term, self.values, len(self))
@@ -77,7 +77,7 @@ class Design:
             columns = raw_columns(term.quantities, self.values, len(self))
         else:
             columns = None
-        return Layout(self.cells.get(term), columns)
+        return RowLayout(self.cells.get(term), columns)
 
     def total(
         self, coefficients: Mapping[Term, Numeric], centrings: Mapping[Term, Centring]
@@ -113,7 +113,7 @@ def number_rows(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
 
 
 def build_design(
-    terms: Iterable[Term], codes: Codes, values: Values, offset: np.ndarray, rows: Rows
+    terms: Iterable[Term], codes: Codes, values: Values, offset: np.ndarray, rows: CompleteRows
 ) -> Design:
     cells, new_groups = {}, {}
     for term in terms:
@@ -139,7 +139,7 @@ def _locate_groups(groups: Cells, codes: Codes, count: int) -> tuple[np.ndarray,
     return found, int(new.max()) + 1
 
 
-def _unseen_combination(term: Term, codes: Codes, is_bad: np.ndarray, rows: Rows) -> str:
+def _unseen_combination(term: Term, codes: Codes, is_bad: np.ndarray, rows: CompleteRows) -> str:
     first = [factor.levels[codes[factor][is_bad][0]] for factor in term.cells.listed]
     return (
         f"The nested term {term.label!r} was not fitted to the combination of levels in "

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input import level_name, listing
+from .._base.input import level_name, listing
 from .table import nearest, normalized
 from .terms import Term
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
@@ -48,7 +48,7 @@ def read_equations(given: object, terms: Sequence[Term]) -> list[Equation]:
     if not texts:
         return []
     slopes = [term for term in terms if term.is_dense and term.quantities]
-    reader = _Reader(slopes)
+    reader = _EquationReader(slopes)
     equations = [reader.equation(normalized(text)) for text in texts]
     _check_solvable(equations, slopes)
     return equations
@@ -87,7 +87,7 @@ def _check_solvable(equations: list[Equation], terms: list[Term]) -> None:
         )
 
 
-class _Reader:
+class _EquationReader:
     """A linear form is a vector with a weight for each slope, and then a constant."""
 
     def __init__(self, terms: list[Term]) -> None:

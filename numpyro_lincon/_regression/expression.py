@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .._input import listing
-from .table import Column, Rows, any_by_row, nearest, read_column, unknown_column
+from .._base.input import listing
+from .table import Column, CompleteRows, any_by_row, nearest, read_column, unknown_column
 from .tokens import Token, error_at, written
 
 _WORDS = {word: word for word in ("True", "False", "None", "in", "not", "and", "or", "if", "else")}
@@ -103,7 +103,7 @@ class Expression:
     def is_column(self) -> bool:
         return self.code == "c0"
 
-    def fitted(self, rows: Rows, by_row: bool = True) -> Expression:
+    def fitted(self, rows: CompleteRows, by_row: bool = True) -> Expression:
         """A copy that has learned from these rows. With `by_row`, each row must stand alone."""
         if self.is_column:
             return self
@@ -122,7 +122,7 @@ class Expression:
                 )
         return fitted
 
-    def run(self, code: str, rows: Rows) -> Any:
+    def run(self, code: str, rows: CompleteRows) -> Any:
         """The value of all or part of the code."""
         names = {f"c{i}": rows.columns[name].decoded() for i, name in enumerate(self.columns)}
         scope = {**_functions(), **self.constants, **names}
@@ -136,7 +136,7 @@ class Expression:
             raise ValueError(self._failure(rows, error)) from error
         return getattr(value, "__wrapped__", value)
 
-    def _failure(self, rows: Rows, error: Exception) -> str:
+    def _failure(self, rows: CompleteRows, error: Exception) -> str:
         for name in self.columns:
             column = rows.columns[name]
             if column.levels and not isinstance(column.levels[0], bool):
@@ -149,7 +149,7 @@ class Expression:
             "first as a column of `data`."
         )
 
-    def array(self, rows: Rows) -> np.ndarray:
+    def array(self, rows: CompleteRows) -> np.ndarray:
         """One value, or one row of values, for each row."""
         value = self.run(self.code, rows)
         if isinstance(value, Mapping):
@@ -164,7 +164,7 @@ class Expression:
             )
         return value
 
-    def evaluate(self, rows: Rows) -> Column:
+    def evaluate(self, rows: CompleteRows) -> Column:
         """The result as a column, whose values have a second axis if it is a basis."""
         if self.is_column:
             column = rows.columns[self.columns[0]]
@@ -177,7 +177,7 @@ class Expression:
             raise ValueError(self._not_finite(rows, any_by_row(is_bad)))
         return column
 
-    def _not_finite(self, rows: Rows, is_bad: np.ndarray) -> str:
+    def _not_finite(self, rows: CompleteRows, is_bad: np.ndarray) -> str:
         if self.is_column:
             return (
                 f"Column {self.label!r} is infinite in {rows.count(is_bad)}. Correct or drop them."
@@ -200,7 +200,7 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
 class _Freezer(ast.NodeTransformer):
     """Replaces each call that summarizes the rows, such as `x.mean()`, by its value."""
 
-    def __init__(self, expression: Expression, rows: Rows) -> None:
+    def __init__(self, expression: Expression, rows: CompleteRows) -> None:
         self.constants: dict[str, Any] = {}
         self._trial, self._rows = replace(expression, constants=self.constants, state={}), rows
 

@@ -13,13 +13,13 @@ import scipy.special
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._arrays import array_module
-from .._types import Numeric, Shape, Values
+from .._base.arrays import array_module
+from .._base.types import Numeric, Shape, Values
 from . import likelihoods, responses
 from .formula import Atom
 from .likelihoods import Merged
 from .responses import Response
-from .table import Rows, nearest
+from .table import CompleteRows, nearest
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Family:
     """
 
     link: str
-    read: Callable[[Atom, Rows, str], Response]
+    read: Callable[[Atom, CompleteRows, str], Response]
     law: Callable[[Array, Values, Response], Distribution]
     priors: Mapping[str, Callable[[float], Distribution]] = field(default_factory=dict)
     total: Callable[[Numeric, Merged, Values], None] | None = None

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from .._input import listing
+from .._base.input import listing
 from .expression import Expression, formulaic, read_expression
 from .table import normalized
 from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
@@ -82,7 +82,7 @@ def read_formula(text: str, names: Sequence[str], weights: str | None = None) ->
         raise error_at(
             tildes[0], f'there is nothing to the {side} of \'~\'. Write "y ~ x" or "y ~ 1".'
         )
-    reader = _Reader(names, weights)
+    reader = _FormulaReader(names, weights)
     response = reader.response(sides[0])
     formula = Formula(response, [], [], [])
     for product in reader.expand(sides[1], intercept=True):
@@ -114,7 +114,7 @@ def _check_response_is_apart(formula: Formula) -> None:
 _Lifted: TypeAlias = Atom | list[GroupTerm]
 
 
-class _Reader:
+class _FormulaReader:
     """Keeps what was lifted out of one formula, under the names `v0`, `v1`, ..."""
 
     def __init__(self, names: Sequence[str], weights: str | None) -> None:

@@ -19,12 +19,12 @@ import scipy.linalg
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._arrays import array_module
-from .._constraints import sum_to_zero
-from .._handlers import describe_site, sample_helper
-from .._input import Axis
+from .._base.arrays import array_module
+from .._base.input import Axis
+from .._base.types import Draws, Numeric
 from .._priors import ridge
-from .._types import Draws, Numeric
+from .._priors.constraints import sum_to_zero
+from .._priors.handlers import describe_site, sample_helper
 from .arithmetic import (
     by_category,
     categories_shape,
@@ -35,7 +35,7 @@ from .arithmetic import (
     times,
 )
 from .centring import Centring
-from .design import Design, Layout
+from .design import Design, RowLayout
 from .equations import slope_labels
 from .pool import free_directions
 from .terms import Term
@@ -102,7 +102,7 @@ class GroupEffects:
         for term, rows in zip(self.terms, cut(self._directions, self._widths), strict=True):
             layout = design.layout(term, self.centrings[term])
             within = np.asarray(layout.cell) % term.cells.size
-            columns = columns + Layout(within, layout.columns).contribution(rows)
+            columns = columns + RowLayout(within, layout.columns).contribution(rows)
         # The pool's columns are nearly orthogonal, so their products lose no digits.
         norms = np.linalg.norm(pooled, axis=1)
         inverse = np.divide(1, norms, np.zeros(len(norms)), where=norms > 1e-6 * norms.max())

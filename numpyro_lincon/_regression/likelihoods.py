@@ -14,8 +14,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from .._arrays import array_module, is_concrete, take
-from .._types import Numeric, Values
+from .._base.arrays import array_module, is_concrete, take
+from .._base.types import Numeric, Values
 from .responses import Response
 
 MANY_TRIALS = 10_000

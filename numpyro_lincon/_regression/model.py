@@ -14,11 +14,11 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._arrays import is_concrete
-from .._handlers import describe_site, given_value, stack, total_density_only
-from .._input import Axis, Levels
-from .._numpyro_private import posterior_draws
-from .._types import Draws, Numeric
+from .._base.arrays import is_concrete
+from .._base.input import Axis, Levels
+from .._base.numpyro_private import posterior_draws
+from .._base.types import Draws, Numeric
+from .._priors.handlers import describe_site, given_value, stack, total_density_only
 from . import pool
 from .arithmetic import by_category, categories_shape, joined, times
 from .collinearity import warn_of_collinearity

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .._input import Axis
-from .._types import Draws, Numeric
+from .._base.input import Axis
+from .._base.types import Draws, Numeric
 from .arithmetic import by_category, cut, times
 from .centring import Centring
 from .design import Design

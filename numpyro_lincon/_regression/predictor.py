@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._handlers import sample_helper
-from .._input import listing
-from .._types import Draws, Numeric
+from .._base.input import listing
+from .._base.types import Draws, Numeric
+from .._priors.handlers import sample_helper
 from . import pool
 from .arithmetic import free_shape, joined, mapped, sample_normals, times
 from .assignment import Assignment

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution, Exponential
 
-from .._handlers import unwrap
-from .._types import Arguments
+from .._base.types import Arguments
+from .._priors.handlers import unwrap
 from .arithmetic import categories_shape
 from .groups import GroupEffects
 from .predictor import Predictor
-from .priors import Latent, OwnSite, structure_of, unwrapped
+from .priors import LatentOption, OwnSite, structure_of, unwrapped
 from .terms import Term
 
 Line = tuple[str, str, str, str]
@@ -22,7 +22,7 @@ HEADER = ("term", "shape", "constraint", "prior")
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, Latent):
+    if isinstance(value, LatentOption):
         own = f"{value.name} ~ {_shown(value.prior)}"
         return own if value.prior else f"{_shown(value.factor)} * {value.name}".removeprefix("1 * ")
     if isinstance(value, Distribution):

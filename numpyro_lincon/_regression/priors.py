@@ -20,12 +20,12 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
-from .._constraints import LinearConstraint
-from .._designs import Graph
-from .._handlers import describe_site, sample_helper
-from .._input import Axis, listing
+from .._base.input import Axis, listing
+from .._base.types import Arguments, Draws, Message, Numeric, Shape
 from .._priors import icar, random_walk, space_time
-from .._types import Arguments, Draws, Message, Numeric, Shape
+from .._priors.constraints import LinearConstraint
+from .._priors.designs import Graph
+from .._priors.handlers import describe_site, sample_helper
 from .arithmetic import categories_shape, cut, flattened, site_axes
 from .families import scale_prior
 from .table import nearest, normalized
@@ -111,7 +111,7 @@ class Sizes(NamedTuple):
     num_rows: float
 
 
-class Latent(NamedTuple):
+class LatentOption(NamedTuple):
     """An option that is the site `name` times `factor`. With a `prior` it is the term's own."""
 
     name: str
@@ -122,7 +122,7 @@ class Latent(NamedTuple):
 def options_from_data(name: str, prior: Any, sizes: Sizes) -> Arguments:
     """The options that set the prior's scale and that the user left out."""
     function, given = unwrapped(prior)
-    noise = sizes.typical if sizes.per_sigma is None else Latent("sigma", sizes.per_sigma)
+    noise = sizes.typical if sizes.per_sigma is None else LatentOption("sigma", sizes.per_sigma)
     wanted: Arguments = {"scale_prior": scale_prior(sizes.typical), "slab_scale": sizes.wide}
     accepted = inspect.signature(function).parameters
     if "expected_nonzero" in given:
@@ -132,7 +132,9 @@ def options_from_data(name: str, prior: Any, sizes: Sizes) -> Arguments:
     elif "tau" not in given:
         wanted["global_scale"] = sizes.typical
     is_field = function in (icar, random_walk, space_time)
-    wanted["scale"] = Latent(f"{name}_tau", prior=wanted["scale_prior"]) if is_field else sizes.wide
+    wanted["scale"] = (
+        LatentOption(f"{name}_tau", prior=wanted["scale_prior"]) if is_field else sizes.wide
+    )
     return {key: x for key, x in wanted.items() if key in accepted and key not in given}
 
 
@@ -198,7 +200,7 @@ class OwnSite:
             return numpyro.sample(self.name, self.prior)
 
         def value(option: Any) -> Any:
-            if not isinstance(option, Latent):
+            if not isinstance(option, LatentOption):
                 return option
             if option.prior is None:
                 return option.factor * parameters[option.name]

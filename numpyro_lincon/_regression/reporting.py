@@ -16,9 +16,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._handlers import describe_site, given_value, stack
-from .._input import Axis, level_name
-from .._types import Draws, Numeric, Shape
+from .._base.input import Axis, level_name
+from .._base.types import Draws, Numeric, Shape
+from .._priors.handlers import describe_site, given_value, stack
 from .arithmetic import as_site, flattened, joined, site_axes
 from .design import Design
 from .groups import GroupEffects

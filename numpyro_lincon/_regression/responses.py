@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_concrete
-from .._input import Levels, listing, look_up
-from .._types import Numeric
+from .._base.arrays import is_concrete
+from .._base.input import Levels, listing, look_up
+from .._base.types import Numeric
 from .formula import Atom
-from .table import Column, Rows, any_by_row, count_rows, read_column
+from .table import Column, CompleteRows, any_by_row, count_rows, read_column
 from .variables import levels_of, numbers_of, refuse_disguised_numbers
 
 MOST_CATEGORIES = 1000
@@ -105,7 +105,7 @@ def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.nd
     return nearest.astype(np.int64) if nearest.max() < 2**31 else nearest
 
 
-def _single(atom: Atom, rows: Rows, family: str) -> Column:
+def _single(atom: Atom, rows: CompleteRows, family: str) -> Column:
     if atom.kind == "cbind":
         raise ValueError(
             f'The response {atom.label} has several columns, which family="{family}" cannot take. '
@@ -117,7 +117,7 @@ def _single(atom: Atom, rows: Rows, family: str) -> Column:
     return column
 
 
-def read_numbers(atom: Atom, rows: Rows, family: str) -> Response:
+def read_numbers(atom: Atom, rows: CompleteRows, family: str) -> Response:
     column = _single(atom, rows, family)
     if column.levels and not isinstance(column.levels[0], int | float):
         refuse_disguised_numbers(atom.label, column)
@@ -129,14 +129,14 @@ def read_numbers(atom: Atom, rows: Rows, family: str) -> Response:
     return Response(atom.label, "numbers", numbers_of(atom.parts[0], rows))
 
 
-def read_counts(atom: Atom, rows: Rows, family: str) -> Response:
+def read_counts(atom: Atom, rows: CompleteRows, family: str) -> Response:
     values = read_numbers(atom, rows, family).values
     return Response(
         atom.label, "counts", _whole(f"The response {atom.label!r}", values, rows.positions)
     )
 
 
-def count_columns(atom: Atom, rows: Rows) -> np.ndarray:
+def count_columns(atom: Atom, rows: CompleteRows) -> np.ndarray:
     """The columns of a `cbind`."""
     return np.column_stack(
         [
@@ -146,7 +146,7 @@ def count_columns(atom: Atom, rows: Rows) -> np.ndarray:
     )
 
 
-def read_successes(atom: Atom, rows: Rows, family: str) -> Response:
+def read_successes(atom: Atom, rows: CompleteRows, family: str) -> Response:
     if atom.kind == "cbind":
         counts = count_columns(atom, rows)
         if counts.shape[1] != 2:
@@ -168,7 +168,7 @@ def read_successes(atom: Atom, rows: Rows, family: str) -> Response:
     return Response(atom.label, "successes", codes, levels=levels_of(atom.label, column))
 
 
-def read_labels(atom: Atom, rows: Rows, family: str) -> Response:
+def read_labels(atom: Atom, rows: CompleteRows, family: str) -> Response:
     if atom.kind == "cbind":
         counts = count_columns(atom, rows)
         levels = tuple(part.label for part in atom.parts)
@@ -190,7 +190,7 @@ def read_labels(atom: Atom, rows: Rows, family: str) -> Response:
     )
 
 
-def read_ranks(atom: Atom, rows: Rows, family: str) -> Response:
+def read_ranks(atom: Atom, rows: CompleteRows, family: str) -> Response:
     column = None if atom.kind == "cbind" else _single(atom, rows, family)
     if column and column.levels and not column.is_ordered and isinstance(column.levels[0], str):
         raise ValueError(

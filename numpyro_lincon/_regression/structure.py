@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import Axis, check_choice, listing
+from .._base.input import Axis, check_choice, listing
 from .design import Design, build_design
 from .expression import Expression
 from .families import find_family
 from .formula import Atom, Formula, Product, read_formula
 from .priors import graph_of, match_priors, structure_of
 from .responses import Response, count_columns
-from .table import Column, Rows, Table, normalized, read_rows
+from .table import Column, CompleteRows, Frame, normalized, read_rows
 from .terms import Cells, Codes, Term, build_terms, label_of
-from .variables import Categorical, Quantity, Variable, fit_variable, numbers_of
+from .variables import Categorical, Covariate, Variable, fit_variable, numbers_of
 
 
 class Bracket(NamedTuple):
@@ -52,7 +52,7 @@ class Structure:
                 f"`weights` must be the name of a column, but got a {type(weights).__name__}. Add "
                 'the counts to `data`, and write weights="count".'
             )
-        self.family, table = find_family(family), Table(data)
+        self.family, table = find_family(family), Frame(data)
         weights = None if weights is None else normalized(weights)
         formula = read_formula(text, table.names, weights)
         self.columns = list(dict.fromkeys(n for atom in formula.atoms for n in atom.columns))
@@ -146,21 +146,21 @@ class Structure:
         is_ordinal = self.family.link == "cumulative logit"
         return [x for x in dict.fromkeys(labels) if not (is_ordinal and x == "intercept")]
 
-    def read(self, data: Any, also: Iterable[str] = ()) -> Rows:
+    def read(self, data: Any, also: Iterable[str] = ()) -> CompleteRows:
         """The predictors' columns of another table, and the columns in `also`."""
         remedy = "Fill them in, or drop those rows: each row that is passed gets a prediction."
-        return read_rows(Table(data), dict.fromkeys([*self.columns, *also]), remedy)
+        return read_rows(Frame(data), dict.fromkeys([*self.columns, *also]), remedy)
 
-    def design(self, rows: Rows) -> Design:
+    def design(self, rows: CompleteRows) -> Design:
         """Other rows, under the fitted transforms and levels."""
         return self._design(rows, self._codes(rows))
 
-    def _codes(self, rows: Rows) -> Codes:
+    def _codes(self, rows: CompleteRows) -> Codes:
         factors = (v for v in self.variables if isinstance(v, Categorical))
         return {factor: factor.encode(rows, factor in self._open) for factor in factors}
 
-    def _design(self, rows: Rows, codes: Codes) -> Design:
-        values = {v: v.evaluate(rows) for v in self.variables if isinstance(v, Quantity)}
+    def _design(self, rows: CompleteRows, codes: Codes) -> Design:
+        values = {v: v.evaluate(rows) for v in self.variables if isinstance(v, Covariate)}
         offset = np.zeros(len(rows))
         for expression in self.offsets:
             part = numbers_of(expression, rows)
@@ -174,12 +174,12 @@ class Structure:
         response = self.response._replace(values=None)
         if response.trials is None:
             return response
-        names, atom = Table(data).names, self.response_atom
+        names, atom = Frame(data).names, self.response_atom
         present = [name for name in dict.fromkeys(atom.columns) if name in names]
         if not present:
             return response._replace(trials=np.ones(count, int))
 
-        def totals(rows: Rows) -> np.ndarray:
+        def totals(rows: CompleteRows) -> np.ndarray:
             """The total of cbind(k, n - k) is known without k."""
             absent = {n: Column(np.zeros(len(rows))) for n in atom.columns if n not in present}
             return count_columns(atom, replace(rows, columns={**rows.columns, **absent})).sum(1)
@@ -194,10 +194,10 @@ class Structure:
                 f"{atom.label}. Add its other columns, or drop these for one trial in each row."
             )
         remedy = "They give the number of trials. Fill them in, or drop the columns for one trial."
-        return response._replace(trials=totals(read_rows(Table(data), present, remedy)))
+        return response._replace(trials=totals(read_rows(Frame(data), present, remedy)))
 
 
-def _fitted(atom: Atom, rows: Rows, by_row: bool = True) -> Atom:
+def _fitted(atom: Atom, rows: CompleteRows, by_row: bool = True) -> Atom:
     return replace(atom, parts=tuple(part.fitted(rows, by_row) for part in atom.parts))
 
 
@@ -208,7 +208,7 @@ def _groups_of(factors: Sequence[Any], codes: Codes) -> Cells:
     return Cells.occurring(factors, codes)
 
 
-def _read_weights(name: str | None, rows: Rows) -> np.ndarray:
+def _read_weights(name: str | None, rows: CompleteRows) -> np.ndarray:
     if name is None:
         return np.ones(len(rows))
     weights = numbers_of(Expression.of_column(name), rows)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._input import Levels, as_label_array, check_same_rows, listing, row_index
+from .._base.input import Levels, as_label_array, check_same_rows, listing, row_index
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def count_rows(is_bad: np.ndarray, positions: np.ndarray | None = None) -> str:
     return f"{len(rows):,} row{'s' * (len(rows) != 1)} (at {listing(rows, 5)}, counted from 0)"
 
 
-class Table:
+class Frame:
     """A user's frame. A column is read only when it is asked for, so the others may hold anything.
 
     Attributes:
@@ -208,7 +208,7 @@ def missing_rows(columns: Columns, size: int, remedy: str | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Rows:
+class CompleteRows:
     """Columns without missing values.
 
     Attributes:
@@ -222,8 +222,8 @@ class Rows:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def take(self, rows: np.ndarray) -> Rows:
-        return Rows(
+    def take(self, rows: np.ndarray) -> CompleteRows:
+        return CompleteRows(
             {n: column.take(rows) for n, column in self.columns.items()}, self.positions[rows]
         )
 
@@ -231,7 +231,7 @@ class Rows:
         return count_rows(is_bad, self.positions)
 
 
-def read_rows(table: Table, names: Iterable[str], remedy: str | None) -> Rows:
+def read_rows(table: Frame, names: Iterable[str], remedy: str | None) -> CompleteRows:
     """The named columns. Incomplete rows are an error if there is a `remedy`, or else left out."""
     columns = table.read(names)
     size = len(next(iter(columns.values())).values) if columns else len(table)
@@ -240,5 +240,5 @@ def read_rows(table: Table, names: Iterable[str], remedy: str | None) -> Rows:
         empty = [name for name, column in columns.items() if column.missing.all()]
         reason = f", as each lacks a value in one of {listing(empty or list(columns))}" * bool(size)
         raise ValueError(f"`data` has no rows to use{reason}. Pass at least one complete row.")
-    rows = Rows(columns, np.arange(size))
+    rows = CompleteRows(columns, np.arange(size))
     return rows if len(kept) == size else replace(rows.take(kept), num_dropped=size - len(kept))

@@ -12,11 +12,11 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .._constraints import LinearConstraint, labelled, sum_to_zero
-from .._input import Axis
-from .._linalg import SparseSystem
-from .._types import Shape, SparseMatrix
-from .variables import Categorical, Quantity, Variable
+from .._base.input import Axis
+from .._base.types import Shape, SparseMatrix
+from .._priors.constraints import LinearConstraint, labelled, sum_to_zero
+from .._priors.linalg import SparseSystem
+from .variables import Categorical, Covariate, Variable
 
 Codes: TypeAlias = Mapping[Categorical, np.ndarray]
 Margin: TypeAlias = frozenset[Categorical]
@@ -118,7 +118,7 @@ class Term:
 
     label: str
     cells: Cells
-    quantities: tuple[Quantity, ...]
+    quantities: tuple[Covariate, ...]
     margins: tuple[Margin, ...]
     groups: Cells | None = None
 
@@ -234,10 +234,12 @@ def build_terms(
     """
     order = list(dict.fromkeys(itertools.chain(*products)))
     factor_sets = [frozenset(v for v in p if isinstance(v, Categorical)) for p in products]
-    spanned: dict[tuple[Quantity, ...], list[Margin]] = {}
+    spanned: dict[tuple[Covariate, ...], list[Margin]] = {}
     terms = []
     for product, factors in zip(products, factor_sets, strict=True):
-        quantities = tuple(sorted((v for v in product if isinstance(v, Quantity)), key=order.index))
+        quantities = tuple(
+            sorted((v for v in product if isinstance(v, Covariate)), key=order.index)
+        )
         earlier = spanned.setdefault(quantities, [])
         shared = list(dict.fromkeys(factors & other for other in earlier))
         margins = tuple(m for m in shared if not any(m < other for other in shared))

@@ -10,10 +10,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._input import Axis, Levels, encode_labels, listing, look_up, look_up_or_append
+from .._base.input import Axis, Levels, encode_labels, listing, look_up, look_up_or_append
 from .expression import Expression
 from .formula import Atom
-from .table import Column, Rows, any_by_row
+from .table import Column, CompleteRows, any_by_row
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?[-)]?")
@@ -37,7 +37,7 @@ class Categorical:
     def axis(self) -> Axis:
         return Axis(self.label, self.levels)
 
-    def encode(self, rows: Rows, allow_new: bool = False) -> np.ndarray:
+    def encode(self, rows: CompleteRows, allow_new: bool = False) -> np.ndarray:
         """Each row's level. With `allow_new`, unseen labels get the codes after the last."""
         codes, labels = self.expression.evaluate(rows).as_labels()
         if allow_new:
@@ -53,7 +53,7 @@ class Categorical:
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity:
+class Covariate:
     """One column of numbers, or several, such as a spline's basis or a composition's logs.
 
     Attributes:
@@ -74,12 +74,12 @@ class Quantity:
     def columns(self) -> set[str]:
         return {name for part in self.parts for name in part.columns}
 
-    def evaluate(self, rows: Rows) -> np.ndarray:
+    def evaluate(self, rows: CompleteRows) -> np.ndarray:
         """Shape (rows, columns)."""
         values = np.column_stack([numbers_of(part, rows) for part in self.parts])
         return self._centred_logs(values, rows) if self.is_composition else values
 
-    def _centred_logs(self, amounts: np.ndarray, rows: Rows) -> np.ndarray:
+    def _centred_logs(self, amounts: np.ndarray, rows: CompleteRows) -> np.ndarray:
         """Slopes that sum to zero cannot see a row's mean log, so it is taken out."""
         if amounts.shape[1] != len(self.parts):
             raise ValueError(f"Each part of {self.label} must be one column. Name them one by one.")
@@ -98,10 +98,10 @@ class Quantity:
         return logs - logs.mean(1, keepdims=True)
 
 
-Variable: TypeAlias = Categorical | Quantity
+Variable: TypeAlias = Categorical | Covariate
 
 
-def numbers_of(expression: Expression, rows: Rows) -> np.ndarray:
+def numbers_of(expression: Expression, rows: CompleteRows) -> np.ndarray:
     """The values as float64, where only numbers will do. Booleans count as 0 and 1."""
     column = expression.evaluate(rows)
     if column.levels is None:
@@ -122,18 +122,18 @@ _CONVERT = (
 )
 
 
-def fit_variable(atom: Atom, rows: Rows, is_grouping: bool = False) -> Variable:
+def fit_variable(atom: Atom, rows: CompleteRows, is_grouping: bool = False) -> Variable:
     """Numbers make slopes, and anything else a factor. Whatever groups the rows is a factor."""
     parts = tuple(part.fitted(rows) for part in atom.parts)
     if atom.kind == "composition":
-        return Quantity(atom.label, parts, tuple(part.label for part in parts), atom.pseudocount)
+        return Covariate(atom.label, parts, tuple(part.label for part in parts), atom.pseudocount)
     (expression,) = parts
     column, is_asked = expression.evaluate(rows), is_grouping or atom.kind == "factor"
     if column.values.ndim == 2 and is_asked:
         raise ValueError(f"{expression.label} has several columns, so it is no factor. Name one.")
     if column.levels is None and not is_asked:
         names = tuple(range(column.values.shape[1])) if column.values.ndim == 2 else None
-        return Quantity(atom.label, parts, names)
+        return Covariate(atom.label, parts, names)
     if not is_asked:
         refuse_disguised_numbers(expression.label, column)
     return Categorical(

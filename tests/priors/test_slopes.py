@@ -13,8 +13,8 @@ from numpyro.infer.util import initialize_model, log_density
 from scipy import linalg, stats
 
 import numpyro_lincon as lc
-from tests.handlers.test_extend import affine_map
 from tests.helpers import KEY, assert_moments, nuts, prior_draws, shapes
+from tests.priors.handlers.test_extend import affine_map
 from tests.priors.test_priors import slow_except
 from tests.reference import case, moments
 

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import numpyro_lincon as lc
-from numpyro_lincon._handlers import total_density_only
+from numpyro_lincon._priors.handlers import total_density_only
 from tests.helpers import prior_draws, trace
 from tests.regression.frames import frame, latents, predictor_of
 

@@ -17,6 +17,7 @@ def load(name):
     return pickle.loads((HERE / f"{name}_07ec1c6.pkl").read_bytes())
 
 
+@pytest.mark.filterwarnings("ignore:Passing more than 2 positional")
 @pytest.mark.parametrize("name", maker.MODELS)
 def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(name):
     then = load("fits")[name]

@@ -1,0 +1,1 @@
+"""What every wing needs: input, arrays, threads, traced programs and private parts."""

@@ -1,0 +1,46 @@
+"""Add long columns by matrix products, which XLA vectorizes on a CPU, as it does not its sums."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import matvec
+from .host import PLAIN_CALLS, Call, Flow
+from .indexing import MANY_ROWS
+
+WIDTH = 256
+"""Adding in two rounds keeps the digits that one long running total would lose."""
+
+
+def _long_total(call: Call, given: list[Array]) -> Array | None:
+    result = call.outputs[0] if call.outputs else None
+    if result is None or result.name not in ("reduce_sum", "dot_general") or result.kind != "f":
+        return None
+    if math.prod(result.shape) > 1 or given[0].size <= MANY_ROWS:
+        return None
+    # XLA would turn a product of two columns into one of its own slow sums.
+    if result.name == "dot_general" and given[0].size != max(given[0].shape):
+        return None
+    terms = math.prod(map(jnp.ravel, given[1:]), start=jnp.ravel(given[0]))
+    whole, rest = jnp.split(terms.astype(result.aval.dtype), [terms.size // WIDTH * WIDTH])
+    parts = matvec(whole.reshape(-1, WIDTH), np.ones(WIDTH, whole.dtype))
+    return (parts.sum() + rest.sum()).reshape(result.shape)
+
+
+def with_cheap_sums(energy: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same scalar function. Most of the sums arise in its gradient, so that is rewritten."""
+
+    def both(x: Array) -> tuple[Array, Array]:
+        flow = Flow(jax.make_jaxpr(jax.value_and_grad(energy))(x), PLAIN_CALLS)
+        value, gradient = flow.run([x], _long_total)
+        return value, gradient
+
+    rewritten = jax.custom_vjp(lambda x: both(x)[0])
+    rewritten.defvjp(both, lambda gradient, weight: (weight * gradient,))
+    return rewritten

@@ -1,0 +1,104 @@
+"""Check a batch's arguments against its model, before anything is compiled."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from ..._base.arrays import is_concrete
+from ..._base.input import check_same_rows, column_array, listing, not_numbers, row_index
+from ..._base.numpyro_private import HANDLER_LOCK
+from ..._base.types import Arguments, Model, PyTree
+from ..._inference.coordinates import feasible_value, is_latent
+
+
+def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Arguments]:
+    """`batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
+    shared = {} if shared is None else shared
+    for name, given in (("batched", batched), ("shared", shared)):
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                f"`{name}` must map the model's argument names to values, but got a "
+                f'{type(given).__name__}. Pass a dict such as {{"y": y}}.'
+            )
+    if not is_concrete(dict(batched), dict(shared)):
+        raise TypeError("The data are traced. A batch compiles itself: call it outside jit.")
+    both = [name for name in batched if name in shared]
+    if both:
+        raise ValueError(f"{listing(both)} is in both `batched` and `shared`. Keep it in one.")
+    _check_signature(model, [*batched, *shared])
+    check_same_rows({f"`batched[{name!r}]`": row_index(x) for name, x in batched.items()})
+    arrays = {name: _as_arrays(name, value) for name, value in batched.items()}
+    lengths = {
+        name + jax.tree_util.keystr(path): leaf.shape[0] if leaf.ndim else None
+        for name, tree in arrays.items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+    if not any(lengths.values()) and None not in lengths.values():
+        raise ValueError(f"`batched` is empty ({lengths}). Pass at least one data set.")
+    if None in lengths.values() or len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"The arrays in `batched` must share a first axis, but its lengths are {lengths}. "
+            "Stack one row per data set, and move what all have in common to `shared`."
+        )
+    return arrays, dict(shared)
+
+
+def _as_array(x: Any) -> np.ndarray:
+    """A copy that later edits do not reach, in which whatever is missing or masked is NaN."""
+    array = np.array(x)
+    is_odd = np.ma.isMaskedArray(x) or (array.dtype == object and array.ndim)
+    return column_array(x) if is_odd and not not_numbers(x) else array
+
+
+def _as_arrays(name: str, value: PyTree) -> PyTree:
+    remedy = "Pass numeric arrays of one shape; pad and mask data sets that differ in size."
+    try:
+        tree = jax.tree.map(_as_array, value, is_leaf=lambda x: x is None or isinstance(x, list))
+    except ValueError as error:
+        raise ValueError(f"`batched[{name!r}]` is ragged. {remedy}") from error
+    for leaf in jax.tree.leaves(tree):
+        if leaf.dtype.kind in "OUSMm":
+            raise TypeError(f"`batched[{name!r}]` has dtype {leaf.dtype}. {remedy}")
+    return tree
+
+
+def _check_signature(model: Model, names: list[str]) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be callable, but got {model!r:.80}.")
+    signature = inspect.signature(model)
+    arguments = dict.fromkeys(names)
+    try:
+        signature.bind_partial(**arguments)
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"`batched` and `shared` give {listing(names, 20)}, which do not fit the model's "
+            f"arguments {signature}: {error}. Name each of its arguments once."
+        ) from None
+
+
+def site_shapes(model: Model, row: PyTree, shared: Arguments) -> dict[str, Any]:
+    """The shape and dtype of each site that is not observed, found without computing."""
+
+    def values(row: PyTree) -> dict[str, Any]:
+        started = handlers.substitute(model, substitute_fn=feasible_value)
+        trace = handlers.trace(handlers.seed(started, 0)).get_trace(**shared, **row)
+        return {
+            n: s["value"] for n, s in trace.items() if is_latent(s) or s["type"] == "deterministic"
+        }
+
+    with HANDLER_LOCK:
+        return jax.eval_shape(values, row)
+
+
+def bytes_per_draw(model: Model, row: PyTree, shared: Arguments) -> int:
+    size = sum(x.size * x.dtype.itemsize for x in site_shapes(model, row, shared).values())
+    if not size:
+        raise ValueError("The model has no latent site, so there is nothing to fit.")
+    return size

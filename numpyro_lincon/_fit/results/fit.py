@@ -1,0 +1,470 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import re
+import textwrap
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..._base.input import as_key, as_probability, listing
+from ..._base.pickles import Lost, pack, stored_by_public_name, unpack
+from ..._base.types import Arguments, Draws, Model
+from ..._inference.coordinates import start_at, whole_plates
+from ..._inference.diagnostics import Convergence
+from ..._priors.handlers import extend, krige_large_tables
+from ..._regression import Regression, predictor_of
+from . import answers
+from .averaging import FormulaFit
+from .export import Group, as_inference_data, observations, pointwise_log_likelihood, sample_stats
+from .origin import Origin, outside_data
+from .prediction import lost_arguments, predict, running, with_fitted_arguments, with_replicates
+from .printing import short_table
+from .quantity import Quantity, whole_table
+from .replicates import by_bin, of_formula, plot_frequencies
+from .storage import FORMAT, format_of, pack_origin, unpack_origin
+from .summary import PROB, Summary
+from .table import PrintedTable, as_html
+
+SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
+"""The endings of the priors' own sites that say how large a term is, or how it is shared out."""
+
+COORDINATES = re.compile(r"_(base|part\d+)$")
+"""The endings of the sites that only a sampler cares about."""
+
+REPLICATES_PLOTTED = 400
+"""This many replicates place the ends of a 90% interval to about a tenth of an sd."""
+
+
+@stored_by_public_name
+@dataclass(eq=False, repr=False)
+class Fit:
+    """A posterior with its checks. Print it for a short table.
+
+    It always pickles. A model that does not, such as a closure, is left out: assign `model` again
+    after loading if you need `predict` or `to_arviz`. An argument that does not pickle is left out
+    too, and whatever needs it then says so.
+
+    Attributes:
+        samples: by site, NumPy arrays of shape (chains, draws, ...). The priors' own sites, such
+            as `{name}_tau`, are among them, and enumerated latents are not.
+        converged: whether the result can be reported.
+        diagnostics: "divergences", the largest "r_hat", the least bulk "ess" and "tail_ess", and
+            "num_steps", the gradients spent after warm-up in all chains. For SVI those are
+            its steps, and its check adds the worst site's "mean_error" and "sd_ratio".
+        method: "nuts" or "svi".
+        model: the model that was fitted.
+    """
+
+    samples: dict[str, np.ndarray]
+    converged: bool
+    diagnostics: dict[str, float]
+    method: str
+    model: Model | None
+    _origin: Origin
+    _checks: dict[str, Convergence]
+    _statistics: dict[str, np.ndarray]
+    _outside_data: dict[str, int] | None = None
+    _lost_model: Lost | None = None
+
+    def __post_init__(self) -> None:
+        if self._outside_data is None:
+            self._outside_data = outside_data(self.model)
+
+    def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
+        """The draws, which serve `Predictive` and `log_likelihood` on the original model."""
+        if group_by_chain:
+            return dict(self.samples)
+        return {
+            n: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for n, x in self.samples.items()
+        }
+
+    def summary(self, sites: str | Sequence[str] | None = None, *, prob: float = PROB) -> Summary:
+        """Mean, sd, central interval, ESS and R-hat by level, for the sites that you named."""
+        quantities = [self._quantity(name) for name in self._sites(sites)]
+        return Summary(quantities, _as_prob(prob), converged=self.converged)
+
+    def plot(self, site: str, *, prob: float = PROB, ax: Any = None) -> Any:
+        """A matplotlib figure of intervals by level, or a heat map of a table's means.
+
+        `fit.summary(site).plot()` has more options.
+        """
+        summary = self.summary([site], prob=prob)
+        return summary.plot(kind="heatmap" if self.samples[site].ndim == 4 else "intervals", ax=ax)
+
+    def effect(
+        self,
+        *columns: str,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        prob: float = PROB,
+    ) -> Summary:
+        """The mean response if every fitted row had each level of these columns.
+
+        It needs a fit of a `Regression`. The rows keep their other columns, groups and offsets, and
+        each counts as often as it occurred. Categories get a row each.
+
+        Args:
+            columns: names in the data, such as "dose" for the term `log(dose)`.
+            at: by column, its values. The default is all of a factor's levels, and 25 points over a
+                numeric column's range, or its two values if it has just two. Any other column that
+                is given one value is held there.
+            scale: "response", or "link" to average the linear predictor.
+            prob: the mass of the intervals.
+        """
+        return self._ask(
+            "effect", partial(answers.effect, columns=columns, at=at, scale=scale), prob
+        )
+
+    def average(
+        self,
+        table: Any,
+        by: str | Sequence[str] | None = None,
+        weights: Any = None,
+        *,
+        scale: str = "response",
+        prob: float = PROB,
+        rng_key: Any = 0,
+    ) -> Summary:
+        """The weighted mean response over the rows of a table, which is poststratification.
+
+        It needs a fit of a `Regression`. A group that was not fitted is drawn from the population,
+        once for all its rows.
+
+        Args:
+            table: a frame or a mapping with the predictors' columns, those of offsets included.
+            by: the columns whose levels each get a mean. They need not be in the formula.
+            weights: the name of a column, or a number for each row. Without it, rows count alike.
+            scale: "response", or "link" to average the linear predictor.
+            prob: the mass of the intervals.
+            rng_key: a JAX key or an integer seed, for the new groups.
+        """
+        question = partial(answers.average, table=table, by=by, weights=weights, scale=scale)
+        return self._ask("average", question, prob, rng_key)
+
+    def anova(self, *, scale: str = "link", prob: float = PROB) -> Summary:
+        """For each term, the sd of its contribution over the fitted rows (Gelman 2005).
+
+        It needs a fit of a `Regression`. Each row counts as often as it occurred, and columns are
+        centred, so no origin matters. With categories it is the root mean square of their sds.
+
+        Args:
+            scale: only "link", since the terms add up on no other scale.
+            prob: the mass of the intervals.
+        """
+        if scale != "link":
+            raise ValueError(
+                f"`scale` is {scale!r:.40}, but the terms add up only on the link's scale. Leave "
+                "it out, or use `effect` for the response's."
+            )
+        return self._ask("anova", answers.anova, prob)
+
+    def predict(
+        self,
+        rng_key: Array,
+        *args: Any,
+        extend: Mapping[str, int | Sequence[int]] | None = None,
+        **kwargs: Any,
+    ) -> dict[str, np.ndarray]:
+        """The model's sites on new arguments, with one posterior draw along each row.
+
+        A response is always drawn, even if you pass it. A latent with one entry for each fitted
+        row is drawn anew for other rows. A discrete latent that the fit summed out is drawn given
+        the data.
+
+        A `Regression` takes a table, or nothing for the fitted rows. Its prediction also has
+        `{response}_mean`, and a new group is drawn from the population.
+
+        Args:
+            rng_key: a JAX key or an integer seed.
+            args: the model's arguments, and so are any other keywords.
+            extend: gives sites new levels, as in `lc.extend`.
+        """
+        model = self._model("predict")
+        if extend and self._regression():
+            raise ValueError("A Regression finds new groups in the table. Leave `extend` out.")
+        extended = _extended(model, extend) if extend else model
+        return self._predict(as_key(rng_key), extended, self.get_samples(), args, kwargs)
+
+    def plot_replicates(
+        self, site: str | None = None, *, rng_key: Any = 0, prob: float = PROB, ax: Any = None
+    ) -> Any:
+        """A matplotlib figure that checks the observed responses against replicated ones.
+
+        Its bars count the observed values. A bar that ends far outside its interval shows
+        something that the model cannot reproduce, such as too many zeros.
+
+        Args:
+            site: the observed site, if the model has more than one.
+            rng_key: a JAX key or an integer seed, for the replicates.
+            prob: the mass of the intervals.
+            ax: the matplotlib axes to draw in, instead of a new figure.
+        """
+        prob, key, draws = _as_prob(prob), as_key(rng_key), self.get_samples()
+        model = self._on_fitted_data("plot_replicates")
+        with running(self._origin.in_float64):
+            observed = {n: x for n, x in observations(model, draws).items() if x.value is not None}
+        if site is None and len(observed) == 1:
+            (site,) = observed
+        if site not in observed:
+            raise ValueError(
+                f"`site` is {site!r}, but must name one of the model's observed sites, which are "
+                f"{listing(list(observed)) or 'none'}."
+            )
+        step = max(len(next(iter(draws.values()))) // REPLICATES_PLOTTED, 1)
+        draws = {name: x[::step] for name, x in draws.items()}
+        if self._regression():
+            with running(self._origin.in_float64):
+                found = of_formula(key, self._formula("plot_replicates")._replace(draws=draws))
+            return plot_frequencies(found, site, prob, self.converged, ax)
+        replicated, data = self._replicates(key, draws), observed[site]
+        if site not in replicated:
+            raise ValueError(f"Site {site!r} cannot be replicated. Give its distribution `sample`.")
+        found = by_bin(
+            data.real(np.asarray(data.value), 0),
+            data.real(replicated[site], 1),
+            np.ones(data.real(data.weights, 0).shape),
+        )
+        return plot_frequencies(found, site, prob, self.converged, ax)
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = False,
+        prior_predictive: bool = False,
+        rng_key: Any = 0,
+    ) -> Any:
+        """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
+
+        It has level names, sampler statistics and the observed data, less any that are masked.
+        A slash in a site's name becomes a dot, since netCDF cannot store it.
+
+        Args:
+            log_likelihood: add each observation's term, for `loo` and `compare`. Turn it off to
+                save memory: it takes a number for every draw and observation.
+            posterior_predictive: add a replicate of the data for each draw.
+            prior_predictive: add as many draws from the prior as one chain has, and a replicate of
+                the data for each.
+            rng_key: a JAX key or an integer seed, for those two.
+        """
+        origin, key = self._origin, as_key(rng_key)
+        coordinates = {name for name in origin.helpers if COORDINATES.search(name)}
+        posterior = {name: self.samples[name] for name in origin.order if name not in coordinates}
+        groups = {"posterior": posterior, "sample_stats": sample_stats(self._statistics)}
+        can_run = self.model is not None and not lost_arguments(origin)
+        if not (can_run or log_likelihood or posterior_predictive or prior_predictive):
+            return as_inference_data(groups, origin.axes, {})
+        model = self._on_fitted_data("to_arviz")
+        chains, count = next(iter(self.samples.values())).shape[:2]
+        with running(origin.in_float64):
+            observed = observations(model, self.get_samples())
+            data = {name: x for name, x in observed.items() if x.value is not None}
+
+            def of_data(drawn: Group, chains: int) -> Group:
+                real = {name: x.real(drawn[name], 1) for name, x in data.items() if name in drawn}
+                return {name: x.reshape(chains, count, *x.shape[1:]) for name, x in real.items()}
+
+            groups["observed_data"] = {n: x.real(np.asarray(x.value), 0) for n, x in data.items()}
+            if log_likelihood and origin.discrete:
+                warnings.warn(
+                    f"The log likelihood is left out, as it depends on {listing(origin.discrete)}, "
+                    "which were summed out. Use dist.MixtureSameFamily, or pass "
+                    "log_likelihood=False.",
+                    stacklevel=2,
+                )
+            elif log_likelihood:
+                groups["log_likelihood"] = pointwise_log_likelihood(model, self.samples, observed)
+            if posterior_predictive:
+                drawn = self._replicates(key, self.get_samples())
+                groups["posterior_predictive"] = of_data(drawn, chains)
+            if prior_predictive:
+                drawn = _from_prior(key, model, count)
+                groups["prior"] = {name: drawn[name][None] for name in posterior if name in drawn}
+                groups["prior_predictive"] = of_data(drawn, 1)
+        return as_inference_data(groups, origin.axes, observed)
+
+    def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
+        if sites is None:
+            names = [name for name in self._origin.order if name not in self._origin.helpers]
+            if model := self._regression():
+                # The sites were drawn in an order that suits the priors, and not a reader.
+                terms = [t.label for t in predictor_of(model).structure.terms if t.label in names]
+                return list(dict.fromkeys([*terms, *names]))
+            return names
+        names = [sites] if isinstance(sites, str) else list(sites)
+        for name in names:
+            if name not in self.samples:
+                raise ValueError(
+                    f"The fit has no site {name!r}. Name one of {listing(self._origin.order, 20)}."
+                )
+        return names
+
+    def _quantity(self, site: str) -> Quantity:
+        axes = self._origin.axes.get(site, ())
+        meaning = f"effect of {site}" if any(axis and axis.name == site for axis in axes) else site
+        return whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
+
+    def _model(self, method: str) -> Model:
+        return whole_plates(krige_large_tables(self._own_model(method)))
+
+    def _own_model(self, method: str) -> Model:
+        if self.model is None:
+            reason = self._lost_model.reason if self._lost_model else "could not be pickled"
+            raise ValueError(
+                f"`{method}` needs the model, which {reason}. Set fit.model = model, "
+                "or define the model at the top level of a module."
+            )
+        return self.model
+
+    def _on_fitted_data(self, method: str) -> Model:
+        model = with_fitted_arguments(self._model(method), self._origin, f"`{method}`")
+        then, now = self._outside_data or {}, outside_data(self.model)
+        changed = [name for name, checksum in then.items() if now.get(name, checksum) != checksum]
+        if changed:
+            warnings.warn(
+                f"The model reads {listing(changed)} from outside its arguments, and that has "
+                f"changed since the fit, so `{method}` may use data that were never fitted. "
+                "Restore it. A fit keeps its own copy of data that are passed as arguments.",
+                stacklevel=3,
+            )
+        return model
+
+    def _regression(self) -> Regression | None:
+        model = self.model
+        while isinstance(model, start_at):
+            model = model.fn
+        return model if isinstance(model, Regression) else None
+
+    def _formula(self, method: str) -> FormulaFit:
+        own, model, origin = self._own_model(method), self._regression(), self._origin
+        if model is None:
+            raise ValueError(
+                f"`{method}` needs a formula, but the model of this fit is {own!r:.80}, and not an "
+                "lc.Regression. Fit one, or use `predict` and `summary(site).differences()`."
+            )
+        with_fitted_arguments(model, origin, f"`{method}`")  # This raises if any was lost.
+        given = inspect.signature(model).bind(*origin.args, **origin.kwargs).arguments
+        chains = len(next(iter(self.samples.values())))
+        return FormulaFit.of(predictor_of(model), self.get_samples(), chains, given)
+
+    def _ask(
+        self, method: str, question: Callable[..., Quantity], prob: float, rng_key: Any = 0
+    ) -> Summary:
+        fit, prob = self._formula(method), _as_prob(prob)
+        with running(self._origin.in_float64):
+            if foreign := fit.foreign_terms():
+                warnings.warn(
+                    f"The model does not give back this fit's draws of {listing(foreign)}, so "
+                    f"`{method}` may be wrong. If you assigned `fit.model`, build it from the "
+                    "fitted formula, data and priors. Otherwise fit again.",
+                    stacklevel=3,
+                )
+            answer = question(as_key(rng_key), fit)
+        return Summary([answer], prob, converged=self.converged)
+
+    def _predict(
+        self,
+        rng_key: Array,
+        extended: Model,
+        draws: Draws,
+        args: tuple[Any, ...],
+        kwargs: Arguments,
+    ) -> Group:
+        if self._regression():
+            # A formula checks its own table, and each of its latents is picked by a code.
+            with running(self._origin.in_float64):
+                found = with_replicates(rng_key, partial(extended, *args, **kwargs), draws)
+            return {name: np.array(x) for name, x in draws.items()} | found
+        return predict(rng_key, self._model("predict"), extended, draws, self._origin, args, kwargs)
+
+    def _replicates(self, rng_key: Array, draws: Draws) -> Group:
+        origin = self._origin
+        return self._predict(rng_key, self._model("predict"), draws, origin.args, origin.kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "samples": {name: np.asarray(x) for name, x in self.samples.items()},
+            "converged": self.converged,
+            "diagnostics": self.diagnostics,
+            "method": self.method,
+            "model": pack(self._lost_model if self.model is None else self.model),
+            "origin": pack_origin(self._origin),
+            "checks": {
+                name: {label: np.asarray(x) for label, x in found._asdict().items()}
+                for name, found in self._checks.items()
+            },
+            "statistics": {name: np.asarray(x) for name, x in self._statistics.items()},
+            "outside_data": self._outside_data,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:
+            vars(self).update(state)
+        else:
+            vars(self).update(
+                {n: state[n] for n in ("samples", "converged", "diagnostics", "method")}
+            )
+            self._origin = unpack_origin(state["origin"])
+            self._checks = {name: Convergence(**found) for name, found in state["checks"].items()}
+            self._statistics, self._outside_data = state["statistics"], state["outside_data"]
+        # The draws must open even in a program that does not define the model.
+        model = unpack(state["model"])
+        self.model, self._lost_model = (None, model) if isinstance(model, Lost) else (model, None)
+
+    def __copy__(self) -> Fit:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Fit:
+        return Fit(**copy.deepcopy(vars(self), memo))
+
+    def __repr__(self) -> str:
+        notes = [textwrap.fill(note, 100) for note in self._origin.notes]
+        tables = "\n\n".join(table.text() for table in self._tables())
+        return "\n".join([self._headline(), *notes, tables])
+
+    def _repr_html_(self) -> str:
+        return as_html([self._headline(), *self._origin.notes], self._tables())
+
+    def _headline(self) -> str:
+        chains, draws = next(iter(self.samples.values())).shape[:2]
+        verdict, found = "Converged" if self.converged else "NOT CONVERGED", self.diagnostics
+        if self.method == "svi":
+            return f"{verdict}: {draws:,} independent draws from a variational fit"
+        return (
+            f"{verdict}: {chains} chains of {draws:,} draws, {found['divergences']} divergences, "
+            f"largest R-hat {found['r_hat']:.3f}, least ESS {found['ess']:,.0f}"
+        )
+
+    def _tables(self) -> list[PrintedTable]:
+        origin = self._origin
+        scales = [n for n in origin.order if n in origin.helpers and n.endswith(SCALES)]
+        sites = short_table(list(map(self._quantity, self._sites(None))), "")
+        return [sites, short_table(list(map(self._quantity, scales)), "scales")][: 1 + bool(scales)]
+
+
+def _as_prob(prob: float) -> float:
+    return as_probability("prob", prob, "Try 0.95.")
+
+
+def _extended(model: Model, counts: Mapping[str, int | Sequence[int]]) -> Model:
+    return extend(model, counts)
+
+
+def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
+    try:
+        return with_replicates(rng_key, model, None, count)
+    except NotImplementedError as error:
+        raise ValueError(
+            "`prior_predictive` needs priors that can be sampled, but the model has an improper "
+            "one. Give every site a proper prior, or pass prior_predictive=False."
+        ) from error

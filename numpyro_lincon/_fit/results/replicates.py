@@ -1,0 +1,128 @@
+"""A picture of the observed responses beside those that the fitted model replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._base.input import level_name
+from ..._base.types import Draws
+from .averaging import FormulaFit
+from .canvas import finish, legend, name_ticks, panel_for
+
+MOST_BINS = 30
+
+REACH = 0.002
+"""The bins leave out this share of the replicates at either end, which may be very far away."""
+
+
+MOST_DRAWN = 50_000
+"""If a table's rows occurred more often than this in all, one draw stands for several."""
+
+
+class Frequencies(NamedTuple):
+    """How often each value occurs in the data, and along the first axis in each replicate.
+
+    Attributes:
+        is_too_wide: whether the replicates vary more than data would, as they have fewer draws.
+    """
+
+    observed: np.ndarray
+    replicated: np.ndarray
+    edges: np.ndarray
+    labels: Sequence[str] | None = None
+    is_too_wide: bool = False
+
+
+def by_category(
+    observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray, labels: Sequence[str]
+) -> Frequencies:
+    """For rows that are the code of a category, or a count of each."""
+
+    def totals(x: np.ndarray) -> np.ndarray:
+        return weights @ x if x.ndim > 1 else np.bincount(x.astype(int), weights, len(labels))
+
+    edges = np.arange(len(labels) + 1) - 0.5
+    return Frequencies(totals(observed), np.array(list(map(totals, replicated))), edges, labels)
+
+
+def by_bin(observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray) -> Frequencies:
+    observed, replicated = observed.astype(float), replicated.astype(float)
+    finite = replicated[np.isfinite(replicated)]
+    least, most = observed.min(), observed.max()
+    low, high = np.quantile(finite, [REACH, 1 - REACH]) if finite.size else (least, most)
+    # However wild the replicates are, the data keep a third of the picture.
+    spread = (most - least) or np.inf
+    low, high = np.clip(low, least - spread, least), np.clip(high, most, most + spread)
+    count = int(np.clip(2 * np.sqrt(observed.size), 8, MOST_BINS))
+    if (observed % 1 == 0).all() and (finite % 1 == 0).all():
+        low, high = np.floor(low), np.ceil(high)
+        width = np.ceil((high - low + 1) / MOST_BINS)
+        edges = low - 0.5 + width * np.arange((high - low) // width + 2)
+    else:
+        edges = np.histogram_bin_edges([low, high], count)
+    each = np.broadcast_to(
+        weights.reshape(weights.shape + (1,) * (observed.ndim - weights.ndim)), observed.shape
+    )
+
+    def totals(x: np.ndarray) -> np.ndarray:
+        return np.histogram(x, edges, weights=each.astype(float))[0]
+
+    return Frequencies(totals(observed), np.array(list(map(totals, replicated))), edges)
+
+
+def of_formula(rng_key: Array, fit: FormulaFit) -> Frequencies:
+    """A row that occurred several times is drawn as often, so that the intervals are the data's."""
+    response, predictor = fit.response, fit.predictor
+    most = max(MOST_DRAWN // len(fit.rows), 1) if fit.weights.sum() > MOST_DRAWN else np.inf
+    counts = np.ceil(np.minimum(fit.weights, most)).astype(int)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    weights, observed = fit.weights[rows] / counts[rows], np.asarray(response.values)[rows]
+    if response.trials is not None:
+        response = response._replace(trials=np.asarray(response.trials)[rows])
+    design = fit.structure.design(fit.rows).take(rows)
+    coefficients = predictor.coefficients(rng_key, fit.draws, design)
+
+    @jax.jit
+    def draw(i: int, linear: Array, values: Draws) -> Array:
+        law = fit.structure.family.law(linear, predictor.family_values(values), response)
+        return law.sample(jax.random.fold_in(rng_key, i))
+
+    def replicate(i: int) -> np.ndarray:
+        linear = predictor.linear({term: x[i] for term, x in coefficients.items()}, design)
+        return np.asarray(draw(i, linear, {name: x[i] for name, x in fit.draws.items()}))
+
+    replicated = np.array(list(map(replicate, range(fit.num_draws))))
+    if not response.levels:
+        found = by_bin(observed, replicated, weights)
+    else:
+        if response.numbers is not None:
+            position = np.argsort(response.numbers)
+            observed, replicated = (
+                position[np.searchsorted(response.numbers, x, sorter=position)]
+                for x in (observed, replicated)
+            )
+        found = by_category(observed, replicated, weights, list(map(level_name, response.levels)))
+    return found._replace(is_too_wide=bool(weights.max() > 1))
+
+
+def plot_frequencies(found: Frequencies, name: str, prob: float, converged: bool, ax: Any) -> Any:
+    panel = panel_for(ax, 7, 4)
+    centres, widths = (found.edges[1:] + found.edges[:-1]) / 2, np.diff(found.edges)
+    bars = panel.bar(centres, found.observed, 0.92 * widths, color="0.8")
+    ends = np.quantile(found.replicated, [(1 - prob) / 2, (1 + prob) / 2], 0)
+    lines = panel.vlines(centres, *ends, color="C0", linewidth=1.2)
+    (points,) = panel.plot(centres, found.replicated.mean(0), "o", color="C0", markersize=3.5)
+    if found.labels is not None:
+        name = name_ticks(panel, "x", found.labels, name)
+    else:
+        panel.locator_params("x", nbins=5, integer=bool((widths == 1).all()))
+    panel.set_ylim(0, 1.05 * max(found.observed.max(), ends.max()))
+    legend(panel, [bars, (lines, points)], ["observed", "replicated"])
+    note = f"replicates' mean, with {100 * prob:g}% intervals"
+    note += " that are too wide for so many observations" * found.is_too_wide
+    return finish(panel, name, "number of observations", note, converged)

@@ -1,0 +1,202 @@
+"""A table of posterior summaries, with one row for each level of each site or answer."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base.input import listing, optional
+from ..._base.pickles import stored_by_public_name
+from .differences import against_level, against_row, all_pairs
+from .plot import plot_quantity
+from .quantity import Quantity, joined
+from .storage import FORMAT, format_of, pack_axes, unpack_axes
+from .table import Difference, PrintedTable, Row, as_html, table_of
+
+PROB = 0.9
+"""The ends of a 90% interval are the quantiles whose precision the tail ESS measures."""
+
+NOT_CONVERGED = "NOT CONVERGED: these numbers come from a fit that should not be reported."
+
+MOST_ROWS_IN_NOTEBOOK = 400
+"""A browser slows down on longer tables, so a notebook shows just their two ends."""
+
+
+def rows_of(quantities: Sequence[Quantity], prob: float) -> dict[str, Row]:
+    rows: dict[str, Row] = {}
+    for quantity in quantities:
+        table = np.hstack([quantity.moments(prob), quantity.convergence()]).tolist()
+        for position, label, values in zip(quantity.picked, quantity.labels(), table, strict=True):
+            # Distinct levels may print alike, as ("a/b", "c") and ("a", "b/c") do.
+            rows[f"{label} ({position})" if label in rows else label] = Row(*values)
+    return rows
+
+
+@stored_by_public_name
+class Summary(Mapping[str, Any]):
+    """CompleteRows by label, such as `summary["county[AITKIN]"].mean`. It prints as a table.
+
+    `Fit.summary`, `Fit.effect`, `Fit.average` and `Fit.anova` return one. A row has `mean`, `sd`,
+    the interval's `lower` and `upper` ends, `ess`, `tail_ess` and `r_hat`. In the summary of one
+    site or answer, a row can also be named by its level, as in `summary["AITKIN"]`, or by a tuple
+    of levels.
+
+    Attributes:
+        converged: whether the fit that it comes from has converged.
+    """
+
+    def __init__(
+        self,
+        quantities: Sequence[Quantity],
+        prob: float = PROB,
+        *,
+        converged: bool = True,
+        are_differences: bool = False,
+    ) -> None:
+        self._quantities, self._prob, self.converged = list(quantities), prob, converged
+        self._rows: dict[str, Any] = rows_of(quantities, prob)
+        if are_differences:
+            shares = (share for q in quantities for x in q.chunks() for share in (x > 0).mean(0))
+            pairs = zip(self._rows.items(), shares, strict=True)
+            self._rows = {label: Difference._make((*row, float(p))) for (label, row), p in pairs}
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Of shape (draws, rows), in the rows' order, with one chain after another."""
+        quantity = self._whole()
+        count = quantity.draws.shape[0] * quantity.draws.shape[1]
+        return quantity.draws[..., quantity.picked].reshape(count, len(self))
+
+    def differences(self, reference: Any = None) -> Summary:
+        """Differences between the rows, draw by draw. Each also has a `prob_positive`.
+
+        Args:
+            reference: by default, every later row is compared with every earlier one, which is
+                refused past 5,000 pairs. With the label or the level of a row, each other row is
+                compared with that one. In a table with several axes, a level of one axis compares
+                each row with the one that has that level, and the same levels otherwise. If two
+                axes have that level, pass `{column: level}`.
+        """
+        if len(self) < 2:
+            raise ValueError(f"Differences need two rows, but this summary has {len(self)}.")
+        whole = self._whole()
+        if reference is None:
+            found = all_pairs(whole)
+        elif (row := self._position(reference)) is not None:
+            found = against_row(whole, row)
+        else:
+            found = against_level(whole, reference, self._unknown("`reference`", reference))
+        return Summary([found], self._prob, converged=self.converged, are_differences=True)
+
+    def plot(self, sort: bool = False, *, kind: str | None = None, ax: Any = None) -> Any:
+        """A matplotlib figure of the means and their intervals.
+
+        Args:
+            sort: order the levels by their means.
+            kind: "intervals" has one for each row. "lines" runs along the first numeric column, or
+                else the first factor, with a line for each level of the others, and a band over a
+                numeric column. "heatmap" shows the means of a two-way table. The default suits the
+                rows: intervals for one factor, lines for a numeric column or for an interaction
+                with up to eight of them, and otherwise a heat map.
+            ax: the matplotlib axes to draw in, instead of a new figure.
+        """
+        return plot_quantity(self._whole(), self._prob, self.converged, sort, kind, ax)
+
+    def to_pandas(self) -> Any:
+        """A data frame with the rows' labels as its index, and `attrs["converged"]`."""
+        fields = next(iter(self.values()), Row)._fields
+        frame = optional("pandas").DataFrame(list(self.values()), list(self), fields)
+        frame.attrs["converged"] = self.converged
+        return frame
+
+    def _whole(self) -> Quantity:
+        if not self._quantities:
+            raise ValueError(
+                "This summary holds no draws: it is empty, or was pickled by version 0.1. Make it "
+                "again from its fit."
+            )
+        return self._quantities[0] if len(self._quantities) == 1 else joined(self._quantities, self)
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        """Each row's position, by every name that it has. A label goes before a level."""
+        names: list[Sequence[Hashable]] = [list(self)]
+        if len(self._quantities) == 1 and self._quantities[0].axes:
+            (quantity,) = self._quantities
+            levels = [cell if len(cell) > 1 else cell[0] for cell in quantity.levels()]
+            names += [levels, quantity.cell_names()]
+        return {name: i for each in names[::-1] for i, name in reversed(list(enumerate(each)))}
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return list(self._rows)
+
+    def _position(self, name: Any) -> int | None:
+        key = tuple(name) if isinstance(name, list) else name
+        return self._positions.get(key) if isinstance(key, Hashable) else None
+
+    def _unknown(self, argument: str, name: object) -> str:
+        rows = listing(self._labels, 8)
+        return f"{argument} is {name!r:.80}, which names no row. The rows are {rows}."
+
+    def __getitem__(self, label: Any) -> Any:
+        if isinstance(label, str) and label in self._rows:
+            return self._rows[label]
+        position = self._position(label)
+        if position is None:
+            raise KeyError(self._unknown("The label", label))
+        return self._rows[self._labels[position]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        quantities = [
+            {
+                "name": quantity.name,
+                "meaning": quantity.meaning,
+                "draws": quantity.draws[..., quantity.picked],
+                "axes": pack_axes(quantity.axes),
+                "cells": quantity.positions,
+                "numeric": quantity.numeric,
+            }
+            for quantity in self._quantities
+        ]
+        rows = {label: tuple(row) for label, row in self.items()}
+        stored = {"rows": rows, "prob": self._prob, "converged": self.converged}
+        return {"format": FORMAT, "quantities": quantities, **stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:
+            state = {"rows": state["_rows"], "prob": state["_prob"], "converged": True}
+        self._prob, self.converged = state["prob"], state["converged"]
+        self._rows = {
+            label: (Row if len(row) == len(Row._fields) else Difference)._make(row)
+            for label, row in state["rows"].items()
+        }
+        self._quantities = [
+            Quantity(**{**q, "axes": unpack_axes(q["axes"]), "picked": np.arange(len(q["cells"]))})
+            for q in state.get("quantities", ())
+        ]
+
+    def _caveats(self) -> list[str]:
+        return [] if self.converged else [NOT_CONVERGED]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._caveats(), table_of(self._rows, self._prob, {}).text()])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._caveats(), [self._short_table()])
+
+    def _short_table(self) -> PrintedTable:
+        if len(self) <= MOST_ROWS_IN_NOTEBOOK:
+            return table_of(self._rows, self._prob, {})
+        half = MOST_ROWS_IN_NOTEBOOK // 2
+        rows = {label: self._rows[label] for label in self._labels[:half] + self._labels[-half:]}
+        return table_of(rows, self._prob, {self._labels[half - 1]: len(self) - 2 * half})

@@ -1,0 +1,127 @@
+"""One call from a model to a posterior that has been checked."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._base.arrays import is_concrete
+from ..._base.input import as_count, as_key, as_positive, check_choice
+from ..._base.types import Model
+from ..._inference.checks import check_model
+from ..._inference.coordinates import Blueprint, Target
+from ..._inference.for_numpyro import AdaptedModel
+from ..._priors.handlers import krige_large_tables, total_density_only
+from ..results import Fit, Origin
+from .default_scales import default_scale_warnings
+from .nuts import fit_by_nuts
+from .precision import Precision, in_enough_precision
+from .progress import Progress
+from .svi import fit_by_svi, svi_target
+
+LEAST_SAMPLES = 4
+"""R-hat splits each chain in two, and needs a variance from each half."""
+
+
+def fit(
+    rng_key: Array,
+    model: Model,
+    *args: Any,
+    method: str = "nuts",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    min_ess: float | None = 400,
+    progress_bar: bool = True,
+    **kwargs: Any,
+) -> Fit:
+    """Fit any NumPyro model, and go on until the result can be reported.
+
+    Warm-up fits the coordinates of constrained sites and a metric that undoes correlations. NUTS
+    then draws, on all cores, until R-hat is below 1.01 and the ESS reaches `min_ess`, with no
+    divergence. If ten times `num_samples` do not get there, `converged` is false and one warning
+    says why.
+
+    Args:
+        rng_key: a JAX key or an integer seed, which alone decides the draws.
+        args, kwargs: the model's arguments. Pass by position any that is named like an option.
+        method: "nuts", or "svi" for one chain of independent draws from a fitted guide.
+        num_samples: the least number of draws that each chain keeps.
+        min_ess: the least bulk and tail ESS of any entry of any site. With None, each chain keeps
+            exactly `num_samples` draws.
+
+    Example:
+        >>> def model(y):
+        ...     beta = lc.horseshoe("beta", lc.sum_to_zero(3))
+        ...     numpyro.sample("y", dist.Normal(beta, 0.1), obs=y)
+        >>> fit = lc.fit(0, model, np.array([3.0, -1.0, -2.0]), progress_bar=False)
+        >>> fit.converged, round(fit.summary()["beta[0]"].mean, 1)
+        (True, 3.0)
+    """
+    if not callable(model):
+        raise TypeError(f"`model` is {model!r:.80}. Call lc.fit(rng_key, model, *args).")
+    if not is_concrete(rng_key, args, kwargs):
+        raise TypeError(
+            "lc.fit compiles itself. Call it outside jit and vmap, or use lc.batch_mcmc."
+        )
+    entropy = np.asarray(jax.random.key_data(as_key(rng_key))).tolist()
+    check_choice("method", method, ("nuts", "svi"))
+    num_chains = as_count("num_chains", num_chains)
+    num_samples = as_count("num_samples", num_samples, least=LEAST_SAMPLES)
+    if min_ess is not None:
+        min_ess = float(as_positive("min_ess", min_ess, "Pass None to ask for no ESS."))
+    model = model.model if isinstance(model, AdaptedModel) else model
+    progress = Progress(progress_bar)
+    notes: list[str] = []
+
+    def attempt(may_widen: bool) -> Fit:
+        own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
+        precision, own_seed = Precision(may_widen), np.random.SeedSequence(entropy)
+        fitted = total_density_only(krige_large_tables(model))
+        if method == "nuts":
+            target = Target(Blueprint(fitted, own_args, own_kwargs))
+            outcome = fit_by_nuts(
+                target, own_seed, num_chains, num_samples, min_ess, progress, precision
+            )
+        else:
+            target = svi_target(fitted, own_args, own_kwargs)
+            outcome = fit_by_svi(target, own_seed, num_samples, progress, precision)
+        problem = outcome.problem
+        if precision.fault and (problem or precision.spoils_draws):
+            problem = f"Float32 is too coarse for this model: {precision.fault}. {problem}".strip()
+        cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
+        cautions.extend(default_scale_warnings(target.names, outcome.information))
+        order = [name for name in target.blueprint.site_shapes if name in outcome.samples]
+        origin = Origin(
+            args=own_args,
+            kwargs=own_kwargs,
+            order=order,
+            axes=target.names.axes,
+            helpers=target.names.helpers,
+            discrete=target.blueprint.discrete,
+            notes=(*notes, *cautions),
+            in_float64=bool(notes),
+        )
+        return Fit(
+            samples={name: outcome.samples[name] for name in order},
+            converged=not problem,
+            diagnostics=outcome.diagnostics,
+            method=method,
+            model=model,
+            _origin=origin,
+            _checks=outcome.checks,
+            _statistics=outcome.statistics,
+        )
+
+    cautions: list[str] = []
+    try:
+        result = in_enough_precision(attempt, notes)
+        progress.finish("converged" if result.converged else "not converged")
+    finally:
+        progress.close()
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return result

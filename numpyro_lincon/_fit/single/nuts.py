@@ -1,0 +1,201 @@
+"""Warm up, draw and check, until the draws can be reported or the budget is spent."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._inference.coordinates import Target
+from ..._inference.diagnostics import R_HAT_LIMIT, Outcome, Verdict, least_bfmi
+from ..._inference.sampling import DrawSegment, Driver, Record
+from ..results import sampler_statistics
+from .precision import Precision
+from .problems import (
+    DIVERGENCES_RANKED,
+    MOSTLY,
+    UNMIXED,
+    divergence_problem,
+    frozen_chains,
+    mixing_problem,
+    nan_problem,
+    saturation,
+    site_of_divergences,
+)
+from .progress import Progress
+from .warm_up import start, warm_up
+
+NUM_WARMUP = 575
+"""This gives the shortest window 25 draws from each chain."""
+
+ROUND = 100
+"""The chains meet after this many draws each, to report progress and look for divergences."""
+
+MOST_DRAWS = 10
+"""A chain keeps at most this many times `num_samples`."""
+
+STEP_RETRIES, STEP_FACTOR = 4, 0.65
+"""After a divergence the draws start again with a smaller step, at most this often. In all, that
+takes the acceptance from about 0.88 to over 0.99."""
+
+STALLED = 1.5
+"""Past this R-hat, chains that are frozen or mostly cut short stop after one round."""
+
+REVISITS, REVISIT_DRAWS = 32, 8
+"""A smaller step is first tried by this many short chains, which begin where earlier ones diverged.
+A funnel's neck only moves with the step, and a fresh run could miss it by luck."""
+
+
+def fit_by_nuts(
+    target: Target,
+    seed: np.random.SeedSequence,
+    num_chains: int,
+    num_samples: int,
+    min_ess: float | None,
+    progress: Progress,
+    precision: Precision,
+) -> Outcome:
+    with Driver(target, seed, num_chains) as driver:
+        driver.compile()
+        start(driver, precision)
+        run = NutsRun(driver, num_samples, min_ess, progress, precision)
+        samples, records, verdict = run.run()
+        precision.check_draws(samples, target)
+        bfmi, problems = float(least_bfmi(records.energy)), [nan_problem(samples)]
+        if verdict.divergences:
+            divergent = driver.describe(run.divergent_points(DIVERGENCES_RANKED), driver.rng)[0]
+            site = site_of_divergences(samples, divergent)
+            problems.append(divergence_problem(verdict.divergences, site))
+    problems.append(mixing_problem(records, verdict, bfmi, min_ess))
+    diagnostics = verdict.diagnostics() | {
+        "num_steps": int(records.num_steps.sum()),
+        "discarded_divergences": run.num_divergences - verdict.divergences,
+        "bfmi": bfmi,
+        "max_tree_depth_share": saturation(records),
+    }
+    return Outcome(
+        samples=samples,
+        problem=" ".join(filter(None, problems)),
+        diagnostics=diagnostics,
+        checks=verdict.by_site,
+        statistics=sampler_statistics(records),
+        information=driver.refit.information,
+    )
+
+
+class _Draws(NamedTuple):
+    samples: dict[str, np.ndarray]
+    records: Record
+    verdict: Verdict
+
+
+class NutsRun:
+    """The decisions of one fit. Draws from before a change to the sampler count as warm-up.
+
+    Attributes:
+        num_divergences: all those since the first warm-up, kept or not.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        num_samples: int,
+        min_ess: float | None,
+        progress: Progress,
+        precision: Precision,
+    ) -> None:
+        self._driver, self._progress, self._precision = driver, progress, precision
+        self._num_samples, self._min_ess = num_samples, min_ess
+        self.num_divergences = 0
+
+    def run(self) -> _Draws:
+        self._warm_up(NUM_WARMUP)
+        outcome = self._sample(gives_up_past=UNMIXED)
+        if outcome.verdict.r_hat.value > UNMIXED:
+            self._warm_up(2 * NUM_WARMUP)
+            outcome = self._sample(gives_up_past=math.inf)
+        return outcome
+
+    def _warm_up(self, length: int) -> None:
+        self._progress.plan("warm-up", length + self._num_samples)
+        warm_up(self._driver, length, self._progress, self._precision)
+        self._retries_left = STEP_RETRIES
+        self._divergent: list[np.ndarray] = []
+
+    def divergent_points(self, count: int) -> np.ndarray:
+        """Up to `count` of the draws that diverged. They come in runs, so these are spread out."""
+        points = np.concatenate(self._divergent)
+        return points[:: math.ceil(len(points) / count)]
+
+    def _advance(self, count: int) -> tuple[DrawSegment, int]:
+        """New draws, and how many diverged. Only warm-up needs positions, which take much room."""
+        block = self._driver.advance(count, keep=True)
+        points = block.records.position[block.records.diverging]
+        self._divergent += [points] if len(points) else []
+        self.num_divergences += len(points)
+        return block._replace(records=block.records._replace(position=(), gradient=())), len(points)
+
+    def _shorten_steps(self) -> int:
+        """Until no revisit diverges, or the retries run out. This returns the last divergences."""
+        driver = self._driver
+        self._precision.check_density(driver, self._divergent[-1])
+        while True:
+            self._retries_left -= 1
+            driver.scale_step_size(STEP_FACTOR)
+            chains, divergences = driver.chains, 0
+            for _ in range(math.ceil(REVISITS / driver.num_chains)):
+                # The latest divergences lie deepest, so half of the chains begin there.
+                pools = (self._divergent[-1], self.divergent_points(DIVERGENCES_RANKED))
+                starts = [driver.rng.choice(pools[i % 2]) for i in range(driver.num_chains)]
+                driver.chains = chains._replace(positions=np.stack(starts))
+                divergences += self._advance(REVISIT_DRAWS)[1]
+            driver.chains = chains
+            if not divergences or not self._retries_left:
+                return divergences
+
+    def _sample(self, gives_up_past: float) -> _Draws:
+        most = self._num_samples * (1 if self._min_ess is None else MOST_DRAWS)
+        blocks: list[DrawSegment] = []
+        goal, count, divergences = self._num_samples, 0, 0
+        while True:
+            self._progress.plan("sampling", goal - count)
+            length = min(ROUND, goal - count)
+            block, new_divergences = self._advance(length)
+            blocks.append(block)
+            count, divergences = count + length, divergences + new_divergences
+            self._progress.show(divergences=divergences)
+            self._progress.advance(length)
+            if divergences and self._retries_left:
+                blocks, count, divergences = [], 0, self._shorten_steps()
+                continue
+            is_stalled = count == ROUND and self._is_stalled(block.records)
+            if count < goal and not is_stalled:
+                continue
+            blocks = [jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)]
+            self._progress.plan("checking", 0)
+            verdict = Verdict.of(blocks[0].sites, divergences)
+            self._progress.show(ESS=verdict.least_ess.value)
+            draws = _Draws(blocks[0].sites, blocks[0].records, verdict)
+            if count < goal:
+                # With `min_ess=None` the caller is promised exactly `num_samples` draws.
+                if self._min_ess is not None and not verdict.r_hat.value <= STALLED:
+                    return draws
+                continue
+            is_hopeless = divergences or not verdict.r_hat.value <= gives_up_past
+            if verdict.has_mixed(self._min_ess) or is_hopeless or count == most:
+                return draws
+            if saturation(draws.records) > MOSTLY and self._shortfall(verdict) * count > most:
+                return draws
+            # Both estimates are noisy, so aim a fifth beyond them, but at most double the length.
+            goal = min(most, math.ceil(count * min(1.2 * self._shortfall(verdict), 2)))
+
+    @staticmethod
+    def _is_stalled(records: Record) -> bool:
+        return saturation(records) > MOSTLY or len(frozen_chains(records)) > 0
+
+    def _shortfall(self, verdict: Verdict) -> float:
+        """The factor by which the chains are too short. R-hat less 1 falls like one over that."""
+        for_ess = (self._min_ess or 0) / verdict.least_ess.value
+        return max(for_ess, (verdict.r_hat.value - 1) / (R_HAT_LIMIT - 1))

@@ -1,0 +1,1 @@
+"""From a model to draws: its checks, fitted coordinates, NUTS, guides and diagnostics."""

@@ -1,0 +1,247 @@
+"""A model, traced with the values of its constrained sites cut loose from their priors.
+
+Everything after this reads the trace, so a fit runs the model itself no more.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer.util import potential_energy
+
+from ..._base.arrays import is_zero
+from ..._base.input import listing
+from ..._base.numpyro_private import is_jacobian
+from ..._base.threads import tracing
+from ..._base.tracing import TracedFunction
+from ..._base.types import Arguments, Model, Numeric, Shape, Values
+from ..._priors.constraints import is_homogeneous, particular_solution
+from ..._priors.distributions import SubspaceDistribution
+from ..._priors.handlers import (
+    HELPER,
+    CoordinateHandler,
+    Site,
+    SiteNames,
+    given_value,
+    unwrap,
+)
+from .energies import energy_of, is_plain_normal, misfit_of
+from .gaussians import latent_shapes
+from .model_view import ModelView, UnusedEntries, feasible_value, is_latent, subsampled_plates
+from .start import StartingPoint, given_starts, origin_of, start_of
+
+
+class NormalPrior(NamedTuple):
+    """Independent normals. For a response, `loc` is the mean less what was observed."""
+
+    loc: Numeric
+    scale: Numeric
+
+
+class SubspacePrior(NamedTuple):
+    """`offset` is a solution of a constraint whose b is not zero, and `mean` is that of `fn`."""
+
+    fn: SubspaceDistribution
+    weight: Array | None
+    offset: Array | None
+    mean: Array | None
+
+
+class Parts(NamedTuple):
+    """What the trace computes. Each dict is by site.
+
+    Attributes:
+        energies: the negative log densities, without those of the sites that were cut loose.
+        summed_out: with enumerated latents, the total that takes the place of `energies`.
+        sites: the value of each site that a fit reports.
+        priors: those of the sites that were cut loose, and of the plain normal latents.
+        responses: the observed sites that are plain normals.
+        origins: where each latent starts, unconstrained.
+        starts: the values that the user gave for sites that were cut loose.
+    """
+
+    energies: Values
+    summed_out: Array | None
+    sites: Values
+    priors: dict[str, NormalPrior | SubspacePrior]
+    responses: dict[str, NormalPrior]
+    origins: dict[str, StartingPoint]
+    starts: Values
+
+
+class Subsampled(ValueError):
+    def __init__(self, plates: list[str]) -> None:
+        self.plates = plates
+        super().__init__(
+            f"The plates {listing(plates)} subsample, but NUTS needs the whole likelihood. "
+            'Remove `subsample_size`, or use method="svi" or lc.batch_svi.'
+        )
+
+
+def deviation_key(name: str) -> tuple[str, str]:
+    """The input that holds a site's distance from its prior's mean, for its helper sites."""
+    return name, "deviation"
+
+
+class _CutLoose(CoordinateHandler):
+    """Puts `inputs`, or else zeros, in place of the sites in `names`, or of all that it can."""
+
+    takes_every_kind = True
+
+    def __init__(
+        self, fn: Model, names: Collection[str] | None, inputs: Any = None, bases: bool = False
+    ) -> None:
+        super().__init__(fn)
+        self._names, self._inputs, self._bases = names, inputs, bases
+        self.sites: dict[str, Site] = {}
+        self.priors: dict[str, SubspacePrior] = {}
+        self.shapes: dict[Any, Shape] = {}
+
+    def draw(self, site: Site) -> Array | None:
+        name, fn = site.key, site.fn
+        if (self._names is not None and name not in self._names) or not site.may_be_replaced():
+            return None
+        if site.holds_latents() or given_value(site.name, site.wrapped) is not None:
+            return None
+        self.sites[name] = site
+        self.shapes[name] = site.batch_shape + fn.event_shape
+        self.shapes[deviation_key(name)] = (*site.batch_shape, site.deviation_size)
+        if self._inputs is None:
+            return jnp.zeros(self.shapes[name])
+        is_shifted = not is_homogeneous(fn.constraint)
+        offset = particular_solution(fn.constraint, jnp.result_type(float)) if is_shifted else None
+        is_centred = not is_shifted and is_zero(getattr(fn, "loc", None))
+        self.priors[name] = SubspacePrior(
+            fn, site.total_weight(), offset, None if is_centred else fn.mean
+        )
+        site.record_latents(self._inputs[name], self._inputs[deviation_key(name)], self._bases)
+        return self._inputs[name]
+
+
+class Blueprint:
+    """The trace of a model on its data.
+
+    Args:
+        adapt: whether any site may have coordinates other than the model's own.
+        record_bases: whether to record every `{name}_base`, even where that is costly.
+
+    Attributes:
+        graph: a function of each unconstrained latent, and of each site that was cut loose.
+        parts: its outputs.
+        shapes: those of its inputs.
+        order: the latents and the sites that were cut loose, in the model's order.
+        site_shapes: the shape of each site that a fit reports, in the model's order.
+        sampled: the model's sample sites that were not cut loose, observed or not.
+        methods: the `method` of each site that was cut loose.
+        names: the level names and helper sites that the priors described.
+        discrete: the latents that are summed out by enumeration.
+        num_observations: how many numbers are observed.
+        has_numbers: whether the model's arguments include a float.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        args: tuple[Any, ...],
+        kwargs: Arguments,
+        adapt: bool = True,
+        record_bases: bool = False,
+    ) -> None:
+        self._model = lambda: handlers.seed(model, 0)(*args, **kwargs)
+        self._adapt, self._record_bases = adapt, record_bases
+        self._view: ModelView | None = None
+        self._candidates: Collection[str] | None = None if adapt else ()
+        self.has_numbers = any(map(_is_float, jax.tree.leaves((args, kwargs))))
+        with tracing():
+            jax.eval_shape(self._survey)
+            if self.discrete:
+                self._view = ModelView(self._model, (), {})
+                self._candidates = self._view.sites.keys() if adapt else ()
+                jax.eval_shape(lambda: self._survey())
+            dtype = jnp.result_type(float)
+            examples = {key: jax.ShapeDtypeStruct(s, dtype) for key, s in self.shapes.items()}
+            self.graph = TracedFunction(self._trace, examples)
+        self.parts: Parts = self.graph.outputs
+
+    def _survey(self) -> None:
+        cut = _CutLoose(self._model, self._candidates)
+        sites = handlers.trace(handlers.substitute(cut, substitute_fn=feasible_value)).get_trace()
+        if subsampled := subsampled_plates(sites):
+            raise Subsampled(subsampled)
+        self.discrete = [
+            n for n, s in sites.items() if is_latent(s) and s["fn"].support.is_discrete
+        ]
+        observed = (s for s in sites.values() if s.get("is_observed"))
+        self.num_observations = sum(math.prod(jnp.shape(site["value"])) for site in observed)
+        self.methods = {name: site.method for name, site in cut.sites.items()}
+        self.shapes = cut.shapes | latent_shapes(sites)
+        self.order = [name for name in sites if name in self.shapes]
+        self.order += [name for name in cut.sites if name not in sites]
+        if not self.order:
+            raise ValueError("The model has no continuous latent site, so there is nothing to fit.")
+
+    def _trace(self, inputs: dict[Any, Array]) -> Parts:
+        latents = {name: inputs[name] for name in self.order if name not in self.methods}
+        self.names = SiteNames(self._model)
+        cut = _CutLoose(self.names, self.methods, inputs, self._record_bases)
+        unused = UnusedEntries(cut)
+        tracer = handlers.trace(unused)
+        potential_energy(tracer, (), {}, latents)
+        sampled = {name: site for name, site in tracer.trace.items() if site["type"] == "sample"}
+        hidden = self._view.enumerated if self._view else ()
+        sites = {
+            name: jnp.asarray(site["value"])
+            for name, site in tracer.trace.items()
+            if (is_latent(site) or site["type"] == "deterministic") and name not in hidden
+        }
+        self.site_shapes = {name: x.shape for name, x in sites.items()}
+        self.sampled = [name for name, site in sampled.items() if not is_jacobian(site)]
+        starts = given_starts(self.names.starts, self.order)
+        normal = {
+            name: unwrap(site["fn"])
+            for name, site in sampled.items()
+            if self._adapt and not self._view and is_plain_normal(site)
+            if not site["infer"].get(HELPER)
+        }
+        summed_out = None
+        if self._view is not None:
+            summed_out = self._view.potential_of(
+                _CutLoose(self._model, self.methods, inputs), latents
+            )
+        return Parts(
+            energies={name: energy_of(site) for name, site in sampled.items()}
+            | {"": jnp.asarray(unused.energy(latents))},
+            summed_out=summed_out,
+            sites=sites,
+            priors=cut.priors
+            | {
+                name: NormalPrior(fn.loc, fn.scale)
+                for name, fn in normal.items()
+                if name in latents
+            },
+            responses={
+                name: NormalPrior(misfit_of(sampled[name]), fn.scale)
+                for name, fn in normal.items()
+                if name not in latents
+            },
+            origins={
+                name: origin_of(sampled[name], x, starts.get(name)) for name, x in latents.items()
+            },
+            starts={
+                name: start_of(name, starts[name], self.shapes[name], site.fn.support)
+                for name, site in cut.sites.items()
+                if name in starts
+            },
+        )
+
+
+def _is_float(x: object) -> bool:
+    is_scalar = isinstance(x, np.ndarray | np.generic | jax.Array) and x.ndim == 0
+    return isinstance(x, float) or (is_scalar and jnp.issubdtype(jnp.result_type(x), jnp.floating))

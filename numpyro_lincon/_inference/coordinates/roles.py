@@ -1,0 +1,169 @@
+"""Decide from a model's trace how each of its latents is to be sampled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._base.tracing import Dependence, Evaluation, Gain, Kind, Slot, find_gains, scalar_factors
+from ..._base.types import Numeric, PyTree
+from ..._priors.constraints import system_of
+from ..._priors.distributions import ConstrainedNormal
+from .blueprint import Blueprint, NormalPrior, SubspacePrior
+
+BLOCK_WORK = 200_000
+"""A block of d dimensions whose likelihood has rank r costs about (d + r) d^2 for each gradient.
+This limit, which is d = 46 at full rank, keeps that near the cost of the rest of a step."""
+
+SMALL_TERM, SMALL_TERMS = 8, 32
+"""Where the block cannot take every Gaussian site, it takes those of up to 8 dimensions, until it
+has 32 in all. Their own maps would cost more to compile and to dispatch than to compute."""
+
+Prior = NormalPrior | SubspacePrior
+
+
+class Roles(NamedTuple):
+    """The latents by their part, each list in the model's order.
+
+    Attributes:
+        scales: those that keep their own coordinates, whatever their meaning.
+        block: the Gaussian sites that share one dense map.
+        terms: the other Gaussian sites, each with a map of its own.
+        likelihood: the energies of all but the Gaussian sites' priors, by site.
+        gains: for each Gaussian site, what multiplies it on its way to the likelihood.
+        responses: if the block is integrated out, the factors of each response's sd.
+    """
+
+    scales: list[str]
+    block: list[str]
+    terms: list[str]
+    likelihood: PyTree
+    gains: dict[str, Gain]
+    responses: dict[str, list[tuple[Slot, float]]]
+
+    @property
+    def bypassed(self) -> dict[Numeric, Numeric]:
+        return {x: y for gain in self.gains.values() for x, y in gain.bypassed.items()}
+
+
+def gain_of(run: Evaluation, gain: Gain) -> Numeric:
+    return math.prod(x.reshape(()) if x.size == 1 else x for x in run(gain.factors))
+
+
+def has_equal_scales(prior: Prior) -> bool:
+    """Whether the scales leave the shape of the site's subspace as it is."""
+    if isinstance(prior, NormalPrior) or not system_of(prior.fn.constraint).rank:
+        return True
+    return math.prod(np.shape(prior.fn.scale)) == 1
+
+
+def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | None:
+    """The site's prior before its constraint, if that is one unweighted set of normals."""
+    if isinstance(prior, NormalPrior):
+        return prior
+    fn = prior.fn
+    is_plain = isinstance(fn, ConstrainedNormal) and prior.weight is None
+    if not is_plain or shape != fn.constraint.shape or jax.tree.leaves(system_of(fn.constraint)):
+        return None
+    return NormalPrior(fn.loc, fn.scale)
+
+
+def assign_roles(blueprint: Blueprint, block_work: float) -> Roles:
+    graph, parts = blueprint.graph, blueprint.parts
+    gaussian = _gaussian_sites(blueprint)
+    likelihood = {name: x for name, x in parts.energies.items() if name not in gaussian}
+    likelihood = likelihood if parts.summed_out is None else {"": parts.summed_out}
+    plain = [name for name in gaussian if isinstance(parts.priors[name], NormalPrior)]
+    gains = find_gains(graph, likelihood, gaussian, by_entry=plain)
+    block = _block_sites(blueprint, gaussian, graph.sources(likelihood), block_work)
+    roles = Roles(
+        scales=[name for name in blueprint.order if name not in gaussian],
+        block=block,
+        terms=[name for name in gaussian if name not in block],
+        likelihood=likelihood,
+        gains=gains,
+        responses={},
+    )
+    return roles._replace(responses=_integrable_responses(blueprint, roles))
+
+
+def _gaussian_sites(blueprint: Blueprint) -> list[str]:
+    """The constrained sites, and the normal latents that decide no scale or constraint."""
+    graph, parts = blueprint.graph, blueprint.parts
+    laws = [*parts.priors.values(), *parts.responses.values()]
+    scales = [law.scale if isinstance(law, NormalPrior) else _all_but_loc(law) for law in laws]
+    deciding = graph.sources(scales) | Dependence(graph, parts.priors).multipliers(parts.energies)
+    plain = {name for name in parts.priors if name not in deciding and all(blueprint.shapes[name])}
+    return [name for name in blueprint.order if name in blueprint.methods or name in plain]
+
+
+def _all_but_loc(prior: SubspacePrior) -> list[Numeric]:
+    loc = getattr(prior.fn, "loc", None)
+    return [x for x in jax.tree.leaves((prior.fn, prior.weight)) if x is not loc]
+
+
+def dimension_of(blueprint: Blueprint, name: str) -> int:
+    prior, size = blueprint.parts.priors[name], math.prod(blueprint.shapes[name])
+    return size if isinstance(prior, NormalPrior) else size - prior.fn.constraint.rank
+
+
+def _block_sites(
+    blueprint: Blueprint, gaussian: list[str], used: Collection[str], work: float
+) -> list[str]:
+    """All the sites that could join, if that is affordable, and otherwise the small ones."""
+    graph, priors = blueprint.graph, blueprint.parts.priors
+    dependence, used = Dependence(graph, gaussian), {*used, *graph.sources(priors)}
+
+    def closed(names: Collection[str]) -> list[str]:
+        """Those whose locs follow no Gaussian site outside the block."""
+        kept: list[str] = []
+        for name in gaussian:
+            if name in names and graph.sources(priors[name]) & set(gaussian) <= set(kept):
+                kept.append(name)
+        return kept
+
+    def may_join(name: str) -> bool:
+        prior = priors[name]
+        normals = independent_normals(prior, blueprint.shapes[name])
+        if normals is None or name not in used or blueprint.methods.get(name) == "kriging":
+            return False
+        rest = prior.scale if isinstance(prior, NormalPrior) else _all_but_loc(prior)
+        # A site that the constraint nearly pins has few dimensions, but may have many values.
+        is_compact = math.prod(blueprint.shapes[name]) <= 16 * (1 + dimension_of(blueprint, name))
+        return (
+            is_compact and dependence(normals.loc) <= Kind.AFFINE and dependence(rest) <= Kind.FREE
+        )
+
+    sizes = {name: dimension_of(blueprint, name) for name in closed([*filter(may_join, gaussian)])}
+    total = sum(sizes.values())
+    rank = min(total, blueprint.num_observations or total)
+    if sizes.keys() < used & set(gaussian) or (total + rank) * total**2 > work:
+        small = sorted((name for name in sizes if sizes[name] <= SMALL_TERM), key=sizes.__getitem__)
+        count = np.searchsorted(np.cumsum([sizes[name] for name in small]), SMALL_TERMS, "right")
+        sizes = {name: sizes[name] for name in closed(small[:count])}
+    return list(sizes) if sum(sizes.values()) else []
+
+
+def _integrable_responses(
+    blueprint: Blueprint, roles: Roles
+) -> dict[str, list[tuple[Slot, float]]]:
+    """All that depends on the block, if that is normal with a mean provably linear in it."""
+    graph, parts, block = blueprint.graph, blueprint.parts, set(roles.block)
+    dependence, found = Dependence(graph, block, roles.bypassed), {}
+    if graph.sources([parts.priors[name] for name in roles.terms]) & block:
+        return {}
+    for name, energy in roles.likelihood.items():
+        if graph.sources(energy) & block:
+            response = parts.responses.get(name)
+            if response is None or graph.sources(response) & set(roles.terms):
+                return {}
+            factors = scalar_factors(graph, response.scale)
+            is_linear = dependence(response.loc) in (Kind.FIXED, Kind.FIXED_SLOPES)
+            if factors is None or not is_linear or dependence(response.scale) > Kind.FREE:
+                return {}
+            found[name] = factors
+    return found

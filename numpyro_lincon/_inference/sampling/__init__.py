@@ -1,0 +1,26 @@
+"""NUTS with fitted coordinates and a low-rank metric, for one fit or for a batch."""
+
+from .batched import Settings, State, TracedRun
+from .driver import DrawSegment, Driver
+from .lanes import any_lane
+from .metric import Metric
+from .rounding import rounding_fault, unresolved_site
+from .schedule import MAX_TREE_DEPTH, Update, Window, warm_up_windows
+from .transition import Record
+
+__all__ = [
+    "MAX_TREE_DEPTH",
+    "DrawSegment",
+    "Driver",
+    "Metric",
+    "Record",
+    "Settings",
+    "State",
+    "TracedRun",
+    "Update",
+    "Window",
+    "any_lane",
+    "rounding_fault",
+    "unresolved_site",
+    "warm_up_windows",
+]

@@ -1,0 +1,304 @@
+"""Chains that the host drives through short compiled runs, on all cores or in lanes."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from ..._base.threads import core_count, results_of
+from ..._base.tracing import (
+    MANY_ROWS,
+    Staged,
+    as_one_kernel,
+    compile_in,
+    for_few_runs,
+    in_this_context,
+    release_freed_memory,
+    with_cheap_sums,
+)
+from ..._base.types import Draws, Numeric, PyTree
+from ..coordinates import Coordinates, Place, Refit, Target
+from .lanes import run_lane
+from .metric import Metric, Spread, diagonal_metrics
+from .schedule import MAX_TREE_DEPTH, Update
+from .search import Search
+from .transition import Orders, Record, Run, StepSize, read_rows, run_chain, step_size_from
+from .tree import Point
+from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
+
+MOST_ROWS, LEAST_ROWS, RUN_ENTRIES = 100, 25, 2**19
+"""One call of compiled code makes up to 100 draws, and as few as 25 if they are large."""
+
+TARGET_ACCEPT_PROB = 0.8
+
+CALL_SECONDS = 0.25
+"""Compiled code cannot be interrupted, so a call gets about this much time in gradients."""
+
+
+class DrawSegment(NamedTuple):
+    """New draws of all chains, with the axes (chains, draws) first. `sites` may be empty."""
+
+    records: Record
+    sites: Draws
+
+
+class Driver:
+    """Holds the chains, their coordinates and their metric. Use it in a `with` block.
+
+    How the draws are split among threads and calls changes none of them.
+
+    Attributes:
+        chains: their state, once `start` has found them one.
+        refit: the latest measurement of the likelihood.
+    """
+
+    chains: Chains
+    refit: Refit
+
+    def __init__(self, target: Target, seed: np.random.SeedSequence, num_chains: int) -> None:
+        self.target, self.num_chains, self.vectorize = target, num_chains, is_accelerated()
+        self.rng, *self._rngs = map(np.random.default_rng, seed.spawn(1 + num_chains))
+        self.pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * core_count())))
+        self._rows = int(np.clip(RUN_ENTRIES // target.size, LEAST_ROWS, MOST_ROWS))
+        self._stopping, self._budget = threading.Event(), 1
+
+    def __enter__(self) -> Driver:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self.pool.shutdown(cancel_futures=True)
+        release_freed_memory()
+
+    def compile(self) -> None:
+        """Start on all programs, the longest first."""
+        target, blank = self.target, self.target.blank
+        potential = target.staged_potential()
+        self._data = jax.device_put(potential.constants)
+
+        def run(data: PyTree, coordinates: Coordinates, orders: Orders) -> Run:
+            energy = potential.given(data, coordinates)
+            if self.vectorize:
+                return jax.vmap(lambda own: run_lane(energy, own, MAX_TREE_DEPTH))(orders)
+            if target.blueprint.num_observations > MANY_ROWS:
+                energy = with_cheap_sums(energy)
+            return as_one_kernel(lambda: run_chain(energy, orders, MAX_TREE_DEPTH))
+
+        zeros = np.zeros((self.num_chains, target.size), target.dtype)
+        metric = diagonal_metrics(zeros + 1)
+        orders = self._groups(self._orders(zeros, step_size_from(zeros[:, 0]), metric))[0]
+        self._run = compile_in(self.pool, run, self._data, blank, orders)
+
+        noise = np.zeros((self._rows, target.noise_size), target.dtype)
+        describe = Staged(
+            target.describe, blank, target.point, noise[0], lifts_numbers=target.has_numbers
+        )
+        self._describe_data = jax.device_put(describe.constants)
+
+        def describe_rows(data: PyTree, coordinates: Coordinates, *rows: Numeric) -> PyTree:
+            describe_one = describe.given(data, coordinates)
+            return lax.map(lambda row: describe_one(*row), rows)
+
+        points = jax.ShapeDtypeStruct((self._rows, target.size), target.dtype)
+        centre = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), describe.outputs[1])
+        self._no_places = centre, _stack([centre] * self.num_chains)
+        is_light = target.is_light
+        self._refit = for_few_runs(
+            self.pool,
+            target.refit,
+            *self._no_places,
+            np.True_,
+            lifts_numbers=target.has_numbers,
+            is_light=is_light,
+        )
+        examples = self._describe_data, blank, points, noise
+        self._describe = compile_in(self.pool, describe_rows, *examples, is_light=is_light)
+
+    def _orders(self, starts: np.ndarray, step_size: StepSize, metric: Metric) -> Orders:
+        """For all chains, the orders that only compute the energy."""
+        each = partial(np.full, self.num_chains)
+        return Orders(
+            start=starts,
+            step_size=step_size,
+            metric=metric,
+            momenta=np.zeros((self.num_chains, self._rows, self.target.size), self.target.dtype),
+            seeds=np.zeros((self.num_chains, self._rows), np.uint32),
+            count=each(0, np.int32),
+            budget=each(1, np.int32),
+            max_depth=each(1, np.int32),
+            target_accept_prob=each(TARGET_ACCEPT_PROB, self.target.dtype),
+            adapts_step_size=each(False),
+        )
+
+    def _groups(self, orders: Orders) -> list[Orders]:
+        """The orders as the compiled run takes them: for all chains at once, or one at a time."""
+        return [orders] if self.vectorize else [_row(orders, i) for i in range(self.num_chains)]
+
+    def start(self) -> bool:
+        """Measure the likelihood at the priors' centre, and look for starts around it."""
+        self.refit = jax.device_get(self._refit(*self._no_places, np.True_))
+        self.chains, search = first_chains(self.refit), Search.first(self.refit)
+        while not search.is_over:
+            noise = self.rng.normal(size=search.positions.shape)
+            search = search.after(self.evaluate(search.positions)[0], noise)
+        self.chains = self.chains._replace(positions=search.positions)
+        return bool(search.is_settled.any())
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The potential and its gradient at each point. The first is inf unless both are finite."""
+        run, found = partial(self._run.result(), self._data, self.chains.coordinates), []
+        for rows in _in_blocks(points, self.num_chains):
+            metric = diagonal_metrics(np.ones_like(rows))._replace(centre=rows)
+            orders = self._orders(np.zeros_like(rows), self.chains.step_size, metric)
+            found += [np.atleast_2d(run(group).point) for group in self._groups(orders)]
+        point = Point.of(np.concatenate(found)[: len(points)])
+        return point.potential, point.gradient
+
+    def whitened_gradient(self, metric: Metric) -> Callable[[np.ndarray], np.ndarray]:
+        """The gradient as a function of one point, in the coordinates that `metric` whitens."""
+        run, chains = self._run.result(), self.chains
+        orders = self._orders(
+            chains.positions, chains.step_size, _stack([metric] * self.num_chains)
+        )
+        data, coordinates, orders = jax.device_put(
+            (self._data, chains.coordinates, self._groups(orders)[0])
+        )
+
+        def gradient(y: np.ndarray) -> np.ndarray:
+            start = np.broadcast_to(y, orders.start.shape)
+            done = run(data, coordinates, orders._replace(start=start))
+            point = Point.of(np.atleast_2d(done.point)[0])
+            return np.where(np.isfinite(point.potential), point.gradient, np.nan)
+
+        return gradient
+
+    def advance(
+        self, count: int, max_depth: int = MAX_TREE_DEPTH, keep: bool = False
+    ) -> DrawSegment:
+        """`count` draws from each chain. With `keep`, nothing adapts and the sites come too."""
+        chains, own = self.chains, range(self.num_chains)
+        metrics = [_row(chains.metric, i).centred_on(chains.positions[i]) for i in own]
+        starts = np.stack([metrics[i].whitened(chains.positions[i]) for i in own])
+        orders = self._orders(starts, chains.step_size, _stack(metrics))
+        orders = orders._replace(
+            count=orders.count + count,
+            max_depth=np.full_like(orders.max_depth, max_depth),
+            adapts_step_size=np.full(self.num_chains, not keep),
+        )
+        rngs = [self._rngs] if self.vectorize else [[rng] for rng in self._rngs]
+        work = in_this_context(
+            partial(self._advance_group, jax.device_put(chains.coordinates), keep)
+        )
+        jobs = [
+            self.pool.submit(work, *each) for each in zip(self._groups(orders), rngs, strict=True)
+        ]
+        step_size, block = _stack([x for own in results_of(jobs) for x in own])
+        self.chains = chains._replace(positions=block.records.position[:, -1], step_size=step_size)
+        return block
+
+    def _advance_group(
+        self, coordinates: Coordinates, keep: bool, orders: Orders, rngs: list[np.random.Generator]
+    ) -> list[tuple[StepSize, DrawSegment]]:
+        run, target = partial(self._run.result(), self._data, coordinates), self.target
+        lanes, count = list(np.ndindex(orders.count.shape)), int(orders.count.max())
+        momenta = [rng.standard_normal((count, target.size), target.dtype) for rng in rngs]
+        seeds = [rng.integers(2**32, size=count, dtype=np.uint32) for rng in rngs]
+        rows: list[list[np.ndarray]] = [[] for _ in lanes]
+        made = np.zeros_like(orders.count)
+        while (made < count).any():
+            if self._stopping.is_set():
+                return []
+            for i, lane in enumerate(lanes):
+                ahead = slice(made[lane], made[lane] + self._rows)
+                orders.momenta[lane][: len(seeds[i][ahead])] = momenta[i][ahead]
+                orders.seeds[lane][: len(seeds[i][ahead])] = seeds[i][ahead]
+            began, budget = time.perf_counter(), np.full_like(made, self._budget)
+            orders = orders._replace(count=np.minimum(count - made, self._rows), budget=budget)
+            done = jax.tree.map(np.asarray, run(orders))
+            speed = (done.num_gradients.max() + 1) / (time.perf_counter() - began)
+            self._budget = int(np.clip(CALL_SECONDS * speed, 1, self._rows * 2**MAX_TREE_DEPTH))
+            point = Point.of(done.point)
+            for lane, own in zip(lanes, rows, strict=True):
+                own.append(done.rows[lane][: done.num_draws[lane]])
+                if not np.isfinite(point.potential[lane]):
+                    own.append(_standing_still(_row(point, lane), count - sum(map(len, own))))
+            made = np.reshape([sum(map(len, own)) for own in rows], made.shape).astype(made.dtype)
+            step_size = StepSize(*np.moveaxis(done.step_size, -1, 0))
+            orders = orders._replace(start=point.position, step_size=step_size)
+        found = []
+        for lane, own, rng in zip(lanes, rows, rngs, strict=True):
+            with np.errstate(all="ignore"):
+                records = read_rows(np.concatenate(own), _row(orders.metric, lane))
+            sites = self.describe(records.position, rng)[0] if keep else {}
+            found.append((_row(orders.step_size, lane), DrawSegment(records, sites)))
+        return found
+
+    def describe(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Draws, Place]:
+        """The sites at each point, and its place. `rng` draws what was integrated out."""
+        run = partial(self._describe.result(), self._describe_data, self.chains.coordinates)
+        shape = self._rows, self.target.noise_size
+        parts = [
+            run(rows, rng.standard_normal(shape, self.target.dtype))
+            for rows in _in_blocks(points, self._rows)
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
+
+    def update(self, update: Update, records: Record) -> None:
+        """End a window of warm-up, whose draws are `records`."""
+        spread = Spread(records.position, records.gradient, records.position.shape[1])
+        self.chains, spread = regroup(self.chains, spread, records.potential, update)
+        if update == Update.COORDINATES:
+            places = places_to_refit(self.chains, spread, lambda x: self.describe(x, self.rng)[1])
+            refit = jax.device_get(self._refit(*places, np.False_))
+            self.chains = in_new_coordinates(self.chains, refit, self.target)
+            self.refit = refit if refit.is_finite else self.refit
+        elif update in ESTIMATES:
+            self.estimate(update, spread.positions, spread.gradients)
+
+    def estimate(self, update: Update, positions: np.ndarray, gradients: np.ndarray) -> None:
+        """Take the metric from points and their gradients, of shape (chains, draws, size)."""
+        spread = Spread(positions.astype(float), gradients.astype(float), positions.shape[1])
+        # The last digits of NumPy's linear algebra depend on the number of its threads.
+        metric = jax.tree.map(
+            lambda x: x.astype(np.float32).astype(self.target.dtype),
+            ESTIMATES[update](spread, self.chains.metric),
+        )
+        self.chains = self.chains._replace(metric=metric)
+
+    def scale_step_size(self, factor: float) -> None:
+        log_step = self.chains.step_size.current + math.log(factor)
+        self.chains = self.chains._replace(step_size=step_size_from(log_step))
+
+
+def is_accelerated() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def _standing_still(point: Point, count: int) -> np.ndarray:
+    """Divergent draws, for a chain that rounding has put just where its density is not finite."""
+    numbers = [point.potential, point.potential, 0, 0, 0, 0, 1]
+    row = np.concatenate([point.position, point.gradient, numbers], dtype=point.position.dtype)
+    return np.tile(row, (count, 1))
+
+
+def _in_blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
+    """Blocks of equal size, the last of which repeats its last row."""
+    padded = np.pad(points, [(0, -len(points) % size), (0, 0)], "edge")
+    return np.split(padded, len(padded) // size)
+
+
+def _row(tree: PyTree, index: Numeric) -> PyTree:
+    return jax.tree.map(lambda x: np.asarray(x[index]), tree)
+
+
+def _stack(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *x: np.stack(x), *trees)

@@ -1,0 +1,181 @@
+"""A run of NUTS transitions, in the coordinates that a metric whitens."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import hmc_util
+
+from ..._base.arrays import array_module, choose
+from ..._base.types import Numeric
+from .metric import Metric
+from .tree import UNKNOWN_ENERGY, Launch, Point, Potential, Tree, grow, seedling
+
+NUM_STATISTICS = 7
+
+
+class StepSize(NamedTuple):
+    """The state of NumPyro's dual averaging, on the log scale."""
+
+    current: Numeric
+    average: Numeric
+    error: Numeric
+    num_updates: Numeric
+    centre: Numeric
+
+
+def step_size_from(log_step: Numeric) -> StepSize:
+    """A fresh adaptation. It leans to longer steps, which are cheaper to try."""
+    zero = 0 * log_step
+    return StepSize(
+        current=log_step,
+        average=log_step,
+        error=zero,
+        num_updates=zero,
+        centre=log_step + math.log(2),
+    )
+
+
+class Orders(NamedTuple):
+    """What one run is to do.
+
+    Attributes:
+        start: the first position, whitened.
+        momenta, seeds: the randomness of each draw. Their number is the most that a run can make.
+        count: how many draws to make. With 0, the run only computes the energy at `start`.
+        budget: no further draw begins once the run has taken this many gradients.
+    """
+
+    start: Numeric
+    step_size: StepSize
+    metric: Metric
+    momenta: Numeric
+    seeds: Numeric
+    count: Numeric
+    budget: Numeric
+    max_depth: Numeric
+    target_accept_prob: Numeric
+    adapts_step_size: Numeric
+
+
+class Record(NamedTuple):
+    """Draws, along a first axis. `energy` includes the kinetic energy, and `potential` does not."""
+
+    position: Numeric
+    gradient: Numeric
+    potential: Numeric
+    energy: Numeric
+    accept_prob: Numeric
+    step_size: Numeric
+    num_steps: Numeric
+    tree_depth: Numeric
+    diverging: Numeric
+
+
+def read_rows(rows: Numeric, metric: Metric) -> Record:
+    """The rows of a run, in the coordinates of the potential."""
+    xp, size = array_module(rows), len(metric.scale)
+    whitened, gradient = rows[:, :size], rows[:, size : 2 * size]
+    potential, energy, accept_prob, step_size, num_steps, depth, diverging = rows[:, 2 * size :].T
+    return Record(
+        position=metric.position(whitened),
+        gradient=metric.gradient(whitened, gradient),
+        potential=potential + metric.log_jacobian(whitened),
+        energy=energy,
+        accept_prob=accept_prob,
+        step_size=step_size,
+        num_steps=xp.nan_to_num(num_steps).astype(np.int32),
+        tree_depth=xp.nan_to_num(depth).astype(np.int32),
+        diverging=diverging > 0,
+    )
+
+
+class Run(NamedTuple):
+    """A chain at `point`, and its `num_draws` new draws, which `read_rows` unpacks.
+
+    A run begins at -1 draws, with a step of length zero that computes the energy. That spares
+    compiling the gradient twice. If the energy is not finite, it stays infinite and the run ends.
+    """
+
+    point: Array
+    step_size: Array
+    rows: Array
+    num_draws: Array
+    num_gradients: Array
+
+    @staticmethod
+    def first(orders: Orders) -> Run:
+        zero, unknown = jnp.zeros_like(orders.start), jnp.array(np.inf, orders.start.dtype)
+        return Run(
+            point=Point(orders.start, zero, zero, unknown, unknown).packed(),
+            step_size=jnp.stack(orders.step_size),
+            rows=jnp.zeros((len(orders.seeds), 2 * len(zero) + NUM_STATISTICS), zero.dtype),
+            num_draws=jnp.array(-1, np.int32),
+            num_gradients=jnp.array(-1, np.int32),
+        )
+
+    def goes_on(self, orders: Orders) -> Array:
+        has_work = (self.num_draws < orders.count) & (self.num_gradients < orders.budget)
+        return has_work & ((self.num_draws < 0) | jnp.isfinite(Point.of(self.point).potential))
+
+    def launch(self, orders: Orders, saved: Array) -> tuple[Tree, Launch]:
+        is_ready, index = self.num_draws >= 0, jnp.maximum(self.num_draws, 0)
+        momentum, seed = (
+            lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
+            for x in (orders.momenta, orders.seeds)
+        )
+        point = Point.of(self.point)
+        energy = point.potential + 0.5 * (momentum**2).sum()
+        return seedling(point._replace(momentum=momentum, energy=energy), saved), Launch(
+            energy=jnp.minimum(energy, UNKNOWN_ENERGY),
+            step_size=jnp.where(is_ready, jnp.exp(StepSize(*self.step_size).current), 0),
+            max_depth=jnp.where(is_ready, orders.max_depth, 1),
+            seed=seed,
+        )
+
+    def after(self, tree: Tree, launch: Launch, orders: Orders, counts: Numeric = True) -> Run:
+        """The run after a trajectory. One that does not count may still fill the next free row."""
+        point, accept_prob = Point.of(tree.proposal), tree.branch.accept_total / tree.num_steps
+        statistics = accept_prob, launch.step_size, tree.num_steps, tree.depth, tree.diverging
+        numbers = jnp.stack([point.potential, point.energy, *statistics], dtype=self.rows.dtype)
+        row = jnp.concatenate([point.position, point.gradient, numbers])
+        index = jnp.maximum(self.num_draws, 0)
+        error = orders.target_accept_prob - accept_prob
+        adapted = jnp.stack(hmc_util.dual_averaging()[1](error, tuple(self.step_size)))
+        adapts = counts & orders.adapts_step_size & (self.num_draws >= 0)
+        return Run(
+            point=choose(counts, tree.proposal, self.point),
+            step_size=jnp.where(adapts, adapted.astype(self.step_size.dtype), self.step_size),
+            rows=lax.dynamic_update_index_in_dim(
+                self.rows, row, index, 0, allow_negative_indices=False
+            ),
+            num_draws=self.num_draws + counts,
+            num_gradients=self.num_gradients + counts * tree.num_steps,
+        )
+
+
+def whitened_potential(potential: Potential, metric: Metric) -> Potential:
+    return lambda y: potential(metric.position(y)) - metric.log_jacobian(y)
+
+
+def room_for_spans(run: Run, depth_limit: int) -> Array:
+    return jnp.zeros((max(depth_limit, 2), len(run.point)), run.point.dtype)
+
+
+def run_chain(potential: Potential, orders: Orders, depth_limit: int) -> Run:
+    """`depth_limit` fixes shapes, and must be at least `orders.max_depth`."""
+
+    def transition(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, saved = state
+        tree, launch = run.launch(orders, saved)
+        tree = grow(whitened_potential(potential, orders.metric), tree, launch)
+        return run.after(tree, launch, orders), tree.branch.saved
+
+    run = Run.first(orders)
+    first = run, room_for_spans(run, depth_limit)
+    return jax.lax.while_loop(lambda state: state[0].goes_on(orders), transition, first)[0]

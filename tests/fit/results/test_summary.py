@@ -1,0 +1,123 @@
+"""Summaries, their differences, and how they print."""
+
+import itertools
+import tracemalloc
+from xml.etree import ElementTree
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import numpyro_lincon as lc
+from tests.fit.results.made_up import DRAWS, around, fit_of, zero_sum
+
+SOIL = lc.Factor(pd.Series(["<b>clay", "loam & $1", "sand"], name="soil"))
+YEAR = lc.Factor(pd.Series([2001, 2002, 2002], name="year"))
+SAMPLES = {
+    "a": around(1.0, 1, seed=1),
+    "soil_tau": around(2.0, 0.1),
+    "soil": zero_sum(np.arange(3.0), 1, seed=2),
+    "cell": zero_sum(np.eye(3, 2), 1, seed=3),
+    "b_corr": np.eye(2) + around(0.5, 0.1)[:, None, None] * (1 - np.eye(2)),
+}
+
+
+def model():
+    numpyro.sample("a", dist.Normal())
+    lc.hierarchical_ridge("soil", SOIL.constraint())
+    lc.ridge("cell", SOIL.cross(YEAR).constraint())
+    lc.correlated_ridge("b", SOIL.constraint(), 2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fit_of(model, SAMPLES)
+
+
+def test_the_draws_follow_the_rows(fit):
+    summary = fit.summary(["soil", "a"])
+    expected = np.column_stack([SAMPLES["soil"], SAMPLES["a"]])
+    np.testing.assert_allclose(summary.draws, expected, 1e-6)
+    np.testing.assert_allclose(summary.to_pandas()["mean"], expected.mean(0), atol=1e-6)
+    found = summary.differences("a")
+    assert list(found)[-1] == "soil[sand] - a"
+    np.testing.assert_allclose(found.draws, expected[:, :3] - expected[:, 3:], atol=1e-5)
+
+
+def test_a_row_is_found_by_its_label_or_its_levels(fit):
+    soil, cell = fit.summary("soil"), fit.summary("cell")
+    assert soil["sand"] == soil["soil[sand]"]
+    assert cell["sand", 2002] == cell["sand, 2002"] == cell["cell[sand, 2002]"]
+    assert "peat" not in soil
+    with pytest.raises(KeyError, match=r"'peat'.* 'soil\[sand\]'"):
+        soil["peat"]
+
+
+def test_every_later_row_less_every_earlier_one(fit):
+    found, draws = fit.summary("soil", prob=0.5).differences(), SAMPLES["soil"]
+    for (i, j), (label, row) in zip(
+        itertools.combinations(range(3), 2), found.items(), strict=True
+    ):
+        gap = draws[:, j] - draws[:, i]
+        assert label == f"soil[{SOIL.levels[j]} - {SOIL.levels[i]}]"
+        expected = gap.mean(), gap.std(), *np.quantile(gap, [0.25, 0.75]), (gap > 0).mean()
+        np.testing.assert_allclose([*row[:4], row.prob_positive], expected, atol=1e-5)
+    assert "P(>0)" in str(found)
+    assert found.to_pandas().columns[-1] == "prob_positive"
+
+
+def test_differences_from_a_row_and_from_a_level(fit):
+    cell, draws = fit.summary("cell"), SAMPLES["cell"]
+    flat = draws.reshape(DRAWS, -1)
+    np.testing.assert_allclose(
+        cell.differences(("sand", 2002)).draws, flat[:, :-1] - flat[:, -1:], atol=1e-5
+    )
+    by_year = cell.differences(2001)
+    assert list(by_year)[-1] == "cell[sand, 2002 - 2001]"
+    np.testing.assert_allclose(by_year.draws, draws[..., 1] - draws[..., 0], atol=1e-5)
+
+
+def test_differences_that_cannot_be_made_are_explained(fit):
+    with pytest.raises(ValueError, match="`reference` is 'peat', which names no row"):
+        fit.summary("soil").differences("peat")
+    with pytest.raises(ValueError, match="need two rows"):
+        fit.summary("a").differences()
+    many = fit_of(lambda: None, {"u": around(np.zeros(101), 1)}).summary()
+    with pytest.raises(ValueError, match=r"5,050 pairs.*reference='u\[0\]'"):
+        many.differences()
+    assert len(many.differences(0)) == 100
+
+
+def test_the_printed_fit_has_its_notes_and_scales():
+    lines = str(fit_of(model, SAMPLES, notes=("It went on in float64.",))).splitlines()
+    assert lines[1] == "It went on in float64."
+    assert [line.split("  ")[0] for line in lines[-3:]] == ["scales", "soil_tau", "b_corr[0, 1]"]
+
+
+def test_a_notebook_gets_tables_whose_labels_are_text(fit):
+    for shown in (fit, fit.summary("soil")):
+        page = ElementTree.fromstring(shown._repr_html_())
+        assert "soil[<b>clay]" in [cell.text for cell in page.iter("th")]
+    long = fit_of(lambda: None, {"u": around(np.zeros(450))}).summary()._repr_html_()
+    assert "50 more" in long
+
+
+def test_what_comes_from_an_unconverged_fit_says_so():
+    found = fit_of(model, SAMPLES, converged=False).summary("soil").differences()
+    assert str(found).startswith("NOT CONVERGED")
+    assert "NOT CONVERGED" in found._repr_html_()
+    assert found.plot().axes[0].get_title("left") == "NOT CONVERGED"
+    assert found.to_pandas().attrs == {"converged": False}
+
+
+def test_a_large_site_is_summarized_in_little_memory(monkeypatch):
+    monkeypatch.setattr("numpyro_lincon._fit.results.quantity.CHUNK_ENTRIES", 2**14)
+    fit = fit_of(lambda: None, {"mu": np.tile(around(np.zeros(1), 1), (5, 1000))})
+    tracemalloc.start()
+    summary = fit.summary()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert summary["mu[999]"] == pytest.approx(summary["mu[0]"])
+    assert peak < fit.samples["mu"].nbytes / 4
