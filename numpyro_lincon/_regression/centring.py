@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 from .._base.arrays import check_dense
 from .._base.types import SparseMatrix
+from .covariates import Covariate
 from .terms import Cells, Margin, Term
-from .variables import Covariate
 
 Quantities: TypeAlias = tuple[Covariate, ...]
 Values: TypeAlias = Mapping[Covariate, np.ndarray]

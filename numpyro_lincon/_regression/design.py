@@ -13,7 +13,7 @@ from .._base.input import listing
 from .._base.types import Numeric
 from .arithmetic import joined, pick, times
 from .centring import Centring, Values, raw_columns
-from .table import CompleteRows
+from .formula import CompleteRows
 from .terms import Cells, Codes, Term
 
 

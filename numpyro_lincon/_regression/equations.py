@@ -11,9 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.input import level_name, listing
-from .table import nearest, normalized
+from .formula import (
+    Token,
+    closing,
+    error_at,
+    nearest,
+    normalized,
+    spelling,
+    split,
+    syntax_error,
+    tokenize,
+    written,
+)
 from .terms import Term
-from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
 
 CONTRADICTION = 1e-9
 """Equations have no solution if all slopes miss them by this, relative to their sides."""

@@ -16,10 +16,9 @@ from numpyro.distributions import Distribution, constraints
 from .._base.arrays import array_module
 from .._base.types import Numeric, Shape, Values
 from . import likelihoods, responses
-from .formula import Atom
+from .formula import Atom, CompleteRows, nearest
 from .likelihoods import Merged
 from .responses import Response
-from .table import CompleteRows, nearest
 
 
 @dataclass(frozen=True)

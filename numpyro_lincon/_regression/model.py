@@ -23,13 +23,13 @@ from . import pool
 from .arithmetic import by_category, categories_shape, joined, times
 from .collinearity import warn_of_collinearity
 from .design import Design
+from .formula import Column
 from .likelihoods import Merged
 from .predictor import Predictor
 from .printing import as_html, as_text
 from .reporting import Reported, report
 from .responses import Response
 from .structure import Structure
-from .table import Column
 
 FORMAT = 1
 

@@ -28,10 +28,8 @@ from .._priors.designs import Graph
 from .._priors.handlers import describe_site, sample_helper
 from .arithmetic import categories_shape, cut, flattened, site_axes
 from .families import scale_prior
-from .table import nearest, normalized
+from .formula import Categorical, nearest, normalized, spelling
 from .terms import Term
-from .tokens import spelling
-from .variables import Categorical
 
 _SCALE_OPTIONS = {"scale", "scale_prior", "global_scale", "tau", "noise_scale", "slab_scale"}
 

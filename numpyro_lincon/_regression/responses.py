@@ -10,9 +10,17 @@ import numpy as np
 from .._base.arrays import is_concrete
 from .._base.input import Levels, listing, look_up
 from .._base.types import Numeric
-from .formula import Atom
-from .table import Column, CompleteRows, any_by_row, count_rows, read_column
-from .variables import levels_of, numbers_of, refuse_disguised_numbers
+from .formula import (
+    Atom,
+    Column,
+    CompleteRows,
+    any_by_row,
+    count_rows,
+    levels_of,
+    numbers_of,
+    read_column,
+    refuse_disguised_numbers,
+)
 
 MOST_CATEGORIES = 1000
 """A response with more distinct values is a measurement or an id."""

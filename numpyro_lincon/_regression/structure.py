@@ -10,15 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.input import Axis, check_choice, listing
+from .covariates import Covariate, Variable, fit_variable
 from .design import Design, build_design
-from .expression import Expression
 from .families import find_family
-from .formula import Atom, Formula, Product, read_formula
+from .formula import (
+    Atom,
+    Categorical,
+    Column,
+    CompleteRows,
+    Expression,
+    Formula,
+    Frame,
+    Product,
+    normalized,
+    numbers_of,
+    read_formula,
+    read_rows,
+)
 from .priors import graph_of, match_priors, structure_of
 from .responses import Response, count_columns
-from .table import Column, CompleteRows, Frame, normalized, read_rows
 from .terms import Cells, Codes, Term, build_terms, label_of
-from .variables import Categorical, Covariate, Variable, fit_variable, numbers_of
 
 
 class Bracket(NamedTuple):

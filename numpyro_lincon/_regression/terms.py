@@ -16,7 +16,8 @@ from .._base.input import Axis
 from .._base.types import Shape, SparseMatrix
 from .._priors.constraints import LinearConstraint, labelled, sum_to_zero
 from .._priors.linalg import SparseSystem
-from .variables import Categorical, Covariate, Variable
+from .covariates import Covariate, Variable
+from .formula import Categorical
 
 Codes: TypeAlias = Mapping[Categorical, np.ndarray]
 Margin: TypeAlias = frozenset[Categorical]

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from .._base.input import listing
+from ..._base.input import listing
 from .expression import Expression, formulaic, read_expression
-from .table import normalized
+from .frame import normalized
 from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
 
 _FACTOR_CALLS = ("C", "factor", "as.factor")

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.input import listing
-from .table import Column, CompleteRows, any_by_row, nearest, read_column, unknown_column
+from ..._base.input import listing
+from .frame import Column, CompleteRows, any_by_row, nearest, read_column, unknown_column
 from .tokens import Token, error_at, written
 
 _WORDS = {word: word for word in ("True", "False", "None", "in", "not", "and", "or", "if", "else")}

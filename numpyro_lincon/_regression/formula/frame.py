@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.input import Levels, as_label_array, check_same_rows, listing, row_index
+from ..._base.input import Levels, as_label_array, check_same_rows, listing, row_index
 
 
 @dataclass(frozen=True, eq=False)
