@@ -1,14 +1,18 @@
 """The paper: priors that are called inside a model, and in the folders all that they rest on."""
 
 from .correlated import icar, random_walk
+from .declaration import Declaration, Meaning, declaration_of
 from .scales import check_prior
 from .shrinkage import hierarchical_ridge, horseshoe, ridge
 from .slopes import correlated_ridge
 from .space_time import space_time
 
 __all__ = [
+    "Declaration",
+    "Meaning",
     "check_prior",
     "correlated_ridge",
+    "declaration_of",
     "hierarchical_ridge",
     "horseshoe",
     "icar",

@@ -18,6 +18,7 @@ from .._base.arrays import join
 from .._base.input import as_count, check_choice, common_batch_shape
 from .._base.types import Shape
 from .constraints import axes_of
+from .declaration import declare
 from .designs import Graph
 from .distributions import (
     Icar,
@@ -49,6 +50,7 @@ from .locations import gaps_between
 from .scales import check_prior
 
 
+@declare("graph", scale="field sd")
 def icar(
     name: str,
     graph: Graph,
@@ -76,6 +78,7 @@ def icar(
     return sample_field(name, Icar(graph, scale, standardize), centered)
 
 
+@declare("graph", scale_prior="scale prior")
 def bym2(
     name: str,
     graph: Graph,
@@ -100,16 +103,16 @@ def bym2(
     for label, prior in priors.items():
         warn_of_accidental_batch(label, prior.batch_shape, prior.batch_shape, graph.constraint())
     batch_shape = common_batch_shape(**{label: p.batch_shape for label, p in priors.items()})
-    sigma = jnp.expand_dims(sample_helper(f"{name}_sigma", scale_prior), -1)
-    rho = jnp.expand_dims(sample_helper(f"{name}_rho", mixing_prior), -1)
+    sigma = jnp.expand_dims(sample_helper(f"{name}_sigma", scale_prior, role="scale"), -1)
+    rho = jnp.expand_dims(sample_helper(f"{name}_rho", mixing_prior, role="scale"), -1)
     noise_scale, field_scale = sigma * jnp.sqrt(1 - rho), sigma * jnp.sqrt(rho)
     standard = dist.Normal(0.0, 1.0).expand((*batch_shape, size)).to_event(1)
     field = Icar(graph, np.ones(batch_shape) if batch_shape else 1.0, True)
 
     describe_site(name, axes_of(graph.constraint()))
     for suffix in ("phi", "theta"):
-        describe_site(f"{name}_{suffix}", axes_of(graph.constraint()), is_helper=True)
-    describe_site(f"{name}_phi_base", is_helper=True)
+        describe_site(f"{name}_{suffix}", axes_of(graph.constraint()), role="other")
+    describe_site(f"{name}_phi_base", role="coordinates", of=f"{name}_phi")
 
     def smooth_part() -> Array:
         return field_scale * sample_on_subspace(f"{name}_phi", field, "householder")
@@ -173,6 +176,7 @@ class _Bym2Site(Site):
         numpyro.deterministic(f"{self.name}_phi", phi)
 
 
+@declare("size", kind="walk", scale="field sd")
 def random_walk(
     name: str,
     size: int,
@@ -247,5 +251,7 @@ def sample_with_forecast(
     with unrecorded(name):
         old = sample_field(name, field)
     standard = dist.Normal(0.0, 1.0).expand(field.batch_shape + noise_shape)
-    noise = sample_helper(f"{name}_new_base", standard.to_event(len(noise_shape)))
+    noise = sample_helper(
+        f"{name}_new_base", standard.to_event(len(noise_shape)), role="coordinates"
+    )
     return record_extended(name, join([old, forecast(old, noise).astype(old.dtype)]))

@@ -16,7 +16,7 @@ from .._base.input import as_positive, batch_shape_of, common_batch_shape
 from .._base.types import Arguments, Numeric, Shape
 from .constraints import LinearConstraint, axes_of, in_level_order, unflatten
 from .distributions import check_parameters, flat, warn_of_accidental_batch
-from .handlers import Coefficients, note_default_scale
+from .handlers import Coefficients, Role, note_default_scale
 
 
 def is_one(value: Numeric) -> bool:
@@ -105,8 +105,8 @@ class Scales:
         """One value for all the coefficients of each batch element."""
         return jnp.reshape(value, np.shape(value) + (1,) * self._constraint.event_dim)
 
-    def shared(self, suffix: str, prior: Distribution) -> Array:
-        value = self._new.sample_fitted(f"{self._name}_{suffix}", prior)
+    def shared(self, suffix: str, prior: Distribution, role: Role = "other") -> Array:
+        value = self._new.sample_fitted(f"{self._name}_{suffix}", prior, role=role)
         self._batch_shape = common_batch_shape(
             **{suffix: np.shape(value), "loc and b": self._batch_shape}
         )
@@ -117,7 +117,7 @@ class Scales:
         if given is None:
             note_default_scale(self._name, "global_scale", scale)
             prior = half_student_t(self.option("global_df", df), self.option("global_scale", scale))
-            return self.shared("tau", prior)
+            return self.shared("tau", prior, "scale")
         if not (is_one(scale) and is_one(df)):
             raise ValueError(
                 f"`tau` replaces the global scale's prior, so global_scale={scale} and "

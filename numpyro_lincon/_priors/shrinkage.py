@@ -17,11 +17,13 @@ from jax.typing import ArrayLike
 from .._base.input import as_probability, as_real, require
 from .._base.types import Numeric
 from .constraints import LinearConstraint
+from .declaration import GLOBAL_SCALE, SPARSITY, declare
 from .distributions import check_parameters
 from .handlers import DEFAULT_SCALE, Coefficients, note_default_scale
 from .scales import Scales, is_one
 
 
+@declare("constraint", scale="wide sd")
 def ridge(
     name: str,
     constraint: LinearConstraint,
@@ -57,6 +59,7 @@ def ridge(
     return Coefficients(name, constraint, compensate, method, impose).sample(loc, scale)
 
 
+@declare("constraint", kind="normal population", scale_prior="scale prior")
 def hierarchical_ridge(
     name: str,
     constraint: LinearConstraint,
@@ -71,10 +74,11 @@ def hierarchical_ridge(
     scales = Scales(name, constraint, loc, compensate, method, impose)
     note_default_scale(name, "scale_prior", scale_prior)
     prior = dist.HalfCauchy(1.0) if scale_prior is None else scale_prior
-    tau = scales.shared("tau", scales.prior_option("scale_prior", prior))
+    tau = scales.shared("tau", scales.prior_option("scale_prior", prior), "scale")
     return scales.coefficients(tau)
 
 
+@declare("constraint", **GLOBAL_SCALE)
 def horseshoe(
     name: str,
     constraint: LinearConstraint,
@@ -105,6 +109,7 @@ def horseshoe(
     return scales.coefficients(tau * local)
 
 
+@declare("constraint", slab_scale="wide sd", **GLOBAL_SCALE, **SPARSITY)
 def regularized_horseshoe(
     name: str,
     constraint: LinearConstraint,
@@ -172,6 +177,7 @@ def _sparsity_scale(
     return nonzero / (size - nonzero) * noise / scales.option("num_obs", num_obs) ** 0.5
 
 
+@declare("constraint", **GLOBAL_SCALE)
 def horseshoe_plus(
     name: str,
     constraint: LinearConstraint,
@@ -195,6 +201,7 @@ def horseshoe_plus(
     return scales.coefficients(tau * local)
 
 
+@declare("constraint", **GLOBAL_SCALE)
 def lasso(
     name: str,
     constraint: LinearConstraint,
@@ -218,6 +225,7 @@ def lasso(
     return scales.coefficients(tau * local)
 
 
+@declare("constraint", **GLOBAL_SCALE)
 def student_t(
     name: str,
     constraint: LinearConstraint,
@@ -247,6 +255,7 @@ def _student_scale(df: Numeric) -> dist.Distribution:
     return dist.TransformedDistribution(dist.Gamma(df / 2, df / 2), inverse_sqrt)
 
 
+@declare("constraint", noise_scale="noise sd")
 def r2d2(
     name: str,
     constraint: LinearConstraint,
@@ -272,6 +281,6 @@ def r2d2(
     precision = scales.option("precision_r2", precision_r2)
     concentration = scales.local_option("concentration", concentration)
     noise = scales.per_batch(scales.option("noise_scale", noise_scale))
-    r2 = scales.shared("r2", dist.Beta(mean * precision, (1 - mean) * precision))
+    r2 = scales.shared("r2", dist.Beta(mean * precision, (1 - mean) * precision), "scale")
     phi = scales.shares("phi", concentration)
     return scales.coefficients(noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * jnp.sqrt(phi))

@@ -16,6 +16,7 @@ from .._base.arrays import diagonal, einsum, float_dtype, gram, is_concrete
 from .._base.input import as_count, as_positive
 from .._base.types import Numeric, Values
 from .constraints import LinearConstraint, axes_of, check_constraint, compensated
+from .declaration import declare
 from .distributions import CorrelatedColumns, conditioned_normal, warn_of_accidental_batch
 from .handlers import (
     TOLERANCE,
@@ -33,6 +34,7 @@ from .handlers import (
 from .scales import check_prior
 
 
+@declare("constraint", kind="normal population", scale_prior="scale prior")
 def correlated_ridge(
     name: str,
     constraint: LinearConstraint,
@@ -68,7 +70,7 @@ def correlated_ridge(
     )
     note_default_scale(name, "scale_prior", scale_prior)
     new = NewLevels(name, constraint)
-    tau = new.sample_fitted(f"{name}_tau", _each_effect(scale_prior, num_effects))
+    tau = new.sample_fitted(f"{name}_tau", _each_effect(scale_prior, num_effects), role="scale")
     corr_tril = _sample_correlation(f"{name}_corr", num_effects, concentration, new)
     unit = np.ones((), float_dtype(tau))
     column = conditioned_normal(
@@ -102,7 +104,7 @@ def _sample_correlation(name: str, size: int, concentration: Numeric, new: NewLe
 
     Factorizing the matrix instead would fail in float32 where it is nearly singular.
     """
-    describe_site(name, is_helper=True)
+    describe_site(name, role="correlation")
     if size == 1:
         return numpyro.deterministic(name, jnp.ones((1, 1)))
     prior, factor_name, sampled = dist.LKJ(size, concentration), f"{name}_tril", []
@@ -129,7 +131,7 @@ def _sample_columns(name: str, fn: CorrelatedColumns) -> Array:
     constraint = fn.column.constraint
 
     def sample(j: int, conditional: Distribution) -> Array:
-        describe_site(names[j], is_helper=True)
+        describe_site(names[j], role="column", of=name)
         return sample_on_subspace(names[j], conditional, "householder")
 
     def parts_of(value: Array) -> Values:

@@ -14,6 +14,7 @@ from .._base.input import as_count, as_positive, check_choice
 from .._base.types import Numeric, Shape
 from .constraints import LinearConstraint, axes_of, compensated
 from .correlated import sample_field, sample_with_forecast
+from .declaration import declare
 from .designs import Graph
 from .distributions import SpaceTime, check_graph, conditioned_normal
 from .fields import Walk
@@ -21,6 +22,7 @@ from .handlers import DEFAULT_SCALE, added_levels, describe_site, note_default_s
 from .linalg import AxisSystem
 
 
+@declare("graph", takes_times=True, scale="field sd")
 def space_time(
     name: str,
     graph: Graph,

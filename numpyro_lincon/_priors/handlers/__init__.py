@@ -5,7 +5,7 @@ from .coefficients import Coefficients
 from .derived import sample_derived
 from .extend import added_levels, extend, record_extended, unrecorded
 from .given import TOLERANCE, Given, given_value, on_constraint, sample_helper
-from .naming import DEFAULT_SCALE, SiteNames, describe_site, note_default_scale
+from .naming import DEFAULT_SCALE, Role, SiteNames, describe_site, note_default_scale
 from .new_levels import NewLevels
 from .reparam import krige_large_tables, sample_on_subspace, total_density_only
 from .site import HELPER, CoordinateHandler, Site, StandIn, fitted_coordinates
@@ -19,6 +19,7 @@ __all__ = [
     "CoordinateHandler",
     "Given",
     "NewLevels",
+    "Role",
     "Site",
     "SiteNames",
     "StandIn",

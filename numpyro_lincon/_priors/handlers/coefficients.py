@@ -69,7 +69,7 @@ def sample_normal(name: str, fn: Distribution, method: str) -> Array:
         return sample_on_subspace(name, fn, method)
     free_name = f"{name}_free"
     describe_site(name, axes_of(fn.constraint))
-    describe_site(free_name, is_helper=True)
+    describe_site(free_name, role="free", of=name)
 
     def draw() -> Array:
         # Without rows, all the methods that are not centred are the same map.

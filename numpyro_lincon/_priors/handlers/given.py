@@ -26,7 +26,7 @@ from ..._base.numpyro_private import (
 from ..._base.types import Message, Numeric
 from ..constraints import LinearConstraint, flatten, is_near
 from . import stack
-from .naming import describe_site
+from .naming import Role, describe_site
 
 TOLERANCE = 1e-4
 """How far, relative to its terms, a draw may miss A x = b. It allows for draws that were stored in
@@ -94,8 +94,15 @@ def on_constraint(given: Given, constraint: LinearConstraint) -> Array:
     return is_near(constraint, given.value, TOLERANCE)
 
 
-def sample_helper(name: str, fn: Distribution, axes: Sequence[Axis | None] | None = None) -> Array:
-    """`numpyro.sample`, except that posterior draws of another shape raise."""
+def sample_helper(
+    name: str,
+    fn: Distribution,
+    axes: Sequence[Axis | None] | None = None,
+    *,
+    role: Role = "other",
+    of: str | None = None,
+) -> Array:
+    """Sample a prior's own site and declare its role. Posterior draws of another shape raise."""
     given_value(name, fn)
-    describe_site(name, axes, is_helper=True)
+    describe_site(name, axes, role=role, of=of)
     return numpyro.sample(name, fn)

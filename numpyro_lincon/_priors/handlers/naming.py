@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from numpyro.primitives import Messenger
 
@@ -11,13 +11,25 @@ from ..._base.input import Axis
 from ..._base.types import Model, Numeric
 from . import stack
 
+Role = Literal["scale", "correlation", "coordinates", "free", "column", "other"]
+"""What a site that a prior made for itself is.
+
+- "scale": it says how large a term is, or how the term is shared out.
+- "correlation": a correlation matrix.
+- "coordinates": only a sampler cares about it.
+- "free": its owner's coefficients before they are projected.
+- "column": one column of its owner's coefficients.
+- "other": anything else, such as local scales.
+"""
+
 
 class SiteNames(Messenger):
     """Collects what `describe_site` says of the sites inside it.
 
     Attributes:
         axes: by site, the levels along its last axes. None stands for an axis without names.
-        helpers: the sites that a prior made for itself, such as its scales and coordinates.
+        roles: by helper, what it is. A helper is a site that a prior made for itself.
+        owners: by helper, the site that it belongs to, where that matters.
         default_scales: by site, the option that sets its prior's scale, if the user left it out.
         starts: the values that `start_at` gave.
     """
@@ -25,9 +37,24 @@ class SiteNames(Messenger):
     def __init__(self, fn: Model) -> None:
         super().__init__(fn)
         self.axes: dict[str, tuple[Axis | None, ...]] = {}
-        self.helpers: set[str] = set()
+        self.roles: dict[str, Role] = {}
+        self.owners: dict[str, str] = {}
         self.default_scales: dict[str, str] = {}
         self.starts: dict[str, Numeric] = {}
+
+    @property
+    def helpers(self) -> set[str]:
+        """The sites that priors made for themselves."""
+        return set(self.roles)
+
+    def helpers_of(self, name: str, *roles: Role) -> list[str]:
+        """A site's helpers that have one of these roles, in the model's order."""
+        return [x for x, owner in self.owners.items() if owner == name and self.roles[x] in roles]
+
+    def coordinates_of(self, name: str) -> set[str]:
+        """The sites that are mapped to a site's coefficients, before any projection."""
+        owners = (name, *self.helpers_of(name, "free"))
+        return {x for owner in owners for x in self.helpers_of(owner, "coordinates")}
 
 
 class _Unit(float):
@@ -46,12 +73,25 @@ def note_default_scale(name: str, option: str, value: Numeric) -> None:
 
 
 def describe_site(
-    name: str, axes: Sequence[Axis | None] | None = None, is_helper: bool = False
+    name: str,
+    axes: Sequence[Axis | None] | None = None,
+    is_helper: bool = False,
+    *,
+    role: Role | None = None,
+    of: str | None = None,
 ) -> None:
-    """Add to what is known of a site. This leaves nothing in the model's trace."""
+    """Add to what is known of a site. This leaves nothing in the model's trace.
+
+    Args:
+        role: makes the site a helper. "other" never replaces a role that it already has.
+        of: the site that the helper belongs to.
+    """
+    role = role or ("other" if is_helper else None)
     for handler, full_name in stack.names_outward(name):
         if isinstance(handler, SiteNames):
             if axes:
                 handler.axes[full_name] = tuple(axes)
-            if is_helper:
-                handler.helpers.add(full_name)
+            if role and handler.roles.get(full_name, "other") == "other":
+                handler.roles[full_name] = role
+            if of is not None:
+                handler.owners[full_name] = full_name.removesuffix(name) + of

@@ -25,6 +25,7 @@ from ..constraints import LinearConstraint, compensated, is_grouped, is_homogene
 from . import stack
 from .extend import Request, refuse_parents, requested_levels
 from .given import given_value, sample_helper
+from .naming import Role
 
 
 class NewLevels:
@@ -92,15 +93,19 @@ class NewLevels:
         )
 
     def sample_fitted(
-        self, name: str, fn: Distribution, axes: Sequence[Axis | None] | None = None
+        self,
+        name: str,
+        fn: Distribution,
+        axes: Sequence[Axis | None] | None = None,
+        role: Role = "other",
     ) -> Array:
         """Sample a site that the new levels depend on, noting whether the draws hold it."""
         if self.number and given_value(name, fn) is None and not stack.is_fixed(name, fn):
             self._redrawn.append(name)
-        return sample_helper(name, fn, axes)
+        return sample_helper(name, fn, axes, role=role)
 
-    def sample_fresh(self, suffix: str, fn: Distribution) -> Array:
-        return sample_helper(f"{self._name}_new_{suffix}", fn)
+    def sample_fresh(self, suffix: str, fn: Distribution, role: Role = "other") -> Array:
+        return sample_helper(f"{self._name}_new_{suffix}", fn, role=role)
 
     def check_draws(self, fn: Distribution) -> None:
         """Refuse to pair fitted levels with scales from the prior. `fn` is the old levels' law."""
@@ -118,11 +123,13 @@ class NewLevels:
     def standard_normals(self, batch_shape: Shape, width: Shape = ()) -> tuple[Array, Array]:
         """One for each new level and one for each old parent, on an axis after `width`."""
 
-        def sample(suffix: str, size: int) -> Array:
+        def sample(suffix: str, size: int, role: Role) -> Array:
             each = dist.Normal(0.0, 1.0).expand((*batch_shape, *width, size))
-            return self.sample_fresh(suffix, each.to_event(1 + len(width)))
+            return self.sample_fresh(suffix, each.to_event(1 + len(width)), role)
 
-        return sample("base", self.number), sample("centre", self._num_parents)
+        return sample("base", self.number, "coordinates"), sample(
+            "centre", self._num_parents, "other"
+        )
 
     def append(
         self, old: Array, scale: Numeric, deviation: Array, centre_noise: Array, compensate: bool

@@ -81,7 +81,7 @@ class SubspaceReparam(Reparam):
         site = Site(local_name, fn, method)
         describe_site(site.name, axes_of(core.constraint))
         if self.method != "centered":
-            describe_site(f"{site.name}_base", is_helper=True)
+            describe_site(f"{site.name}_base", role="coordinates", of=site.name)
         if stack.is_fixed(site.name, fn):
             return fn, None
         if obs is not None or self.method == "centered":

@@ -31,7 +31,7 @@ from ..distributions import (
 )
 from . import stack
 from .given import Given, given_value, on_constraint
-from .naming import describe_site
+from .naming import Role, describe_site
 from .wrappers import Weight, total_weight, unwrap, weights, wrap_like
 
 HELPER = "is_subspace_coordinates"
@@ -173,7 +173,9 @@ class Site:
         return self._draw_by(self.method if is_chosen else cheapest_method(self.fn))
 
     def _draw_by(self, method: str) -> Array:
-        describe_site(f"{self.name}_{_suffix(method)}", is_helper=True)
+        # The normals that kriging starts from are more than the subspace has coordinates.
+        role: Role = "other" if method == "kriging" else "coordinates"
+        describe_site(f"{self.name}_{_suffix(method)}", role=role, of=self.name)
         return self.draw(_suffix(method), base_of(self.fn, method), transform_of(self.fn, method))
 
     @property
