@@ -1,6 +1,6 @@
 """Read a formula and the columns that it names, as R does."""
 
-from .expression import Expression
+from .expression import Expression, Spline
 from .frame import (
     Column,
     CompleteRows,
@@ -12,9 +12,10 @@ from .frame import (
     read_column,
     read_rows,
 )
-from .parser import Atom, Formula, Product, read_formula
+from .parser import read_formula
+from .parts import Atom, Formula, GroupTerm, Product
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
-from .variables import Categorical, levels_of, numbers_of, refuse_disguised_numbers
+from .variables import Categorical, factor_of, levels_of, numbers_of, refuse_disguised_numbers
 
 __all__ = [
     "Atom",
@@ -24,12 +25,15 @@ __all__ = [
     "Expression",
     "Formula",
     "Frame",
+    "GroupTerm",
     "Product",
+    "Spline",
     "Token",
     "any_by_row",
     "closing",
     "count_rows",
     "error_at",
+    "factor_of",
     "levels_of",
     "nearest",
     "normalized",

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,6 +78,20 @@ def _warn_if_outside(x: np.ndarray, lower: float, upper: float) -> None:
         )
 
 
+class Spline(NamedTuple):
+    """The basis that a spline's call made.
+
+    Attributes:
+        function: "bs", "ns", "cr" or "cc".
+        abscissae: for `bs`, Greville's, of the whole basis. As coefficients they give the line x.
+        drops_first: whether the first column of the whole basis is left out.
+    """
+
+    function: str
+    abscissae: np.ndarray | None = None
+    drops_first: bool = False
+
+
 @dataclass(frozen=True)
 class Expression:
     """Two are equal if they compute the same, however they were spaced.
@@ -90,22 +104,39 @@ class Expression:
     """
 
     label: str = field(compare=False)
-    code: str
+    source: str
     columns: tuple[str, ...]
+    code: str = field(default="c0", compare=False)
     constants: dict[str, Any] = field(default_factory=dict, compare=False)
     state: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
-        return cls(label=name, code="c0", columns=(name,))
+        return cls(label=name, source="c0", columns=(name,))
 
     @property
     def is_column(self) -> bool:
-        return self.code == "c0"
+        return self.source == "c0"
 
-    def fitted(self, rows: CompleteRows, by_row: bool = True) -> Expression:
+    @property
+    def spline(self) -> Spline | None:
+        """What basis this is, if it is one call of a spline."""
+        call = ast.parse(self.code, mode="eval").body
+        name = getattr(getattr(call, "func", None), "id", "")
+        if name != "bs":
+            return Spline(function=name) if name in ("ns", "cr", "cc") else None
+        state = self.state[max(self.state, key=len)]
+        knots = np.array(state["knots"])
+        degree = int(np.sum(knots == knots[0])) - 1
+        windows = np.lib.stride_tricks.sliding_window_view(knots[1:-1], max(degree, 1))
+        drops_first = "include_intercept=True" not in self.code
+        return Spline(function=name, abscissae=windows.mean(1), drops_first=drops_first)
+
+    def fitted(
+        self, rows: CompleteRows, by_row: bool = True, weights: np.ndarray | None = None
+    ) -> Expression:
         """A copy that has learned from these rows. With `by_row`, each row must stand alone."""
-        if self.is_column:
+        if self.is_column or self.state or self.constants:
             return self
         for name in self.columns:
             Expression.of_column(name).evaluate(rows)  # One infinity would spoil every summary.
@@ -261,4 +292,4 @@ def read_expression(tokens: Sequence[Token], names: Collection[str]) -> Expressi
         raise error_at(tokens[min(int(place), len(tokens) - 1)], problem) from None
     if not columns:
         raise error_at(tokens[0], f"{written(tokens)} uses no column of `data`. Name one.")
-    return Expression(label=written(tokens), code=code, columns=tuple(columns))
+    return Expression(label=written(tokens), source=code, code=code, columns=tuple(columns))

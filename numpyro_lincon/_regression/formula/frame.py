@@ -6,7 +6,7 @@ import difflib
 import numbers
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -44,6 +44,14 @@ class Column:
         if self.levels is None:
             return self.values.astype(float)
         return as_label_array(self.levels)[self.values]
+
+    def in_dictionary_order(self) -> Column:
+        """The same labels, where text of no declared order is sorted with no regard to case."""
+        if self.is_declared or not self.levels or not isinstance(self.levels[0], str):
+            return self
+        levels = sorted(self.levels, key=lambda x: unicodedata.normalize("NFD", str(x)).casefold())
+        codes = np.array([*map(levels.index, self.levels), -1], np.int32)
+        return replace(self, values=codes[self.values], levels=tuple(levels))
 
     def as_labels(self) -> tuple[np.ndarray, Levels]:
         """The codes among the levels that occur, and those levels. Whole numbers are integers."""
@@ -98,6 +106,9 @@ class Frame:
         self.names = [normalized(str(key)) for key in self._keys]
         self._key_of = dict(zip(self.names, self._keys, strict=True))
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._key_of
 
     def __len__(self) -> int:
         """The number of rows, for when no column is needed."""
@@ -231,11 +242,28 @@ class CompleteRows:
         return count_rows(is_bad, self.positions)
 
 
-def read_rows(table: Frame, names: Iterable[str], remedy: str | None) -> CompleteRows:
-    """The named columns. Incomplete rows are an error if there is a `remedy`, or else left out."""
+def read_rows(
+    table: Frame,
+    names: Iterable[str],
+    remedy: str | None,
+    groups: Collection[str] = (),
+    skip_empty: bool = False,
+) -> CompleteRows:
+    """The named columns. Incomplete rows are an error if there is a `remedy`, or else left out.
+
+    The columns in `groups` may have gaps, each of which asks for a new group. With `skip_empty`,
+    a row that has nothing in any column of the table is no observation, and is left out.
+    """
+    for name in groups:
+        if name not in table:
+            raise ValueError(
+                f"{unknown_column(name, table.names)} To predict for a new group from the "
+                f"population, add the column {name!r} with None, or with a new label."
+            )
     columns = table.read(names)
     size = len(next(iter(columns.values())).values) if columns else len(table)
-    kept = np.flatnonzero(~missing_rows(columns, size, remedy))
+    needed = {name: column for name, column in columns.items() if name not in groups}
+    kept = np.flatnonzero(~missing_rows(needed, size, remedy))
     if not len(kept):
         empty = [name for name, column in columns.items() if column.missing.all()]
         reason = f", as each lacks a value in one of {listing(empty or list(columns))}" * bool(size)

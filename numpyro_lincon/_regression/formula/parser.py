@@ -6,15 +6,15 @@ expands the operators between those names.
 
 from __future__ import annotations
 
+import ast
 import fnmatch
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
 
 from ..._base.input import listing
 from .expression import Expression, formulaic, read_expression
 from .frame import normalized
+from .parts import Atom, Formula, GroupTerm, Product
 from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
 
 _FACTOR_CALLS = ("C", "factor", "as.factor")
@@ -24,48 +24,13 @@ MOST_TERMS = 10_000
 """A formula that expands to more is a slip, such as a high power of `.`, and would never end."""
 
 
-@dataclass(frozen=True)
-class Atom:
-    """What operators join. `kind` is "plain", "factor", "composition", "offset" or "cbind"."""
-
-    kind: str
-    parts: tuple[Expression, ...]
-    pseudocount: float = 0.0
-    label: str = field(default="", compare=False)
-
-    @property
-    def columns(self) -> list[str]:
-        return [name for part in self.parts for name in part.columns]
-
-
-Product: TypeAlias = tuple[Atom, ...]
-"""The variables of one term. The intercept has none."""
-
-
-class GroupTerm(NamedTuple):
-    """`(effects | grouping)`, for one grouping."""
-
-    effects: list[Product]
-    grouping: Product
-    is_correlated: bool
-
-
-class Formula(NamedTuple):
-    """`terms` are in R's order: by their number of variables, and then as they were written."""
-
-    response: Atom
-    terms: list[Product]
-    groups: list[GroupTerm]
-    offsets: list[Atom]
-
-    @property
-    def atoms(self) -> list[Atom]:
-        """Those on the right side, each once."""
-        products = [*self.terms, *(p for g in self.groups for p in (*g.effects, g.grouping))]
-        return list(dict.fromkeys([*(atom for p in products for atom in p), *self.offsets]))
-
-
-def read_formula(text: str, names: Sequence[str], weights: str | None = None) -> Formula:
+def read_formula(
+    text: str,
+    names: Sequence[str],
+    weights: str | None = None,
+    calls: Collection[str] = ("composition",),
+    as_released: bool = True,
+) -> Formula:
     """`names` are those of the data's columns. A `.` leaves out the column of `weights`."""
     if not isinstance(text, str):
         raise TypeError(
@@ -82,7 +47,7 @@ def read_formula(text: str, names: Sequence[str], weights: str | None = None) ->
         raise error_at(
             tildes[0], f'there is nothing to the {side} of \'~\'. Write "y ~ x" or "y ~ 1".'
         )
-    reader = _FormulaReader(names, weights)
+    reader = _FormulaReader(names, weights, calls)
     response = reader.response(sides[0])
     formula = Formula(response, [], [], [])
     for product in reader.expand(sides[1], intercept=True):
@@ -117,7 +82,8 @@ _Lifted: TypeAlias = Atom | list[GroupTerm]
 class _FormulaReader:
     """Keeps what was lifted out of one formula, under the names `v0`, `v1`, ..."""
 
-    def __init__(self, names: Sequence[str], weights: str | None) -> None:
+    def __init__(self, names: Sequence[str], weights: str | None, calls: Collection[str]) -> None:
+        self._calls = calls
         self._names = dict.fromkeys(names)
         self._taken = {weights}
         self._lifted: list[_Lifted] = []
@@ -134,7 +100,7 @@ class _FormulaReader:
                 "a response takes no '|'. Write cbind(successes, failures), or pass `weights`.",
             )
         atom = self._atom(tokens)
-        if atom.kind in ("offset", "composition"):
+        if atom.kind in ("offset", *self._calls):
             raise error_at(
                 tokens[0], f"{atom.kind}() cannot be the response. Move it to the right."
             )
@@ -253,7 +219,7 @@ class _FormulaReader:
     def _all_others(self, dot: Token, side: list[Token]) -> tuple[str, int]:
         taken = set(self._taken)
         for position, token in enumerate(side[:-1]):
-            if token.text == "composition" and side[position + 1].is_symbol("("):
+            if token.text in self._calls and side[position + 1].is_symbol("("):
                 taken.update(self._atom(side[position : closing(side, position + 1) + 1]).columns)
         others = [name for name in self._names if name not in taken]
         if not others:
@@ -289,7 +255,8 @@ class _FormulaReader:
             if len(atoms) < len(product):
                 raise error_at(
                     tokens[0],
-                    "a group term cannot hold an offset, composition or group. Move it out.",
+                    f"a group term cannot hold an offset, {', '.join(self._calls)} or group. "
+                    "Move it out.",
                 )
             products.append(atoms)
         return products
@@ -298,13 +265,13 @@ class _FormulaReader:
         first, label = tokens[0], written(tokens)
         is_call = len(tokens) > 2 and first.kind == "word" and tokens[1].is_symbol("(")
         name = first.text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
-        if name not in (*_FACTOR_CALLS, "offset", "cbind", "composition"):
+        if name not in (*_FACTOR_CALLS, "offset", "cbind", *self._calls):
             return Atom("plain", (read_expression(tokens, self._names),), label=label)
         arguments = split(tokens[2:-1], ",")[0]
         if not all(arguments):
             raise error_at(first, f"{name}() has an empty argument. Name a column there.")
-        if name == "composition":
-            return self._composition(first, arguments)
+        if name in self._calls:
+            return self._call(first, arguments, label)
         if (len(arguments) > 1) != (name == "cbind"):
             hint = "No level is a reference." if name in _FACTOR_CALLS else "Correct the call."
             needs = "two columns or more" if name == "cbind" else "one argument"
@@ -312,29 +279,34 @@ class _FormulaReader:
         parts = tuple(read_expression(argument, self._names) for argument in arguments)
         return Atom("factor" if name in _FACTOR_CALLS else name, parts, label=label)
 
-    def _composition(self, call: Token, arguments: list[list[Token]]) -> Atom:
+    def _call(self, call: Token, arguments: list[list[Token]], label: str) -> Atom:
+        """A call that makes a kind of term, which checks its own parts and options."""
         parts: list[Expression] = []
-        pseudocount = 0.0
+        options: dict[str, Any] = {}
         for argument in arguments:
             if any(token.is_symbol("=") for token in argument[1:2]):
-                pseudocount = self._pseudocount(argument)
+                options[argument[0].text] = self._literal(argument)
             elif len(argument) == 1 and argument[0].kind == "string":
                 parts += map(Expression.of_column, self._matches(argument[0]))
             else:
                 parts.append(read_expression(argument, self._names))
         parts = list(dict.fromkeys(parts))
-        if len(parts) < 2:
-            raise error_at(call, f"a composition needs two parts, but has {len(parts)}. Name more.")
-        return Atom("composition", tuple(parts), pseudocount, label="composition")
+        if call.text == "composition":
+            label = "composition"
+            if len(parts) < 2:
+                raise error_at(
+                    call, f"a composition needs two parts, but has {len(parts)}. Name more."
+                )
+            if set(options) - {"pseudocount"} or options.get("pseudocount", 0) < 0:
+                raise error_at(call, "the one option is a number from 0 up, as in pseudocount=0.5.")
+        return Atom(call.text, tuple(parts), tuple(sorted(options.items())), label)
 
-    def _pseudocount(self, argument: list[Token]) -> float:
-        kinds = [token.kind for token in argument[2:]]
-        is_valid = argument[0].text == "pseudocount" and kinds == ["number"]
-        if not is_valid or not math.isfinite(float(argument[2].text)):
-            raise error_at(
-                argument[0], "the one option is a number from 0 up, as in pseudocount=0.5."
-            )
-        return float(argument[2].text)
+    def _literal(self, argument: list[Token]) -> Any:
+        try:
+            return ast.literal_eval(written(argument[2:]))
+        except (ValueError, SyntaxError, IndexError):
+            problem = f"{argument[0].text} takes a number or text, written out. Correct it."
+            raise error_at(argument[0], problem) from None
 
     def _matches(self, token: Token) -> list[str]:
         pattern = token.text[1:-1]

@@ -37,6 +37,13 @@ class Categorical:
 
     def encode(self, rows: CompleteRows, allow_new: bool = False) -> np.ndarray:
         """Each row's level. With `allow_new`, unseen labels get the codes after the last."""
+        gaps = [rows.columns[name].missing for name in self.expression.columns]
+        if allow_new and (is_blank := np.any(gaps, 0)).any():
+            codes = np.zeros(len(rows), np.int32)
+            if not is_blank.all():
+                codes[~is_blank] = self.encode(rows.take(np.flatnonzero(~is_blank)), True)
+            codes[is_blank] = max(len(self.levels), codes.max() + 1) + np.arange(is_blank.sum())
+            return codes
         codes, labels = self.expression.evaluate(rows).as_labels()
         if allow_new:
             return look_up_or_append(self.label, list(labels), self.levels, "append")[codes]
@@ -48,6 +55,21 @@ class Categorical:
         remedy = "Spell them as the map does, or build the graph with those nodes as `levels`."
         look_up(self.label, self.levels, nodes, "graph", remedy)
         self.levels = tuple(nodes)
+
+
+def factor_of(expression: Expression, rows: CompleteRows, is_asked: bool) -> Categorical:
+    """The factor of a fitted expression. `is_asked` says that it stands in C() or makes groups."""
+    column = expression.evaluate(rows)
+    if column.values.ndim == 2:
+        raise ValueError(f"{expression.label} has several columns, so it is no factor. Name one.")
+    if not is_asked:
+        refuse_disguised_numbers(expression.label, column)
+    return Categorical(
+        label=expression.label,
+        expression=expression,
+        levels=levels_of(expression.label, column),
+        is_declared=column.is_declared,
+    )
 
 
 def numbers_of(expression: Expression, rows: CompleteRows) -> np.ndarray:
