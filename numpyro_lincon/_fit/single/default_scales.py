@@ -30,7 +30,7 @@ def evidence_on_defaults(
     """A prior that learns its scale can follow large effects, but only well measured ones."""
     found = {}
     for name, option in names.default_scales.items():
-        parts = (f"{name}_free", f"{name}_column0", name)
+        parts = (*names.helpers_of(name, "free", "column")[:1], name)
         own = next((information[part] for part in parts if part in information), None)
         if own is None:
             continue

@@ -1,7 +1,6 @@
 """Starts, precision, verdicts and threads: the right answer, or the true reason why not."""
 
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from numpyro_lincon._inference.diagnostics import least_bfmi
 from numpyro_lincon._inference.sampling import Update
 from numpyro_lincon._inference.sampling.metric import Spread
 from numpyro_lincon._inference.sampling.warm_up import first_chains, regroup
+from numpyro_lincon._priors.handlers import SiteNames
 from tests.fit.single.test_fit import run
 from tests.helpers import assert_mean, assert_moments
 
@@ -188,7 +188,8 @@ def test_a_default_scale_that_is_far_off_is_named(method):
 
 @pytest.mark.parametrize(("size", "error", "warns"), [(9e3, 8e3, True), (57.0, 1e11, False)])
 def test_a_flat_likelihood_is_no_sign_of_other_units(size, error, warns):
-    names = SimpleNamespace(default_scales={"x": "global_scale"})
+    names = SiteNames(None)
+    names.default_scales["x"] = "global_scale"
     precision = np.full(2, error**-2)
     information = {"x": Information(precision, precision * [size, -size])}
     assert bool(default_scale_warnings(names, information)) == warns
