@@ -12,16 +12,18 @@ from jax import Array
 from ..._base.arrays import is_concrete
 from ..._base.input import as_count, as_key, as_positive, check_choice
 from ..._base.types import Model
-from ..._inference.checks import check_model
-from ..._inference.coordinates import Blueprint, Target
+from ..._inference.checks import NeedsFloat64, check_model
+from ..._inference.coordinates import Blueprint, PlainTarget, Target
+from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
-from ..._priors.handlers import krige_large_tables, total_density_only
+from ..._priors.handlers import krige_large_tables
 from ..results import Fit, Origin
 from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
 from .precision import Precision, in_enough_precision
 from .progress import Progress
-from .svi import fit_by_svi, svi_target
+from .svi import fit_by_svi, on_all_data, svi_target
+from .warm_up import Misread
 
 LEAST_SAMPLES = 4
 """R-hat splits each chain in two, and needs a variance from each half."""
@@ -77,21 +79,35 @@ def fit(
     progress = Progress(progress_bar)
     notes: list[str] = []
 
-    def attempt(may_widen: bool) -> Fit:
-        own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
-        precision, own_seed = Precision(may_widen), np.random.SeedSequence(entropy)
-        fitted = total_density_only(krige_large_tables(model))
+    def run(target: Target, may_widen: bool) -> Outcome:
+        precision, seed = Precision(may_widen), np.random.SeedSequence(entropy)
         if method == "nuts":
-            target = Target(Blueprint(fitted, own_args, own_kwargs))
             outcome = fit_by_nuts(
-                target, own_seed, num_chains, num_samples, min_ess, progress, precision
+                target, seed, num_chains, num_samples, min_ess, progress, precision
             )
         else:
-            target = svi_target(fitted, own_args, own_kwargs)
-            outcome = fit_by_svi(target, own_seed, num_samples, progress, precision)
+            outcome = fit_by_svi(target, seed, num_samples, progress, precision)
+        return outcome._replace(problem=precision.with_faults(outcome.problem))
+
+    def attempt(may_widen: bool) -> Fit:
+        own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
+        fitted: Model = krige_large_tables(model)
+        if method == "nuts":
+            blueprint = Blueprint(fitted, own_args, own_kwargs)
+        else:
+            fitted, blueprint = on_all_data(fitted, own_args, own_kwargs)
+        fallback = []
+        try:
+            target = Target(blueprint) if method == "nuts" else svi_target(blueprint)
+            outcome = run(target, may_widen)
+        except NeedsFloat64:
+            raise
+        except Exception as error:  # A fault of the model itself is met again below.
+            fallback = [_why_plain(error)]
+        if fallback:
+            target = PlainTarget(fitted, own_args, own_kwargs)
+            outcome = run(target, may_widen)
         problem = outcome.problem
-        if precision.fault and (problem or precision.spoils_draws):
-            problem = f"Float32 is too coarse for this model: {precision.fault}. {problem}".strip()
         cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
         cautions.extend(default_scale_warnings(target.names, outcome.information))
         order = [name for name in target.blueprint.site_shapes if name in outcome.samples]
@@ -102,7 +118,7 @@ def fit(
             axes=target.names.axes,
             helpers=target.names.helpers,
             discrete=target.blueprint.discrete,
-            notes=(*notes, *cautions),
+            notes=(*notes, *fallback, *cautions),
             in_float64=bool(notes),
         )
         return Fit(
@@ -125,3 +141,10 @@ def fit(
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return result
+
+
+def _why_plain(error: Exception) -> str:
+    if isinstance(error, Misread):
+        return f"Fitted in plain coordinates, because in fitted ones {error}."
+    cause = f"{type(error).__name__}: {error}".splitlines()[0]
+    return f"Fitted in plain coordinates, because fitted ones could not be computed ({cause:.200})."

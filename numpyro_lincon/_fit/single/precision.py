@@ -9,6 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from ..._base.tracing import in_64_bits
 from ..._inference.checks import NeedsFloat64
 from ..._inference.coordinates import Target
 from ..._inference.sampling import Driver, rounding_fault, unresolved_site
@@ -26,16 +27,29 @@ class Precision:
 
     Attributes:
         spoils_draws: whether the fault stands even if the chains have mixed.
+        misreading: how the sampler differed from the model, if it did.
     """
 
     may_widen: bool
     fault: str = ""
     spoils_draws: bool = False
+    misreading: str = ""
 
     def report(self, fault: str) -> None:
         if fault and self.may_widen:
             raise RoundingFault(fault)
         self.fault = fault or self.fault
+
+    def with_faults(self, problem: str) -> str:
+        """Why the draws cannot be reported, given the sampler's own `problem` with them."""
+        if self.misreading:
+            problem = (
+                f"Even in plain coordinates {self.misreading}. Check that the model computes the "
+                f"same in each run, with no random numbers or state of its own. {problem}"
+            )
+        if self.fault and (problem or self.spoils_draws):
+            problem = f"Float32 is too coarse for this model: {self.fault}. {problem}"
+        return problem.strip()
 
     def check_density(self, driver: Driver, points: np.ndarray) -> None:
         if driver.target.dtype == np.float32:
@@ -63,7 +77,7 @@ def in_enough_precision(attempt: Callable[[bool], T], notes: list[str]) -> T:
             else "Fitted in float64, because the data do not fit in 32 bits."
         )
     try:
-        with jax.enable_x64(True):
+        with in_64_bits():
             return attempt(False)
     except TypeError:
         # A model that mixes float32 arrays of its own into a loop cannot be traced in float64.

@@ -42,13 +42,14 @@ ATTEMPTS = 2
 biased is optimized further, and checked afresh."""
 
 
-def svi_target(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> Target:
-    """The posterior given all the data, even if the model subsamples."""
+def on_all_data(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> tuple[Model, Blueprint]:
+    """The model given all the data, even if it subsamples, and its trace."""
     try:
         blueprint = Blueprint(model, args, kwargs)
     except Subsampled as error:
+        model = whole_plates(model)
         try:
-            blueprint = Blueprint(whole_plates(model), args, kwargs)
+            blueprint = Blueprint(model, args, kwargs)
         except (TypeError, ValueError):
             raise ValueError(
                 f"The plates {listing(error.plates)} subsample, but the model cannot run on all of "
@@ -56,6 +57,11 @@ def svi_target(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> Target
                 "inside the plate with numpyro.subsample."
             ) from None
     refuse_discrete(blueprint.discrete)
+    return model, blueprint
+
+
+def svi_target(blueprint: Blueprint) -> Target:
+    """The posterior in the coordinates that suit a guide."""
     return Target(blueprint, BLOCK_WORK, for_guide=True)
 
 

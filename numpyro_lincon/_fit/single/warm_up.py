@@ -1,8 +1,9 @@
-"""Start the chains and warm them up, while watching for a lack of precision."""
+"""Start the chains and warm them up, while watching for rounding and for a misread model."""
 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,10 @@ TRIAL_VALUE = 0.1
 """A fault is looked for this far from the priors' centre, which is often a kink."""
 
 
+class Misread(Exception):
+    """The fitted coordinates do not give the model's density, or its sites."""
+
+
 def start(driver: Driver, precision: Precision) -> None:
     if not driver.start():
         precision.report("no start had a finite density")
@@ -42,7 +47,7 @@ def warm_up(
     precision: Precision,
     max_depth: int = MAX_TREE_DEPTH,
 ) -> Record:
-    """It returns the draws of the last window."""
+    """Adapt the chains, check them against the model, and return the last window's draws."""
     for window in warm_up_windows(length, max_depth, driver.target.is_adaptive):
         records = driver.advance(window.length, window.max_depth).records
         driver.update(window.update, records)
@@ -51,7 +56,22 @@ def warm_up(
         is_slow = driver.chains.step_size.average.min() < math.log(SHORT_STEP)
         if window.update == Update.LOW_RANK and is_slow:
             precision.check_density(driver, driver.chains.positions)
+    if names := driver.disagreements(records.position):
+        _report_misreading(driver, names, records.position, precision)
     return records
+
+
+def _report_misreading(
+    driver: Driver, names: list[str], positions: np.ndarray, precision: Precision
+) -> None:
+    """Blame float32 if it cannot resolve the draws, and otherwise the reading of the model."""
+    target = driver.target
+    sites = driver.describe(positions[0], np.random.default_rng(0))[0]
+    precision.check_draws({name: x[None] for name, x in sites.items()}, target)
+    what = "the log density" if "" in names else f"site {listing(names)}"
+    precision.misreading = f"{what} differed from NumPyro's own at the same draws"
+    if not target.is_plain:
+        raise Misread(precision.misreading)
 
 
 def _explain_no_start(target: Target, origin: np.ndarray) -> ValueError:
@@ -59,19 +79,18 @@ def _explain_no_start(target: Target, origin: np.ndarray) -> ValueError:
     blueprint, centres = target.blueprint, target.stacking.split(origin)
     names = blueprint.sampled
 
-    def log_densities(shift: Array) -> Array:
+    def log_density(name: str, shift: Array) -> Array:
         inputs = {
             key: shift + (centres[key] if key in target.roles.scales else jnp.zeros(shape))
             for key, shape in blueprint.shapes.items()
         }
-        return -jnp.stack(
-            Evaluation(blueprint.graph, inputs)([blueprint.parts.energies[n] for n in names])
+        return -jnp.asarray(
+            Evaluation(blueprint.graph, inputs)(blueprint.parts.energies[name]), float
         )
 
-    # Forward differentiation keeps one site's NaN out of the others' slopes.
-    values, slopes = (
-        jax.jit(lambda x: jax.jvp(log_densities, (x,), (x,)))(TRIAL_VALUE) if names else ((), ())
-    )
+    # Each site is differentiated by itself, which keeps one's NaN out of the others' slopes.
+    each = [jax.value_and_grad(partial(log_density, name)) for name in names]
+    values, slopes = np.reshape(jax.jit(lambda x: [f(x) for f in each])(TRIAL_VALUE), (-1, 2)).T
     for part, found in (("log density", values), ("gradient", slopes)):
         for name, value in zip(names, np.asarray(found), strict=True):
             if not np.isfinite(value):

@@ -1,6 +1,6 @@
 """A model, traced with the values of its constrained sites cut loose from their priors.
 
-Everything after this reads the trace, so a fit runs the model itself no more.
+Fitted coordinates read the trace alone. `Blueprint.run_model` gives what they are checked against.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ..._base.input import listing
 from ..._base.numpyro_private import is_jacobian
 from ..._base.threads import tracing
 from ..._base.tracing import TracedFunction
-from ..._base.types import Arguments, Model, Numeric, Shape, Values
+from ..._base.types import Arguments, Message, Model, Numeric, Shape, Values
 from ..._priors.constraints import is_homogeneous, particular_solution
 from ..._priors.distributions import SubspaceDistribution
 from ..._priors.handlers import (
@@ -30,6 +30,7 @@ from ..._priors.handlers import (
     Site,
     SiteNames,
     given_value,
+    total_density_only,
     unwrap,
 )
 from .energies import energy_of, is_plain_normal, misfit_of
@@ -43,6 +44,11 @@ class NormalPrior(NamedTuple):
 
     loc: Numeric
     scale: Numeric
+
+    def potential(self, deviation: Array) -> Array:
+        """The negative log density of each entry, at a distance from `loc`."""
+        squares = (deviation / self.scale) ** 2
+        return 0.5 * (squares + math.log(2 * math.pi)) + jnp.log(self.scale)
 
 
 class SubspacePrior(NamedTuple):
@@ -110,6 +116,9 @@ class _CutLoose(CoordinateHandler):
             return None
         if site.holds_latents() or given_value(site.name, site.wrapped) is not None:
             return None
+        # A user's subclass may have another density, which a centred site would follow.
+        if site.method == "centered" and not type(fn).__module__.startswith("numpyro_lincon"):
+            return None
         self.sites[name] = site
         self.shapes[name] = site.batch_shape + fn.event_shape
         self.shapes[deviation_key(name)] = (*site.batch_shape, site.deviation_size)
@@ -125,12 +134,23 @@ class _CutLoose(CoordinateHandler):
         return self._inputs[name]
 
 
+class _Run(NamedTuple):
+    """One run of a model. `of_unused` is the part of `potential` that `UnusedEntries` adds."""
+
+    latents: Values
+    cut: _CutLoose
+    trace: dict[str, Message]
+    potential: Array
+    of_unused: Array
+
+
 class Blueprint:
     """The trace of a model on its data.
 
     Args:
         adapt: whether any site may have coordinates other than the model's own.
         record_bases: whether to record every `{name}_base`, even where that is costly.
+        as_written: whether to forgo the quicker forms of a density, such as merged rows.
 
     Attributes:
         graph: a function of each unconstrained latent, and of each site that was cut loose.
@@ -153,8 +173,10 @@ class Blueprint:
         kwargs: Arguments,
         adapt: bool = True,
         record_bases: bool = False,
+        as_written: bool = False,
     ) -> None:
-        self._model = lambda: handlers.seed(model, 0)(*args, **kwargs)
+        self._written = lambda: handlers.seed(model, 0)(*args, **kwargs)
+        self._model = self._written if as_written else total_density_only(self._written)
         self._adapt, self._record_bases = adapt, record_bases
         self._view: ModelView | None = None
         self._candidates: Collection[str] | None = None if adapt else ()
@@ -187,18 +209,46 @@ class Blueprint:
         if not self.order:
             raise ValueError("The model has no continuous latent site, so there is nothing to fit.")
 
-    def _trace(self, inputs: dict[Any, Array]) -> Parts:
+    def _run(self, model: Model, inputs: dict[Any, Array]) -> _Run:
         latents = {name: inputs[name] for name in self.order if name not in self.methods}
-        self.names = SiteNames(self._model)
-        cut = _CutLoose(self.names, self.methods, inputs, self._record_bases)
+        cut = _CutLoose(model, self.methods, inputs, self._record_bases)
         unused = UnusedEntries(cut)
         tracer = handlers.trace(unused)
-        potential_energy(tracer, (), {}, latents)
-        sampled = {name: site for name, site in tracer.trace.items() if site["type"] == "sample"}
+        potential = potential_energy(tracer, (), {}, latents)
+        of_unused = jnp.asarray(unused.energy(latents))
+        return _Run(
+            latents=latents,
+            cut=cut,
+            trace=tracer.trace,
+            potential=potential + of_unused,
+            of_unused=of_unused,
+        )
+
+    def _summed_out(self, model: Model, inputs: dict[Any, Array], run: _Run) -> Array | None:
+        if self._view is None:
+            return None
+        return self._view.potential_of(_CutLoose(model, self.methods, inputs), run.latents)
+
+    def run_model(self, inputs: dict[Any, Array]) -> tuple[Array, Values]:
+        """NumPyro's own potential and the sites, from a fresh run of the model as it was written.
+
+        The potential leaves out the priors of the sites that were cut loose.
+        """
+        with tracing():
+            run = self._run(self._written, inputs)
+            summed_out = self._summed_out(self._written, inputs, run)
+        sites = {name: jnp.asarray(run.trace[name]["value"]) for name in self.site_shapes}
+        return run.potential if summed_out is None else summed_out, sites
+
+    def _trace(self, inputs: dict[Any, Array]) -> Parts:
+        self.names = SiteNames(self._model)
+        run = self._run(self.names, inputs)
+        latents, cut = run.latents, run.cut
+        sampled = {name: site for name, site in run.trace.items() if site["type"] == "sample"}
         hidden = self._view.enumerated if self._view else ()
         sites = {
             name: jnp.asarray(site["value"])
-            for name, site in tracer.trace.items()
+            for name, site in run.trace.items()
             if (is_latent(site) or site["type"] == "deterministic") and name not in hidden
         }
         self.site_shapes = {name: x.shape for name, x in sites.items()}
@@ -210,15 +260,10 @@ class Blueprint:
             if self._adapt and not self._view and is_plain_normal(site)
             if not site["infer"].get(HELPER)
         }
-        summed_out = None
-        if self._view is not None:
-            summed_out = self._view.potential_of(
-                _CutLoose(self._model, self.methods, inputs), latents
-            )
         return Parts(
             energies={name: energy_of(site) for name, site in sampled.items()}
-            | {"": jnp.asarray(unused.energy(latents))},
-            summed_out=summed_out,
+            | {"": run.of_unused},
+            summed_out=self._summed_out(self._model, inputs, run),
             sites=sites,
             priors=cut.priors
             | {

@@ -214,14 +214,23 @@ class UnusedEntries(Messenger):
 
     def __init__(self, fn: Model) -> None:
         super().__init__(fn)
+        self._seen: dict[str, Message] = {}
         self._unused: dict[str, Numeric] = {}
 
     def postprocess_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and msg["name"].endswith("_observed"):
-            masks = own_masks(msg["fn"])
-            if masks:
-                name = msg["name"].removesuffix("observed") + "unobserved"
-                self._unused[name] = total_weight(masks, msg["fn"].batch_shape, msg["fn"].event_dim)
+        if msg["type"] not in ("sample", "deterministic"):
+            return
+        self._seen[msg["name"]] = msg
+        # NumPyro makes three sites, so a pair of the user's own with such names is left alone.
+        name = msg["name"].removesuffix("_unobserved").removesuffix("_observed")
+        observed, latent, joined = map(
+            self._seen.get, (f"{name}_observed", f"{name}_unobserved", name)
+        )
+        if observed is None or latent is None or joined is None:
+            return
+        is_observed, is_latent = (_is_unmasked(site) for site in (observed, latent))
+        if is_observed is not None and is_latent is not None:
+            self._unused[latent["name"]] = is_observed & ~is_latent
 
     def energy(self, latents: Values) -> Numeric:
         total: Numeric = 0.0
@@ -230,3 +239,10 @@ class UnusedEntries(Messenger):
                 squares = latents[name].reshape(*unused.shape, -1) ** 2
                 total += 0.5 * (unused * squares.sum(-1)).sum()
         return total
+
+
+def _is_unmasked(site: Message) -> Array | None:
+    """Which entries of a sample site count. It is None if the site has no mask."""
+    fn = site.get("fn")
+    weight = None if fn is None else total_weight(own_masks(fn), fn.batch_shape, fn.event_dim)
+    return None if weight is None else weight > 0

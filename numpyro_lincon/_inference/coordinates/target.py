@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from .coordinates import Information, InformationBySite
 from .diagonals import diagonals, projector
 from .gaussians import Stacking
 from .integrated import ReducedResponse, Responses
-from .roles import BLOCK_WORK, assign_roles, gain_of
+from .roles import BLOCK_WORK, Roles, assign_roles, gain_of
 from .terms import NormalMap, SubspaceMap, TermInformation, Terms
 
 BLOCK, SPARE = "(block)", "(spare)"
@@ -55,11 +55,14 @@ class Place(NamedTuple):
         x: the vector, which is read for the scales.
         values: those of the Gaussian sites.
         deviations: their distances from their priors' means, which keep digits that values lose.
+        own_potential: what the sampler's potential has beyond that of `Target.model_at`. That is
+            the coordinates' Jacobian and the constrained sites' priors, less the law of the noise.
     """
 
     x: Numeric
     values: Values
     deviations: Values
+    own_potential: Numeric
 
 
 class Refit(NamedTuple):
@@ -96,13 +99,16 @@ class Target:
         is_adaptive: whether there are any coordinates to fit.
         is_light: whether `describe` and `refit` take less time to run than to optimize.
         blank: the coordinates before anything is measured.
+        is_plain: whether the model is to be run just as it was written, with nothing made quicker.
     """
+
+    is_plain = False
 
     def __init__(
         self, blueprint: Blueprint, block_work: float = BLOCK_WORK, for_guide: bool = False
     ) -> None:
         self.blueprint, self.names = blueprint, blueprint.names
-        self.roles = roles = assign_roles(blueprint, block_work)
+        self.roles = roles = self._assign_roles(block_work)
         self.dtype = jnp.result_type(float)
         self._terms = Terms(blueprint, roles, nests_all=for_guide)
         self._block = block = Block(blueprint, roles) if roles.block else None
@@ -121,6 +127,9 @@ class Target:
         first = self._responses or block
         terms = self._terms.blank(block.size if block and not self._responses else 0)
         self.blank = Coordinates(block=first and first.blank(), terms=terms)
+
+    def _assign_roles(self, block_work: float) -> Roles:
+        return assign_roles(self.blueprint, block_work)
 
     def _can_see_past_terms(self, work: float) -> bool:
         block, plain = self._block, self._terms.plain
@@ -163,12 +172,15 @@ class Target:
             shift = matvec(block.basis, block.gains(run) * values - coordinates.block.centre)
         return self._terms.maps(run, coordinates.terms, shift)
 
+    def _spare_potential(self, x: Array) -> Array:
+        return 0.5 * (self.stacking.split(x).get(SPARE, x[:0]) ** 2).sum()
+
     def _place_terms(
         self, run: Evaluation, coordinates: Coordinates, x: Array
     ) -> tuple[Values, Numeric]:
         """Give the run each term's value. This returns their deviations and their energy."""
         parts, deviations = self.stacking.split(x), {}
-        energy: Numeric = 0.5 * (parts[SPARE] ** 2).sum() if SPARE in parts else 0.0
+        energy: Numeric = self._spare_potential(x) if SPARE in parts else 0.0
         for name, found in self._term_maps(run, coordinates):
             value, deviations[name], own = found.place(parts[name])
             run.give({name: value})
@@ -205,24 +217,35 @@ class Target:
     def describe(self, coordinates: Coordinates, x: Array, noise: Array) -> tuple[Values, Place]:
         """The model's own sites at `x`, and its place."""
         run, bypassing = self._runs(x)
-        deviations = {}
+        deviations, own = {}, -0.5 * jnp.sum(noise**2)
         if self._block:
-            curvature, z = (
-                self._curvature(run, coordinates),
-                self.stacking.split(x).get(BLOCK, noise),
-            )
+            curvature = self._curvature(run, coordinates)
             if self._responses:
                 curvature = self._responses.given_scales(bypassing, coordinates.block)[0]
-            deviation = self._place_block(run, self._block.given_scales(run), curvature, z)[0]
-            deviations = self._block.stacking.split(deviation)
-        deviations |= self._place_terms(run, coordinates, x)[0]
-        for name in self.blueprint.methods:
-            shape = self.blueprint.shapes[deviation_key(name)]
-            run.give({deviation_key(name): deviations[name].reshape(shape)})
-        place = Place(
-            x=x, values={name: run.input(name) for name in deviations}, deviations=deviations
-        )
+            prior, z = self._block.given_scales(run), self.stacking.split(x).get(BLOCK, noise)
+            deviation, of_block = self._place_block(run, prior, curvature, z)
+            deviations, own = self._block.stacking.split(deviation), own + of_block
+        of_terms, energy = self._place_terms(run, coordinates, x)
+        deviations, own = deviations | of_terms, own + energy
+        for name in deviations:
+            if name not in self.blueprint.methods:
+                own -= run(self.blueprint.parts.priors[name]).potential(deviations[name]).sum()
+        run.give(self._deviation_inputs(deviations))
+        values = {name: run.input(name) for name in deviations}
+        place = Place(x=x, values=values, deviations=deviations, own_potential=own)
         return run(self.blueprint.parts.sites, with_effects=True), place
+
+    def _deviation_inputs(self, deviations: Values) -> dict[tuple[str, str], Array]:
+        keys = map(deviation_key, self.blueprint.methods)
+        return {key: deviations[key[0]].reshape(self.blueprint.shapes[key]) for key in keys}
+
+    def model_at(self, place: Place) -> tuple[Array, Values]:
+        """NumPyro's own potential and the model's sites, with no use of the trace."""
+        parts = self.stacking.split(place.x)
+        latents: dict[Any, Array] = {name: parts[name] for name in self.roles.scales}
+        return self.blueprint.run_model(
+            latents | place.values | self._deviation_inputs(place.deviations)
+        )
 
     def _origin(self, like: Place) -> tuple[Place, Array, Array]:
         """The priors' centres, taken in the model's order; a second guess; and their spread."""
@@ -257,7 +280,7 @@ class Target:
                 deviations[name] = _at_the_end(gap, template)
             run.give({name: value})
         values = {name: run.input(name) for name in deviations}
-        place = Place(x=self.stacking.join(centres), values=values, deviations=deviations)
+        place = like._replace(x=self.stacking.join(centres), values=values, deviations=deviations)
         return place, self.stacking.join(plain), self.stacking.join(spread)
 
     def refit(self, centre: Place, chains: Place, is_first: Numeric) -> Refit:

@@ -8,7 +8,6 @@ and the larger is then placed given it. All are placed given the block.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -68,9 +67,7 @@ class NormalMap(NamedTuple):
     def place(self, u: Array) -> tuple[Array, Array, Array]:
         """The value, its deviation from the prior's mean, and the negative log density of u."""
         deviation = self.width * (u + self.centre)
-        # The two logarithms stay apart, so that a negative scale gives NaN.
-        log_ratio = jnp.log(self.prior.scale) - jnp.log(self.width)
-        energy = 0.5 * ((deviation / self.prior.scale) ** 2 + math.log(2 * math.pi)) + log_ratio
+        energy = self.prior.potential(deviation) - jnp.log(self.width)
         return self.prior.loc + deviation, deviation, energy.sum()
 
     def coordinates(self, deviation: Array, u: Array) -> Array:

@@ -26,7 +26,16 @@ from ..._base.tracing import (
     with_cheap_sums,
 )
 from ..._base.types import Draws, Numeric, PyTree
-from ..coordinates import Coordinates, Place, Refit, Target
+from ..coordinates import (
+    Coordinates,
+    Evaluated,
+    Place,
+    Refit,
+    Target,
+    disagreements,
+    lines_through,
+    with_other_last_digits,
+)
 from .lanes import run_lane
 from .metric import Metric, Spread, diagonal_metrics
 from .schedule import MAX_TREE_DEPTH, Update
@@ -89,6 +98,8 @@ class Driver:
             energy = potential.given(data, coordinates)
             if self.vectorize:
                 return jax.vmap(lambda own: run_lane(energy, own, MAX_TREE_DEPTH))(orders)
+            if target.is_plain:
+                return run_chain(energy, orders, MAX_TREE_DEPTH)
             if target.blueprint.num_observations > MANY_ROWS:
                 energy = with_cheap_sums(energy)
             return as_one_kernel(lambda: run_chain(energy, orders, MAX_TREE_DEPTH))
@@ -112,16 +123,29 @@ class Driver:
         centre = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), describe.outputs[1])
         self._no_places = centre, _stack([centre] * self.num_chains)
         is_light = target.is_light
-        self._refit = for_few_runs(
-            self.pool,
-            target.refit,
-            *self._no_places,
-            np.True_,
-            lifts_numbers=target.has_numbers,
-            is_light=is_light,
-        )
+        examples = *self._no_places, np.True_
+        if target.is_plain:
+            self._refit = self._compiled(target.refit, *examples)
+        else:
+            self._refit = for_few_runs(
+                self.pool,
+                target.refit,
+                *examples,
+                lifts_numbers=target.has_numbers,
+                is_light=is_light,
+            )
         examples = self._describe_data, blank, points, noise
         self._describe = compile_in(self.pool, describe_rows, *examples, is_light=is_light)
+        self._model_at = self._compiled(target.model_at, centre)
+
+    def _compiled(
+        self, function: Callable[..., PyTree], *examples: PyTree
+    ) -> Callable[..., PyTree]:
+        """`function` without optimizing, for a few runs. A call waits until it has compiled."""
+        staged = Staged(function, *examples, lifts_numbers=self.target.has_numbers)
+        program = compile_in(self.pool, staged, staged.constants, *examples, is_light=True)
+        data = jax.device_put(staged.constants)
+        return lambda *args: program.result()(data, *args)
 
     def _orders(self, starts: np.ndarray, step_size: StepSize, metric: Metric) -> Orders:
         """For all chains, the orders that only compute the energy."""
@@ -244,13 +268,24 @@ class Driver:
 
     def describe(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Draws, Place]:
         """The sites at each point, and its place. `rng` draws what was integrated out."""
+        shape = len(points) + -len(points) % self._rows, self.target.noise_size
+        return self._describe_given(points, rng.standard_normal(shape, self.target.dtype))
+
+    def _describe_given(self, points: np.ndarray, noise: np.ndarray) -> tuple[Draws, Place]:
         run = partial(self._describe.result(), self._describe_data, self.chains.coordinates)
-        shape = self._rows, self.target.noise_size
-        parts = [
-            run(rows, rng.standard_normal(shape, self.target.dtype))
-            for rows in _in_blocks(points, self._rows)
-        ]
+        parts = map(run, _in_blocks(points, self._rows), _in_blocks(noise, self._rows))
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
+
+    def disagreements(self, positions: np.ndarray) -> list[str]:
+        """The sites that are not the model's at a few `positions`, with "" for the density."""
+        points, noise = lines_through(self.target, positions)
+        sites, places = self._describe_given(points, noise)
+        sampled = Evaluated(potential=self.evaluate(points)[0], sites=sites)
+        nudged = with_other_last_digits(places)
+        # One point at a time keeps the memory that of one pass through the rows.
+        rows = [jax.device_get(self._model_at(_row(nudged, i))) for i in range(len(points))]
+        found = disagreements(sampled, places, Evaluated(*_stack(rows)))
+        return [name for name, differs in found.items() if differs]
 
     def update(self, update: Update, records: Record) -> None:
         """End a window of warm-up, whose draws are `records`."""
@@ -292,7 +327,7 @@ def _standing_still(point: Point, count: int) -> np.ndarray:
 
 def _in_blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
     """Blocks of equal size, the last of which repeats its last row."""
-    padded = np.pad(points, [(0, -len(points) % size), (0, 0)], "edge")
+    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, 0)])
     return np.split(padded, len(padded) // size)
 
 
