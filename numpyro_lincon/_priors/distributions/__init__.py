@@ -5,7 +5,7 @@ from .columns import CorrelatedColumns
 from .counts import with_quick_density
 from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, NoisyIcar, RandomWalk, check_graph
-from .large_counts import has_float64, with_exact_draws, with_precise_density
+from .large_counts import with_exact_draws, with_precise_density
 from .multivariate import ConstrainedMultivariateNormal
 from .normal import ConstrainedNormal, cheapest_method, check_kriging, conditioned_normal
 from .projected import ProjectedNormal
@@ -41,7 +41,6 @@ __all__ = [
     "conditioned_normal",
     "coordinates_of",
     "flat",
-    "has_float64",
     "transform_of",
     "warn_of_accidental_batch",
     "whiten",

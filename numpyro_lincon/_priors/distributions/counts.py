@@ -1,6 +1,7 @@
-"""The negative binomial's density by Stirling's series.
+"""Log densities of counts by Stirling's series, in which no large terms cancel.
 
-JAX's log-beta function takes more time, to compile and to run, than all the rest of a small model.
+They keep their digits in float32 at any count. They also spare a fit JAX's log-beta function, which
+takes more time, to compile and to run, than all the rest of a small model.
 """
 
 from __future__ import annotations
@@ -30,6 +31,33 @@ def _beyond_stirling(x: Numeric) -> Numeric:
         series = coefficient + series * inverse * inverse
     passed = math.prod((x + i) * inverse for i in range(1, shift))
     return series * inverse + (x + 0.5) * jnp.log1p(shift / x) - shift - jnp.log(passed)
+
+
+def log_poisson(count: Array, mean: Array) -> Array:
+    """The log Poisson probability of a count, which need not be whole, in its saddle-point form."""
+    positive = jnp.where(count > 0, count, 1)
+    excess = (mean - positive) / positive
+    log_ratio = jnp.where(abs(excess) < 0.5, jnp.log1p(excess), jnp.log(mean / positive))
+    at_mode = -0.5 * jnp.log(2 * np.pi * positive) - _beyond_stirling(positive)
+    return jnp.where(count > 0, at_mode - positive * (excess - log_ratio), -mean)
+
+
+def log_multinomial(counts: Array, probs: Array) -> Array:
+    """The log probability of the counts along the last axis: Poisson ones, given their total."""
+    total = counts.sum(-1)
+    return log_poisson(counts, total[..., None] * probs).sum(-1) - log_poisson(total, total)
+
+
+def log_dirichlet_ratio(concentration: Array, counts: Array, probs: Array) -> Array:
+    """The log Dirichlet density at `probs` before the `counts` were seen, less that afterwards.
+
+    By Bayes' rule it turns a likelihood at any `probs` into the marginal likelihood.
+    """
+
+    def log_density(a: Array) -> Array:
+        return log_multinomial(a, probs) + jnp.log(a).sum(-1) - jnp.log(a.sum(-1))
+
+    return log_density(concentration) - log_density(concentration + counts)
 
 
 def _log_ways(size: Numeric, count: Numeric) -> Array:

@@ -13,13 +13,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
 from ..._base.types import Numeric, Shape
 from .count_samplers import binomial, gamma, multinomial, poisson
+from .counts import log_dirichlet_ratio, log_multinomial, log_poisson
+
+SMALL = 100
+"""With no count or parameter above this, NumPyro's log densities are right to 1e-4 in float32."""
 
 
 def with_exact_draws(fn: Distribution) -> Distribution:
@@ -32,17 +35,11 @@ def with_exact_draws(fn: Distribution) -> Distribution:
 
 
 def with_precise_density(fn: Distribution) -> Distribution:
-    """The same distribution, whose counts get their log density in float64. It takes no gradient.
+    """The same distribution, whose log density keeps its digits at large counts.
 
-    In float32 a Poisson log density at a count of 1e7 is the difference of terms near 1e8. Only the
-    law is widened, since the model around it may not be the same model in another precision.
+    NumPyro's Poisson log density at a count of 1e7 is the difference of terms near 1e8.
     """
-    return _with_method(fn, "log_prob", _DENSITIES) if has_float64() else fn
-
-
-def has_float64() -> bool:
-    """Whether the default device can compute in float64."""
-    return jax.default_backend() in ("cpu", "gpu")
+    return _with_method(fn, "log_prob", _DENSITIES)
 
 
 def _with_method(fn: Distribution, name: str, table: Mapping[Any, Callable[..., Array]]) -> Any:
@@ -64,25 +61,6 @@ def _with_attributes(fn: Distribution, attributes: Mapping[str, Any]) -> Distrib
     return changed
 
 
-def _log_prob_in_float64(fn: Distribution, value: Numeric) -> Array:
-    dtype = jnp.result_type(float)
-    with jax.enable_x64(True):
-        wide = _widened(fn)
-        if isinstance(wide, dist.MultinomialProbs):
-            # Rounded probabilities miss a sum of 1, and the total would multiply that error.
-            wide.probs = wide.probs / wide.probs.sum(-1, keepdims=True)
-        return type(fn).log_prob(wide, _widened(value)).astype(dtype)
-
-
-def _widened(x: Any) -> Any:
-    """An array or a law in float64. NumPy's are copied, as JAX remembers how it converted each."""
-    if isinstance(x, Distribution):
-        return _with_attributes(x, {name: _widened(inner) for name, inner in vars(x).items()})
-    if isinstance(x, np.ndarray | np.generic):
-        return jnp.asarray(np.array(x, float))
-    return x.astype(float) if isinstance(x, jax.Array) else x
-
-
 def _floats(x: Numeric, shape: Shape) -> Array:
     return jnp.broadcast_to(jnp.asarray(x, float), shape)
 
@@ -102,14 +80,9 @@ def _gamma_poisson(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
     )
 
 
-def _binomial_of_probs(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
-    probs = _floats(fn.probs, fn.shape(sample_shape))
-    return binomial(key, _totals(fn, sample_shape), probs, 1 - probs)
-
-
-def _binomial_of_logits(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
-    logits = _floats(fn.logits, fn.shape(sample_shape))
-    return binomial(key, _totals(fn, sample_shape), jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits))
+def _binomial(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
+    probs = (_floats(x, fn.shape(sample_shape)) for x in _both_probs(fn))
+    return binomial(key, _totals(fn, sample_shape), *probs)
 
 
 def _multinomial(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
@@ -147,20 +120,104 @@ def _dirichlet_multinomial(fn: Any, key: Array, sample_shape: Shape = ()) -> Arr
     return multinomial(second, _totals(fn, sample_shape), shares)
 
 
-_LAWS: dict[Any, Callable[..., Array]] = {
-    dist.Poisson: _poisson,
-    dist.GammaPoisson: _gamma_poisson,
-    dist.NegativeBinomialLogits: _gamma_poisson,
-    dist.BinomialProbs: _binomial_of_probs,
-    dist.BinomialLogits: _binomial_of_logits,
-    dist.MultinomialProbs: _multinomial,
-    dist.MultinomialLogits: _multinomial,
-    dist.BetaBinomial: _beta_binomial,
-    dist.BetaNegativeBinomial: _beta_negative_binomial,
-    dist.DirichletMultinomial: _dirichlet_multinomial,
+_SAMPLERS = {
+    dist.Poisson.sample: _poisson,
+    dist.GammaPoisson.sample: _gamma_poisson,
+    dist.BinomialProbs.sample: _binomial,
+    dist.BinomialLogits.sample: _binomial,
+    dist.MultinomialProbs.sample: _multinomial,
+    dist.MultinomialLogits.sample: _multinomial,
+    dist.BetaBinomial.sample: _beta_binomial,
+    dist.BetaNegativeBinomial.sample: _beta_negative_binomial,
+    dist.DirichletMultinomial.sample: _dirichlet_multinomial,
 }
 
-_SAMPLERS = {law.sample: sampler for law, sampler in _LAWS.items()}
 
-# A large concentration cancels in these two as a large count does in the others.
-_DENSITIES = {law.log_prob: _log_prob_in_float64 for law in (*_LAWS, dist.Gamma, dist.Beta)}
+def _log_prob(formula: Callable[[Any, Array], Array], fn: Any, value: Numeric) -> Array:
+    """NumPyro's own log density, but `formula` where that can do better."""
+    own = type(fn).log_prob(fn, value)
+
+    def precise() -> Array:
+        found = formula(fn, jnp.asarray(value))
+        return jnp.where(jnp.isfinite(own) & jnp.isfinite(found), found, own).astype(own.dtype)
+
+    numbers = [value, getattr(fn, "total_count", 0), *jax.tree.leaves(fn)]
+    is_large = jnp.array([jnp.any(jnp.asarray(x) > SMALL) for x in numbers]).any()
+    return jax.lax.cond(is_large, precise, lambda: own)
+
+
+def _pair(first: Numeric, second: Numeric) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(first, second), -1).astype(float)
+
+
+def _both_probs(fn: Any) -> tuple[Numeric, Numeric]:
+    """The probabilities of a binomial law's success and failure, each with its own digits."""
+    if isinstance(fn, dist.BinomialLogits):
+        return jax.nn.sigmoid(1.0 * fn.logits), jax.nn.sigmoid(-1.0 * fn.logits)
+    return fn.probs, 1 - fn.probs
+
+
+def _shares(weights: Array) -> Array:
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def _log_binomial(fn: Any, value: Array) -> Array:
+    return log_multinomial(_pair(value, fn.total_count - value), _pair(*_both_probs(fn)))
+
+
+def _log_negative_binomial(counts: Array, probs: Array) -> Array:
+    """Of the first count, before the other outcome has come as often as the second says."""
+    return log_multinomial(counts, probs) + jnp.log(_shares(counts)[..., 1])
+
+
+def _log_gamma_poisson(fn: Any, value: Array) -> Array:
+    return _log_negative_binomial(_pair(value, fn.concentration), _shares(_pair(1, fn.rate)))
+
+
+def _log_marginal(log_likelihood: Any, counts: Array, concentration: Array) -> Array:
+    """The log probability of counts whose probabilities have a Dirichlet law."""
+    probs = _shares(concentration + counts)
+    return log_likelihood(counts, probs) + log_dirichlet_ratio(concentration, counts, probs)
+
+
+def _log_beta_binomial(fn: Any, value: Array) -> Array:
+    concentration = _pair(fn.concentration1, fn.concentration0)
+    return _log_marginal(log_multinomial, _pair(value, fn.total_count - value), concentration)
+
+
+def _log_beta_negative_binomial(fn: Any, value: Array) -> Array:
+    concentration = _pair(fn.concentration1, fn.concentration0)
+    return _log_marginal(_log_negative_binomial, _pair(value, fn.n), concentration)
+
+
+def _log_dirichlet_multinomial(fn: Any, value: Array) -> Array:
+    return _log_marginal(log_multinomial, value.astype(float), jnp.asarray(fn.concentration, float))
+
+
+def _log_gamma(fn: Any, value: Array) -> Array:
+    shape = jnp.asarray(fn.concentration, float)
+    return log_poisson(shape, fn.rate * value) + jnp.log(shape / value)
+
+
+def _log_beta(fn: Any, value: Array) -> Array:
+    both, probs = _pair(fn.concentration1, fn.concentration0), _pair(value, 1 - value)
+    return log_multinomial(both, probs) + jnp.log(both / probs).sum(-1) - jnp.log(both.sum(-1))
+
+
+_FORMULAS = {
+    dist.Poisson: lambda fn, value: log_poisson(value.astype(float), jnp.asarray(fn.rate, float)),
+    dist.GammaPoisson: _log_gamma_poisson,
+    dist.NegativeBinomialLogits: _log_gamma_poisson,
+    dist.BinomialProbs: _log_binomial,
+    dist.BinomialLogits: _log_binomial,
+    dist.MultinomialProbs: lambda fn, value: log_multinomial(value.astype(float), fn.probs),
+    dist.MultinomialLogits: lambda fn, value: log_multinomial(value.astype(float), fn.probs),
+    dist.BetaBinomial: _log_beta_binomial,
+    dist.BetaNegativeBinomial: _log_beta_negative_binomial,
+    dist.DirichletMultinomial: _log_dirichlet_multinomial,
+    # A large concentration cancels in these two as a large count does in the others.
+    dist.Gamma: _log_gamma,
+    dist.Beta: _log_beta,
+}
+
+_DENSITIES = {law.log_prob: partial(_log_prob, formula) for law, formula in _FORMULAS.items()}
