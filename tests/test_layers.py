@@ -15,7 +15,7 @@ WINGS = {
     "_base": ". input tracing",
     "_priors": "linalg fields constraints designs distributions handlers .",
     "_inference": ". diagnostics checks coordinates for_numpyro sampling",
-    "_regression": "formula families terms .",
+    "_regression": "formula families design terms .",
     "_fit": ". results single batch",
 }
 """In order, the folders of each wing. A dot stands for the files that are in no folder."""

@@ -21,21 +21,25 @@ from ..._base.numpyro_private import mask_of
 from ..._base.types import Numeric, Shape
 from . import stack
 
-_WRAPPERS = ExpandedDistribution, MaskedDistribution, Independent
+
+def _is_wrapper(fn: Distribution, *kinds: type[Distribution]) -> bool:
+    """Whether it is a wrapper of one of these kinds, or of any, with that kind's own density."""
+    kinds = kinds or (ExpandedDistribution, MaskedDistribution, Independent)
+    return any(isinstance(fn, kind) and type(fn).log_prob is kind.log_prob for kind in kinds)
 
 
 def unwrap(fn: Distribution) -> Distribution:
     """What lies under `expand`, `mask` and `to_event`."""
-    return unwrap(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
+    return unwrap(fn.base_dist) if _is_wrapper(fn) else fn
 
 
 def wrap_like(fn: Distribution, other: Distribution, masked: bool = True) -> Distribution:
     """`other` in the wrappers of `fn`. Without `masked`, the masks are left off."""
-    if isinstance(fn, _WRAPPERS):
+    if _is_wrapper(fn):
         other = wrap_like(fn.base_dist, other, masked)
-    if isinstance(fn, MaskedDistribution):
+    if _is_wrapper(fn, MaskedDistribution):
         return other.mask(mask_of(fn)) if masked else other
-    if isinstance(fn, Independent):
+    if _is_wrapper(fn, Independent):
         return other.to_event(fn.reinterpreted_batch_ndims)
     return other.expand(jnp.broadcast_shapes(other.batch_shape, fn.batch_shape))
 
@@ -60,8 +64,8 @@ class Weight(NamedTuple):
 
 def own_masks(fn: Distribution) -> list[Weight]:
     """The masks among the wrappers of `fn`."""
-    inner = own_masks(fn.base_dist) if isinstance(fn, _WRAPPERS) else []
-    is_masked = isinstance(fn, MaskedDistribution)
+    inner = own_masks(fn.base_dist) if _is_wrapper(fn) else []
+    is_masked = _is_wrapper(fn, MaskedDistribution)
     return [Weight(mask_of(fn), fn.event_dim, None), *inner] if is_masked else inner
 
 
