@@ -73,6 +73,19 @@ def is_jacobian(site: Message) -> bool:
     return bool(site["infer"].get("is_auxiliary")) and site["name"].endswith("_log_det")
 
 
+def imputed_sites(order: Iterable[str]) -> dict[str, str]:
+    """For each latent that `obs_mask` made, the name that the user gave, from the sites in order.
+
+    NumPyro makes three sites in a row. A user's own pair with such names lacks the third.
+    """
+    place = {name: i for i, name in enumerate(order)}
+    return {
+        f"{name}_unobserved": name
+        for name, i in place.items()
+        if place.get(f"{name}_observed", i) < place.get(f"{name}_unobserved", i) < i
+    }
+
+
 def is_scan_step(handler: Messenger) -> bool:
     """Whether this is the handler that `scan` puts around its step function."""
     config = getattr(handler, "config_fn", None)

@@ -116,7 +116,7 @@ def fit(
             kwargs=own_kwargs,
             order=order,
             axes=target.names.axes,
-            helpers=target.names.helpers,
+            helpers=target.names.roles,
             discrete=target.blueprint.discrete,
             notes=(*notes, *fallback, *cautions),
             in_float64=bool(notes),

@@ -15,7 +15,7 @@ from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
 from ..._base.input import Levels
-from ..._base.numpyro_private import was_scanned
+from ..._base.numpyro_private import imputed_sites, was_scanned
 from ..._base.types import Arguments, Message, Model, Numeric, Shape, Values
 from ..._priors.constraints import axes_of, flatten
 from ..._priors.distributions import SubspaceDistribution
@@ -214,35 +214,24 @@ class UnusedEntries(Messenger):
 
     def __init__(self, fn: Model) -> None:
         super().__init__(fn)
-        self._seen: dict[str, Message] = {}
-        self._unused: dict[str, Numeric] = {}
+        self._names: list[str] = []
+        self._counts: dict[str, Array] = {}
 
     def postprocess_message(self, msg: Message) -> None:
-        if msg["type"] not in ("sample", "deterministic"):
-            return
-        self._seen[msg["name"]] = msg
-        # NumPyro makes three sites, so a pair of the user's own with such names is left alone.
-        name = msg["name"].removesuffix("_unobserved").removesuffix("_observed")
-        observed, latent, joined = map(
-            self._seen.get, (f"{name}_observed", f"{name}_unobserved", name)
-        )
-        if observed is None or latent is None or joined is None:
-            return
-        is_observed, is_latent = (_is_unmasked(site) for site in (observed, latent))
-        if is_observed is not None and is_latent is not None:
-            self._unused[latent["name"]] = is_observed & ~is_latent
+        if msg["type"] in ("sample", "deterministic"):
+            self._names.append(msg["name"])
+        if msg["type"] == "sample" and msg["name"].endswith("observed"):
+            fn = msg["fn"]
+            if (weight := total_weight(own_masks(fn), fn.batch_shape, fn.event_dim)) is not None:
+                self._counts[msg["name"]] = weight > 0
 
     def energy(self, latents: Values) -> Numeric:
         total: Numeric = 0.0
-        for name, unused in self._unused.items():
+        for name, whole in imputed_sites(self._names).items():
+            if not {name, f"{whole}_observed"} <= self._counts.keys():
+                continue
+            unused = self._counts[f"{whole}_observed"] & ~self._counts[name]
             if name in latents and latents[name].shape[: unused.ndim] == unused.shape:
                 squares = latents[name].reshape(*unused.shape, -1) ** 2
                 total += 0.5 * (unused * squares.sum(-1)).sum()
         return total
-
-
-def _is_unmasked(site: Message) -> Array | None:
-    """Which entries of a sample site count. It is None if the site has no mask."""
-    fn = site.get("fn")
-    weight = None if fn is None else total_weight(own_masks(fn), fn.batch_shape, fn.event_dim)
-    return None if weight is None else weight > 0

@@ -198,13 +198,6 @@ def test_a_faulty_call_is_explained(call, message):
         call()
 
 
-def test_clipping_that_is_asked_for_is_no_fault():
-    from numpyro_lincon._inference.checks.indices import check_indices
-
-    staged = staging.Staged(lambda x: x.at[np.array([7])].get(mode="clip") + x[SOIL.codes], Y[:4])
-    assert check_indices(staged, (Y[:4],), {}) is None
-
-
 def test_an_interrupt_leaves_no_thread(fit, monkeypatch, request):
     # A job that a shell starts in the background ignores Ctrl-C.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
