@@ -15,7 +15,13 @@ from ..._base.arrays import choose
 from ..._base.input import as_count, as_positive, as_probability, check_choice
 from ..._base.types import Arguments, Model, Numeric, Values
 from ..._inference.coordinates import Blueprint, Refit
-from ..._inference.diagnostics import LEAST_TO_MOVE, convergence, is_unresolved, misses_neck
+from ..._inference.diagnostics import (
+    LEAST_TO_MOVE,
+    convergence,
+    frozen_chains,
+    is_unresolved,
+    misses_neck,
+)
 from ..._inference.for_numpyro import AdaptedModel
 from ..._inference.sampling import Settings, State, TracedRun, any_lane
 from ..._priors.handlers import total_density_only
@@ -143,16 +149,16 @@ class Sampler(Settings):
 
 
 def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
+    """Measure one fit's draws. `latents` are those of the sites that no constraint can pin."""
     columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
     r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
-    positions, tally = state.kept.positions, state.kept.tally
-    has_moved = (positions != positions[:, :1]).any((1, 2)).all()
+    potentials, tally = state.kept.potentials, state.kept.tally
     are_coarse = (is_unresolved(x) | (x == x[0, 0]).all() for x in latents)
-    is_stuck = jnp.array([~has_moved, *are_coarse]).any()
+    is_stuck = jnp.array([frozen_chains(potentials).any(), *are_coarse]).any()
     failures = [
         ~state.search.is_settled.any(),
         has_nan(samples),
-        (positions.shape[1] >= LEAST_TO_MOVE) & is_stuck,
+        (potentials.shape[1] >= LEAST_TO_MOVE) & is_stuck,
     ]
     return {
         "status": jnp.select(failures, [BAD_START, NOT_FINITE, STUCK], OK).astype(jnp.int32),
@@ -161,7 +167,7 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
         "ess": jnp.nanmin(ess),
         "tail_ess": jnp.nanmin(tail_ess),
         "bfmi": state.kept.bfmi,
-        "misses_neck": misses_neck(state.kept.bfmi, state.kept.potentials, state.kept.acceptance),
+        "misses_neck": misses_neck(state.kept.bfmi, potentials, state.kept.acceptance),
         "max_tree_depth_share": (tally.full_trees / tally.draws).astype(float),
         "num_steps": tally.num_steps.astype(int),
         "adapted": state.is_adapted,

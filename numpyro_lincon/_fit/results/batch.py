@@ -14,7 +14,7 @@ from jax import Array
 from ..._base.input import listing
 from ..._base.pickles import stored_by_public_name
 from ..._base.types import Numeric, PyTree
-from ..._inference.diagnostics import LEAST_BFMI, R_HAT_LIMIT
+from ..._inference.diagnostics import Criteria, is_cut_short
 from .storage import FORMAT, format_of
 
 OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX = range(5)
@@ -77,11 +77,8 @@ class BatchResult:
 
 
 def has_converged(found: dict[str, Numeric], num_chains: int, min_ess: float | None) -> Numeric:
-    """From NumPy's or JAX's diagnostics. Older fits may have no tail ESS or E-BFMI, or a NaN."""
-    least = max(ESS_PER_CHAIN * num_chains, min_ess or 0)
-    is_short = (found["tail_ess"] < least) | (found.get("bfmi", np.nan) < LEAST_BFMI)
-    has_mixed = (found["r_hat"] < R_HAT_LIMIT) & (found["ess"] >= least) & ~is_short
-    return has_mixed & (found["divergences"] == 0) & ~found.get("misses_neck", np.False_)
+    """Apply the criteria of a single fit, with the ESS that a batch's few chains need."""
+    return Criteria.of(found, max(ESS_PER_CHAIN * num_chains, min_ess or 0)).has_converged
 
 
 def has_nan(samples: dict[str, Array]) -> Array:
@@ -137,5 +134,5 @@ def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
     if result.min_ess is not None:
         yield is_unmixed, "did not converge within their budget", remedy
     else:
-        is_stalled = is_unmixed & (found["rough"] | (found["max_tree_depth_share"] > 0.5))
+        is_stalled = is_unmixed & (found["rough"] | is_cut_short(found))
         yield is_stalled, "have stalled, by rounding or at the largest tree depth", remedy

@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._inference.coordinates import Target
-from ..._inference.diagnostics import R_HAT_LIMIT, Outcome, Verdict, least_bfmi
-from ..._inference.sampling import DrawSegment, Driver, Record
+from ..._inference.diagnostics import (
+    R_HAT_LIMIT,
+    Criteria,
+    Outcome,
+    Verdict,
+    frozen_chains,
+    is_cut_short,
+    least_bfmi,
+    misses_neck,
+)
+from ..._inference.sampling import MAX_TREE_DEPTH, DrawSegment, Driver, Record
 from ..results import sampler_statistics
 from .precision import Precision
 from .problems import (
     DIVERGENCES_RANKED,
-    MOSTLY,
     UNMIXED,
+    JudgedDraws,
     divergence_problem,
-    frozen_chains,
     mixing_problem,
     nan_problem,
-    saturation,
     site_of_divergences,
 )
 from .progress import Progress
@@ -57,38 +63,51 @@ def fit_by_nuts(
     progress: Progress,
     precision: Precision,
 ) -> Outcome:
+    """Run NUTS on the target, and say what is wrong with the draws, if anything."""
     with Driver(target, seed, num_chains) as driver:
         driver.compile()
         start(driver, precision)
         run = NutsRun(driver, num_samples, min_ess, progress, precision)
-        samples, records, verdict = run.run()
+        draws = run.run()
+        samples, verdict = draws.samples, draws.verdict
         precision.check_draws(samples, target)
-        bfmi, problems = float(least_bfmi(records.energy)), [nan_problem(samples)]
+        problems = [nan_problem(samples)]
         if verdict.divergences:
             divergent = driver.describe(run.divergent_points(DIVERGENCES_RANKED), driver.rng)[0]
             site = site_of_divergences(samples, divergent)
             problems.append(divergence_problem(verdict.divergences, site))
-    problems.append(mixing_problem(records, verdict, bfmi, min_ess))
-    diagnostics = verdict.diagnostics() | {
-        "num_steps": int(records.num_steps.sum()),
-        "discarded_divergences": run.num_divergences - verdict.divergences,
-        "bfmi": bfmi,
-        "max_tree_depth_share": saturation(records),
-    }
+    problems.append(mixing_problem(draws, min_ess))
+    discarded = run.num_divergences - verdict.divergences
     return Outcome(
         samples=samples,
         problem=" ".join(filter(None, problems)),
-        diagnostics=diagnostics,
+        diagnostics=draws.diagnostics | {"discarded_divergences": discarded},
         checks=verdict.by_site,
-        statistics=sampler_statistics(records),
+        statistics=sampler_statistics(draws.records),
         information=driver.refit.information,
     )
 
 
-class _Draws(NamedTuple):
-    samples: dict[str, np.ndarray]
-    records: Record
-    verdict: Verdict
+def _tree_diagnostics(records: Record) -> dict[str, float]:
+    return {
+        "num_steps": int(records.num_steps.sum()),
+        "max_tree_depth_share": float((records.tree_depth >= MAX_TREE_DEPTH).mean()),
+    }
+
+
+def _judged(segment: DrawSegment, divergences: int, min_ess: float | None) -> JudgedDraws:
+    """Measure the draws as a batch measures its own, and apply the same criteria."""
+    records, verdict = segment.records, Verdict.of(segment.sites, divergences)
+    bfmi = float(least_bfmi(records.energy))
+    neck = misses_neck(bfmi, records.potential[:, :-1], records.accept_prob[:, 1:])
+    diagnostics = verdict.diagnostics() | _tree_diagnostics(records) | {"bfmi": bfmi}
+    return JudgedDraws(
+        samples=segment.sites,
+        records=records,
+        verdict=verdict,
+        diagnostics=diagnostics,
+        criteria=Criteria.of(diagnostics | {"misses_neck": neck}, min_ess),
+    )
 
 
 class NutsRun:
@@ -110,7 +129,8 @@ class NutsRun:
         self._num_samples, self._min_ess = num_samples, min_ess
         self.num_divergences = 0
 
-    def run(self) -> _Draws:
+    def run(self) -> JudgedDraws:
+        """Warm up and draw, and do both again at twice the length if the chains disagree."""
         self._warm_up(NUM_WARMUP)
         outcome = self._sample(gives_up_past=UNMIXED)
         if outcome.verdict.r_hat.value > UNMIXED:
@@ -138,7 +158,10 @@ class NutsRun:
         return block._replace(records=block.records._replace(position=(), gradient=())), len(points)
 
     def _shorten_steps(self) -> int:
-        """Until no revisit diverges, or the retries run out. This returns the last divergences."""
+        """Shorten the steps until no revisit diverges or the retries run out.
+
+        This returns the number of divergences in the last revisits.
+        """
         driver = self._driver
         self._precision.check_density(driver, self._divergent[-1])
         while True:
@@ -155,7 +178,8 @@ class NutsRun:
             if not divergences or not self._retries_left:
                 return divergences
 
-    def _sample(self, gives_up_past: float) -> _Draws:
+    def _sample(self, gives_up_past: float) -> JudgedDraws:
+        """Draw until the chains have mixed, or it is clear that they will not in time."""
         most = self._num_samples * (1 if self._min_ess is None else MOST_DRAWS)
         blocks: list[DrawSegment] = []
         goal, count, divergences = self._num_samples, 0, 0
@@ -175,25 +199,25 @@ class NutsRun:
                 continue
             blocks = [jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)]
             self._progress.plan("checking", 0)
-            verdict = Verdict.of(blocks[0].sites, divergences)
+            draws = _judged(blocks[0], divergences, self._min_ess)
+            verdict = draws.verdict
             self._progress.show(ESS=verdict.least_ess.value)
-            draws = _Draws(blocks[0].sites, blocks[0].records, verdict)
             if count < goal:
                 # With `min_ess=None` the caller is promised exactly `num_samples` draws.
                 if self._min_ess is not None and not verdict.r_hat.value <= STALLED:
                     return draws
                 continue
             is_hopeless = divergences or not verdict.r_hat.value <= gives_up_past
-            if verdict.has_mixed(self._min_ess) or is_hopeless or count == most:
+            if draws.criteria.has_mixed or is_hopeless or count == most:
                 return draws
-            if saturation(draws.records) > MOSTLY and self._shortfall(verdict) * count > most:
+            if is_cut_short(draws.diagnostics) and self._shortfall(verdict) * count > most:
                 return draws
             # Both estimates are noisy, so aim a fifth beyond them, but at most double the length.
             goal = min(most, math.ceil(count * min(1.2 * self._shortfall(verdict), 2)))
 
     @staticmethod
     def _is_stalled(records: Record) -> bool:
-        return saturation(records) > MOSTLY or len(frozen_chains(records)) > 0
+        return is_cut_short(_tree_diagnostics(records)) or frozen_chains(records.potential).any()
 
     def _shortfall(self, verdict: Verdict) -> float:
         """The factor by which the chains are too short. R-hat less 1 falls like one over that."""

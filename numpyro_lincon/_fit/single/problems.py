@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.input import listing
-from ..._inference.diagnostics import LEAST_BFMI, LEAST_TO_MOVE, R_HAT_LIMIT, Verdict, misses_neck
+from ..._inference.diagnostics import LEAST_BFMI, Criteria, Verdict, frozen_chains, is_cut_short
 from ..._inference.sampling import MAX_TREE_DEPTH, Record
 
 DIVERGENCES_RANKED = 200
@@ -16,23 +17,15 @@ DIVERGENCES_RANKED = 200
 UNMIXED = 1.1
 """Past this R-hat, warm-up has probably failed, and a longer one does more than further draws."""
 
-LEAST_MOVEMENT = 0.01
-"""In a chain that explores, the potential has an sd of 0.7 or more."""
 
-MOSTLY = 0.5
-"""Trees that are cut short this often explain slow mixing. A few cost only time."""
+class JudgedDraws(NamedTuple):
+    """The draws of all chains, with what was measured of them."""
 
-
-def saturation(records: Record) -> float:
-    """The share of the trajectories that the limit on their depth cut short."""
-    return float((records.tree_depth >= MAX_TREE_DEPTH).mean())
-
-
-def frozen_chains(records: Record) -> np.ndarray:
-    """The chains in which the potential hardly changed, though they had ten draws or more."""
-    with np.errstate(invalid="ignore"):
-        has_moved = np.ptp(records.potential, axis=1) > LEAST_MOVEMENT
-    return np.flatnonzero(~has_moved & (records.potential.shape[1] >= LEAST_TO_MOVE))
+    samples: dict[str, np.ndarray]
+    records: Record
+    verdict: Verdict
+    diagnostics: dict[str, float]
+    criteria: Criteria
 
 
 def nan_problem(samples: dict[str, np.ndarray]) -> str:
@@ -54,18 +47,20 @@ def divergence_problem(count: int, site: str) -> str:
     )
 
 
-def mixing_problem(records: Record, verdict: Verdict, bfmi: float, min_ess: float | None) -> str:
-    """It is empty if the chains have mixed."""
-    r_hat, ess, frozen = verdict.r_hat, verdict.least_ess, frozen_chains(records)
+def mixing_problem(draws: JudgedDraws, min_ess: float | None) -> str:
+    """Say why the chains have not mixed, most basic cause first. It is empty if they have."""
+    r_hat, ess, criteria = draws.verdict.r_hat, draws.verdict.least_ess, draws.criteria
+    bfmi, share = draws.diagnostics["bfmi"], draws.diagnostics["max_tree_depth_share"]
+    frozen = np.flatnonzero(frozen_chains(draws.records.potential))
     if len(frozen) or math.isnan(r_hat.value):
         which = f"Chain {listing(frozen)}" if len(frozen) else f"Site {r_hat.site!r}"
         return (
             f"{which} never moved. Check the model's density for jumps and its gradient for NaN, "
             "or give a start with lc.start_at."
         )
-    if not verdict.has_mixed(min_ess) and saturation(records) > MOSTLY:
+    if not criteria.has_mixed and is_cut_short(draws.diagnostics):
         return (
-            f"{saturation(records):.0%} of the trajectories reached the largest tree depth, "
+            f"{share:.0%} of the trajectories reached the largest tree depth, "
             f"{MAX_TREE_DEPTH}, and site {r_hat.site!r} has R-hat {r_hat.value:.2f}. The "
             "posterior is a thin or curved ridge: look for terms that the data cannot tell apart, "
             "or for a jump in the density."
@@ -75,19 +70,19 @@ def mixing_problem(records: Record, verdict: Verdict, bfmi: float, min_ess: floa
             f"The chains disagree on site {r_hat.site!r}, with R-hat {r_hat.value:.2f}. Look for "
             "several modes, or for terms that the data cannot tell apart, and tighten their priors."
         )
-    if bfmi < LEAST_BFMI:
+    if not criteria.reaches_tails:
         return (
             f"The E-BFMI is {bfmi:.2f}, below {LEAST_BFMI}, so the chains seldom reach the tails. "
             f"Site {ess.site!r} mixes worst. Non-centre any funnel there, or give it lighter tails."
         )
-    if misses_neck(bfmi, records.potential[:, :-1], records.accept_prob[:, 1:]):
+    if not criteria.reaches_neck:
         return (
             "The steps are too long where the density is highest, so the chains miss the neck of a "
             f"funnel (E-BFMI {bfmi:.2f}). Site {ess.site!r} mixes worst. Non-centre what it scales."
         )
-    if r_hat.value >= R_HAT_LIMIT:
+    if not criteria.chains_agree:
         return f"Site {r_hat.site!r} has R-hat {r_hat.value:.3f}. Raise `num_samples`."
-    if not verdict.has_mixed(min_ess):
+    if not criteria.has_enough_ess:
         return (
             f"Site {ess.site!r} has an ESS of {ess.value:.0f}, short of {min_ess:g}. "
             "Raise `num_samples`."

@@ -1,14 +1,14 @@
 """R-hat, ESS and the verdict, for fits and batches alike."""
 
-from .convergence import (
+from .convergence import Convergence, convergence, least_bfmi, misses_neck
+from .criteria import (
     LEAST_BFMI,
     LEAST_TO_MOVE,
     R_HAT_LIMIT,
-    Convergence,
-    convergence,
+    Criteria,
+    frozen_chains,
+    is_cut_short,
     is_unresolved,
-    least_bfmi,
-    misses_neck,
 )
 from .verdict import Outcome, Verdict, site_convergence
 
@@ -17,9 +17,12 @@ __all__ = [
     "LEAST_TO_MOVE",
     "R_HAT_LIMIT",
     "Convergence",
+    "Criteria",
     "Outcome",
     "Verdict",
     "convergence",
+    "frozen_chains",
+    "is_cut_short",
     "is_unresolved",
     "least_bfmi",
     "misses_neck",

@@ -19,11 +19,6 @@ from scipy.special import ndtri
 from ..._base.arrays import array_module
 from ..._base.types import Numeric
 
-R_HAT_LIMIT = 1.01
-
-LEAST_BFMI = 0.2
-"""Below this, new momenta change the energy too little to reach its tails. It is RStan's limit."""
-
 TAIL = 0.05
 """The tail ESS is that of the quantiles at this probability and at its complement."""
 
@@ -37,15 +32,9 @@ NECK_ACCEPTANCE, NECK_ODDS = 0.8, 0.15
 """At a missed neck the acceptance is below 0.8, and its odds are below 0.15 of those of all draws.
 Shorter steps raise both acceptances towards one, and change the ratio of their odds little."""
 
-LEAST_RESOLUTION = 8
-"""A posterior sd must span this many neighbouring floats."""
-
-LEAST_TO_MOVE = 10
-"""A healthy chain can stay in place for a few draws, but not for this many."""
-
 
 class Convergence(NamedTuple):
-    """One entry for each coordinate. All are NaN for a coordinate that never moves."""
+    """R-hat, bulk ESS and tail ESS by coordinate. All are NaN for one that never moves."""
 
     r_hat: Numeric
     ess: Numeric
@@ -53,7 +42,7 @@ class Convergence(NamedTuple):
 
 
 def convergence(draws: Numeric) -> Convergence:
-    """For draws of shape (coordinates, chains, draws)."""
+    """Compute R-hat and the two ESS, from draws of shape (coordinates, chains, draws)."""
     xp = array_module(draws)
     count, num_chains, half = len(draws), draws.shape[1], draws.shape[2] // 2
     if half < 2:
@@ -90,14 +79,6 @@ def misses_neck(bfmi: Numeric, potential: Numeric, acceptance: Numeric) -> Numer
     there, overall = xp.nanmean(acceptance.ravel()[densest]), xp.nanmean(acceptance)
     has_low_odds = there * (1 - overall) < NECK_ODDS * overall * (1 - there)
     return (bfmi < FUNNEL_BFMI) & (there < NECK_ACCEPTANCE) & has_low_odds
-
-
-def is_unresolved(draws: Numeric) -> Numeric:
-    """Whether some entry's draws, of shape (chains, draws, ...), differ only in the last digits."""
-    xp = array_module(draws)
-    with np.errstate(all="ignore"):
-        sd, spacing = (draws - draws[0, 0]).std((0, 1)), xp.spacing(abs(draws).max((0, 1)))
-    return ((sd > 0) & (sd < LEAST_RESOLUTION * spacing)).any()
 
 
 def _quantile(ordered: Numeric, probability: float) -> Numeric:

@@ -1,4 +1,4 @@
-"""Whether draws can be reported, and if not, which site is at fault."""
+"""The diagnostics of a single fit by site, and the site that is worst in each."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._base.threads import core_count
-from .convergence import R_HAT_LIMIT, Convergence, convergence
+from .convergence import Convergence, convergence
 
 CHUNK_ENTRIES = 2**18
 """Diagnostics need some twenty copies of the draws, so they take this many numbers at a time."""
@@ -53,6 +53,8 @@ def worst_of(by_site: Mapping[str, np.ndarray], largest: bool) -> Extreme:
 
 
 class Verdict(NamedTuple):
+    """The diagnostics of each site, and the worst of each kind. `Criteria` judges them."""
+
     by_site: dict[str, Convergence]
     r_hat: Extreme
     ess: Extreme
@@ -63,11 +65,11 @@ class Verdict(NamedTuple):
     def of(samples: Mapping[str, np.ndarray], divergences: int) -> Verdict:
         found = site_convergence(samples)
         return Verdict(
-            found,
-            worst_of({name: x.r_hat for name, x in found.items()}, largest=True),
-            worst_of({name: x.ess for name, x in found.items()}, largest=False),
-            worst_of({name: x.tail_ess for name, x in found.items()}, largest=False),
-            divergences,
+            by_site=found,
+            r_hat=worst_of({name: x.r_hat for name, x in found.items()}, largest=True),
+            ess=worst_of({name: x.ess for name, x in found.items()}, largest=False),
+            tail_ess=worst_of({name: x.tail_ess for name, x in found.items()}, largest=False),
+            divergences=divergences,
         )
 
     @property
@@ -77,9 +79,6 @@ class Verdict(NamedTuple):
     def diagnostics(self) -> dict[str, float]:
         extremes = {"r_hat": self.r_hat, "ess": self.ess, "tail_ess": self.tail_ess}
         return {"divergences": self.divergences, **{name: x.value for name, x in extremes.items()}}
-
-    def has_mixed(self, min_ess: float | None) -> bool:
-        return self.r_hat.value < R_HAT_LIMIT and self.least_ess.value >= (min_ess or 0)
 
 
 class Outcome(NamedTuple):

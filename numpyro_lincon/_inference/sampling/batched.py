@@ -19,6 +19,7 @@ from ..._base.types import Numeric, PyTree, Values
 from ..coordinates import Place, Refit, Target
 from .lanes import any_lane, run_lane
 from .metric import Metric, Spread
+from .rounding import ROUGH_ACCEPTANCE, STEPS
 from .schedule import Update, Window, warm_up_windows
 from .search import Search
 from .transition import Orders, Record, StepSize, read_rows, run_chain, step_size_from
@@ -31,8 +32,7 @@ LONGEST_RUN = 128
 PROBE = len(Update)
 """A last window of warm-up, which updates nothing, but sees whether very short steps are taken."""
 
-PROBE_DRAWS, PROBE_STEP, ROUGH = 24, 0.02, 0.8
-"""A smooth density accepts nearly every leapfrog step this short. Rounding rejects many."""
+PROBE_DRAWS = 24
 
 NO_BUDGET = np.iinfo(np.int32).max
 
@@ -213,7 +213,7 @@ class TracedRun:
         metric = jax.vmap(Metric.centred_on)(chains.metric, chains.positions)
         each = partial(jnp.full, self._settings.num_chains)
         is_probe = window.update == PROBE
-        short = step_size_from(each(math.log(PROBE_STEP), self._target.dtype))
+        short = step_size_from(each(math.log(min(STEPS)), self._target.dtype))
         orders = Orders(
             start=jax.vmap(Metric.whitened)(metric, chains.positions),
             step_size=choose(is_probe, short, chains.step_size),
@@ -320,7 +320,8 @@ class TracedRun:
             )
 
         def probe() -> State:
-            return state._replace(is_rough=records.accept_prob[:, :PROBE_DRAWS].mean() < ROUGH)
+            acceptance = records.accept_prob[:, :PROBE_DRAWS].mean()
+            return state._replace(is_rough=acceptance < ROUGH_ACCEPTANCE)
 
         branches: dict[int, Callable[[], State]] = {
             PROBE: probe,
