@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from ..._base.threads import refuse_forked_child
 from ..._base.types import PyTree
 
 P = ParamSpec("P")
@@ -58,6 +59,7 @@ def failing_together(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_forked_child()
         try:
             result = function(*args, **kwargs)
         except BaseException as error:

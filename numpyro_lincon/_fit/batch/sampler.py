@@ -21,6 +21,7 @@ from ..._inference.diagnostics import (
     frozen_chains,
     is_unresolved,
     misses_neck,
+    piles_up,
 )
 from ..._inference.for_numpyro import AdaptedModel
 from ..._inference.sampling import Settings, State, TracedRun, any_lane
@@ -153,7 +154,7 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
     columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
     r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
     potentials, tally = state.kept.potentials, state.kept.tally
-    are_coarse = (is_unresolved(x) | (x == x[0, 0]).all() for x in latents)
+    are_coarse = (is_unresolved(x) | piles_up(x) | (x == x[0, 0]).all() for x in latents)
     is_stuck = jnp.array([frozen_chains(potentials).any(), *are_coarse]).any()
     failures = [
         ~state.search.is_settled.any(),

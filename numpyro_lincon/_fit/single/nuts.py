@@ -9,16 +9,18 @@ import numpy as np
 
 from ..._inference.coordinates import Target
 from ..._inference.diagnostics import (
+    FOR_FUNCTIONS,
     R_HAT_LIMIT,
     Criteria,
     Outcome,
+    Remedies,
     Verdict,
     frozen_chains,
     is_cut_short,
     least_bfmi,
     misses_neck,
 )
-from ..._inference.sampling import MAX_TREE_DEPTH, DrawSegment, Driver, Record
+from ..._inference.sampling import MAX_TREE_DEPTH, DrawSegment, Driver, Record, site_out_of_range
 from ..results import sampler_statistics
 from .precision import Precision
 from .problems import (
@@ -28,6 +30,7 @@ from .problems import (
     divergence_problem,
     mixing_problem,
     nan_problem,
+    pile_problem,
     site_of_divergences,
 )
 from .progress import Progress
@@ -62,6 +65,7 @@ def fit_by_nuts(
     min_ess: float | None,
     progress: Progress,
     precision: Precision,
+    remedies: Remedies = FOR_FUNCTIONS,
 ) -> Outcome:
     """Run NUTS on the target, and say what is wrong with the draws, if anything."""
     with Driver(target, seed, num_chains) as driver:
@@ -71,12 +75,12 @@ def fit_by_nuts(
         draws = run.run()
         samples, verdict = draws.samples, draws.verdict
         precision.check_draws(samples, target)
-        problems = [nan_problem(samples)]
+        problems = [nan_problem(samples), pile_problem(_scales_among(samples, target))]
         if verdict.divergences:
             divergent = driver.describe(run.divergent_points(DIVERGENCES_RANKED), driver.rng)[0]
             site = site_of_divergences(samples, divergent)
-            problems.append(divergence_problem(verdict.divergences, site))
-    problems.append(mixing_problem(draws, min_ess))
+            problems.append(divergence_problem(verdict.divergences, site, remedies))
+    problems.append(mixing_problem(draws, min_ess, remedies))
     discarded = run.num_divergences - verdict.divergences
     return Outcome(
         samples=samples,
@@ -86,6 +90,11 @@ def fit_by_nuts(
         statistics=sampler_statistics(draws.records),
         information=driver.refit.information,
     )
+
+
+def _scales_among(sites: dict[str, np.ndarray], target: Target) -> dict[str, np.ndarray]:
+    """The draws of the latents that NumPyro's own transforms map to their supports."""
+    return {name: sites[name] for name in target.roles.scales if name in sites}
 
 
 def _tree_diagnostics(records: Record) -> dict[str, float]:
@@ -157,6 +166,12 @@ class NutsRun:
         self.num_divergences += len(points)
         return block._replace(records=block.records._replace(position=(), gradient=())), len(points)
 
+    def _check_range(self, sites: dict[str, np.ndarray]) -> None:
+        """Blame float32 for the divergences if a latent comes near to leaving its range."""
+        target = self._driver.target
+        if target.dtype == np.float32:
+            self._precision.report(site_out_of_range(_scales_among(sites, target)))
+
     def _shorten_steps(self) -> int:
         """Shorten the steps until no revisit diverges or the retries run out.
 
@@ -191,6 +206,8 @@ class NutsRun:
             count, divergences = count + length, divergences + new_divergences
             self._progress.show(divergences=divergences)
             self._progress.advance(length)
+            if divergences:
+                self._check_range(block.sites)
             if divergences and self._retries_left:
                 blocks, count, divergences = [], 0, self._shorten_steps()
                 continue

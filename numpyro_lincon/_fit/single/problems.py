@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.input import listing
-from ..._inference.diagnostics import LEAST_BFMI, Criteria, Verdict, frozen_chains, is_cut_short
+from ..._inference.diagnostics import (
+    LEAST_BFMI,
+    Criteria,
+    Remedies,
+    Verdict,
+    frozen_chains,
+    is_cut_short,
+    piles_up,
+)
 from ..._inference.sampling import MAX_TREE_DEPTH, Record
 
 DIVERGENCES_RANKED = 200
@@ -39,31 +47,37 @@ def nan_problem(samples: dict[str, np.ndarray]) -> str:
     )
 
 
-def divergence_problem(count: int, site: str) -> str:
+def pile_problem(latents: dict[str, np.ndarray]) -> str:
+    """Say which latents even float64 cannot keep apart from the edges of their supports."""
+    names = [name for name, x in latents.items() if x.size and x.itemsize == 8 and piles_up(x)]
+    if not names:
+        return ""
     return (
-        f"{count} draws diverged even with smaller steps, most clearly in site {site!r}. "
-        "Non-centre any funnel there, or give it a prior with lighter tails, such as "
-        "lc.regularized_horseshoe."
+        f"The draws of site {listing(names)} pile up on the last float inside its support, even in "
+        "float64, so a tail is cut off. Give it a prior with less mass at that edge."
     )
 
 
-def mixing_problem(draws: JudgedDraws, min_ess: float | None) -> str:
+def divergence_problem(count: int, site: str, remedies: Remedies) -> str:
+    return (
+        f"{count} draws diverged even with smaller steps, most clearly in site {site!r}. "
+        + remedies.funnel
+    )
+
+
+def mixing_problem(draws: JudgedDraws, min_ess: float | None, remedies: Remedies) -> str:
     """Say why the chains have not mixed, most basic cause first. It is empty if they have."""
     r_hat, ess, criteria = draws.verdict.r_hat, draws.verdict.least_ess, draws.criteria
     bfmi, share = draws.diagnostics["bfmi"], draws.diagnostics["max_tree_depth_share"]
     frozen = np.flatnonzero(frozen_chains(draws.records.potential))
     if len(frozen) or math.isnan(r_hat.value):
         which = f"Chain {listing(frozen)}" if len(frozen) else f"Site {r_hat.site!r}"
-        return (
-            f"{which} never moved. Check the model's density for jumps and its gradient for NaN, "
-            "or give a start with lc.start_at."
-        )
+        return f"{which} never moved. {remedies.frozen}"
     if not criteria.has_mixed and is_cut_short(draws.diagnostics):
         return (
             f"{share:.0%} of the trajectories reached the largest tree depth, "
             f"{MAX_TREE_DEPTH}, and site {r_hat.site!r} has R-hat {r_hat.value:.2f}. The "
-            "posterior is a thin or curved ridge: look for terms that the data cannot tell apart, "
-            "or for a jump in the density."
+            f"posterior is a thin or curved ridge: {remedies.ridge}"
         )
     if r_hat.value > UNMIXED:
         return (
@@ -73,12 +87,12 @@ def mixing_problem(draws: JudgedDraws, min_ess: float | None) -> str:
     if not criteria.reaches_tails:
         return (
             f"The E-BFMI is {bfmi:.2f}, below {LEAST_BFMI}, so the chains seldom reach the tails. "
-            f"Site {ess.site!r} mixes worst. Non-centre any funnel there, or give it lighter tails."
+            f"Site {ess.site!r} mixes worst. {remedies.funnel}"
         )
     if not criteria.reaches_neck:
         return (
             "The steps are too long where the density is highest, so the chains miss the neck of a "
-            f"funnel (E-BFMI {bfmi:.2f}). Site {ess.site!r} mixes worst. Non-centre what it scales."
+            f"funnel (E-BFMI {bfmi:.2f}). Site {ess.site!r} mixes worst. {remedies.neck}"
         )
     if not criteria.chains_agree:
         return f"Site {r_hat.site!r} has R-hat {r_hat.value:.3f}. Raise `num_samples`."
@@ -91,17 +105,23 @@ def mixing_problem(draws: JudgedDraws, min_ess: float | None) -> str:
 
 
 def site_of_divergences(samples: dict[str, np.ndarray], divergent: dict[str, np.ndarray]) -> str:
-    """The site whose divergent draws stand out most among all its draws, to one side or both."""
+    """Find the site whose divergent draws stand out most among all its draws, to either side."""
+
+    def columns(draws: np.ndarray) -> np.ndarray:
+        """The entries, with their least and greatest, since any one of them may meet a wall."""
+        extremes = [draws.min(1), draws.max(1)] if draws.shape[1] > 1 else []
+        return np.column_stack([draws, *extremes])
 
     def distance(name: str) -> float:
         picked = divergent[name].reshape(len(divergent[name]), -1)
         draws = samples[name].reshape(-1, picked.shape[1])
         others = draws[:: math.ceil(len(draws) / (5 * DIVERGENCES_RANKED))]
+        picked, others = columns(picked), columns(others)
         ranks = np.array([((others < x).mean(0) + (others <= x).mean(0)) / 2 for x in picked])
         # A trajectory that swings far enough to meet a wall is also far out on the other side.
         shift = np.maximum(abs(ranks.mean(0) - 0.5), abs(2 * ranks - 1).mean(0) - 0.5)
         # The largest of many entries is far out by chance, so that much is taken off.
-        chance = math.sqrt(math.log(draws.shape[1]) / (6 * len(picked)))
+        chance = math.sqrt(math.log(picked.shape[1]) / (6 * len(picked)))
         return float(shift.max()) - chance
 
     return max((name for name, x in samples.items() if x.size), key=distance)

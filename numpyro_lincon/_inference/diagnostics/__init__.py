@@ -9,16 +9,21 @@ from .criteria import (
     frozen_chains,
     is_cut_short,
     is_unresolved,
+    piles_up,
 )
+from .remedies import FOR_FORMULAS, FOR_FUNCTIONS, Remedies
 from .verdict import Outcome, Verdict, site_convergence
 
 __all__ = [
+    "FOR_FORMULAS",
+    "FOR_FUNCTIONS",
     "LEAST_BFMI",
     "LEAST_TO_MOVE",
     "R_HAT_LIMIT",
     "Convergence",
     "Criteria",
     "Outcome",
+    "Remedies",
     "Verdict",
     "convergence",
     "frozen_chains",
@@ -26,5 +31,6 @@ __all__ = [
     "is_unresolved",
     "least_bfmi",
     "misses_neck",
+    "piles_up",
     "site_convergence",
 ]

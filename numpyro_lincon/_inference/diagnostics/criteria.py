@@ -30,6 +30,10 @@ LEAST_MOVEMENT = 0.01
 LEAST_RESOLUTION = 8
 """A posterior sd must span this many neighbouring floats."""
 
+PILE_SHARE, PILE_VISITS = 0.005, 5
+"""Draws pile up at an edge if they arrive at its very float this often, and this many times. The
+mass that belongs beyond that float is then some ten times as much."""
+
 
 class Criteria(NamedTuple):
     """Which of the conditions of convergence hold. Each has an entry for each fit."""
@@ -80,3 +84,18 @@ def is_unresolved(draws: Numeric) -> Numeric:
     with np.errstate(all="ignore"):
         sd, spacing = (draws - draws[0, 0]).std((0, 1)), xp.spacing(abs(draws).max((0, 1)))
     return ((sd > 0) & (sd < LEAST_RESOLUTION * spacing)).any()
+
+
+def piles_up(draws: Numeric) -> Numeric:
+    """Whether a latent's draws, of shape (chains, draws, ...), keep returning to one extreme float.
+
+    NumPyro clips a bounded value at the last float inside its support. That cuts off a tail without
+    any divergence, and much of a Beta(1, 0.1) lies so near to 1.
+    """
+    xp = array_module(draws)
+    if draws.ndim > 3 and draws.shape[-1] == draws.shape[-2]:
+        # The diagonal of a correlation's Cholesky factor rounds to 1, and loses nothing by it.
+        draws = draws * (1 - np.eye(draws.shape[-1], dtype=draws.dtype))
+    is_at_edge = xp.stack([draws == draws.min((0, 1)), draws == draws.max((0, 1))])
+    visits = (is_at_edge[:, :, 1:] & ~is_at_edge[:, :, :-1]).sum((1, 2))
+    return (visits >= max(PILE_VISITS, PILE_SHARE * draws.shape[0] * draws.shape[1])).any()

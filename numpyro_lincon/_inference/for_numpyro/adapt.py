@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ..._base.arrays import is_concrete
 from ..._base.input import as_count, as_key, as_real, by_label, check_choice, listing, require
+from ..._base.threads import refuse_forked_child
 from ..._base.types import Model, Numeric
 from ..coordinates import EXACT_LIMIT, Information, InformationBySite, ModelView
 from .adapted import AdaptedModel
@@ -59,6 +60,7 @@ def adapt(
         >>> adapted.information["beta"].precision.round().tolist()
         [4.0, 4.0, 4.0]
     """
+    refuse_forked_child()
     rng_key = as_key(rng_key)
     check_choice("curvature", curvature, ("auto", "diagonal", "dense"))
     pilot_steps = as_count("pilot_steps", pilot_steps, least=100)

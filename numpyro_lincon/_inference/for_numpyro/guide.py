@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from ..._base.input import as_count, as_key, as_positive, as_real, check_choice, listing, require
+from ..._base.threads import refuse_forked_child
 from ..._base.types import Arguments, Model, Numeric, Shape, Values
 from ..._priors.handlers import krige_large_tables, stack
 from ..coordinates import feasible_value, is_latent, whole_plates
@@ -59,6 +60,7 @@ class AutoShrinkage(SeparateGuide):
         create_plates: Model | None = None,
         joint: bool = True,
     ) -> None:
+        refuse_forked_child()
         check_choice("joint", joint, (True, False))
         self._init_scale, self.joint = as_positive("init_scale", init_scale), bool(joint)
         self._joint: Any = None
@@ -73,6 +75,7 @@ class AutoShrinkage(SeparateGuide):
         return self._joint.pilot_name in params or not any(n.endswith(endings) for n in params)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Values:
+        refuse_forked_child()
         if self.prototype_trace is None and not self._is_surveyed:
             with handlers.block():
                 _refuse_discrete_latents(krige_large_tables(self.model), args, kwargs)
@@ -93,6 +96,7 @@ class AutoShrinkage(SeparateGuide):
 
         The model's arguments default to those that the guide was first called with.
         """
+        refuse_forked_child()
         if self.prototype_trace is None and not self._is_surveyed:
             raise RuntimeError("The guide has not seen the model yet. Run SVI with it first.")
         args, kwargs = (args, kwargs) if args or kwargs else self._arguments

@@ -4,7 +4,7 @@ from .batched import Settings, State, TracedRun
 from .driver import DrawSegment, Driver
 from .lanes import any_lane
 from .metric import Metric
-from .rounding import rounding_fault, unresolved_site
+from .rounding import rounding_fault, site_out_of_range, unresolved_site
 from .schedule import MAX_TREE_DEPTH, Update, Window, warm_up_windows
 from .transition import Record
 
@@ -21,6 +21,7 @@ __all__ = [
     "Window",
     "any_lane",
     "rounding_fault",
+    "site_out_of_range",
     "unresolved_site",
     "warm_up_windows",
 ]

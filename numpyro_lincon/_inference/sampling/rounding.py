@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..diagnostics import is_unresolved
+from ..diagnostics import is_unresolved, piles_up
 from .driver import Driver
 
 STEPS = 0.1, 0.02
@@ -28,6 +28,9 @@ LARGEST_NOISE = 0.3
 NUM_STOPS, LEAST_HOLES = 16, 2
 """Holes are sought at this many stops along each longer step. Past a wall the density stays zero,
 but past a hole that rounding made it comes back."""
+
+NEAR_LIMIT = 0.8
+"""A value is near the end of its type's range once its exponent is this share of the last one."""
 
 
 def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
@@ -59,8 +62,25 @@ def rounding_fault(driver: Driver, points: np.ndarray, seed: int = 0) -> str:
 
 
 def unresolved_site(samples: dict[str, np.ndarray], names: list[str]) -> str:
-    """What is wrong with any latent whose draws fall on a few neighbouring floats."""
+    """Say which latent has draws that fall on too few floats. It is empty if none has."""
     for name in names:
         if is_unresolved(samples[name]):
             return f"the draws of site {name!r} differ only in their last digits"
+        if samples[name].size and piles_up(samples[name]):
+            return f"the draws of site {name!r} pile up on the last float inside its support"
+    return ""
+
+
+def site_out_of_range(latents: dict[str, np.ndarray]) -> str:
+    """Say which latent has draws that nearly underflow or overflow. It is empty if none has.
+
+    A trajectory goes further than the draws, and diverges where such a value becomes 0 or infinite.
+    The density is smooth up to there, so `rounding_fault` sees nothing.
+    """
+    for name, draws in latents.items():
+        sizes = abs(draws[draws != 0])
+        least = np.finfo(sizes.dtype).tiny ** NEAR_LIMIT
+        for size in (sizes.min(initial=1), sizes.max(initial=1)):
+            if not least < size < 1 / least:
+                return f"the draws of site {name!r} reach {size:.0e}, where floats run out"
     return ""
