@@ -30,6 +30,7 @@ def in_child(call):
 y, few = np.zeros((1, 2)), dict(num_samples=10, progress_bar=False)
 in_child(lambda: lc.adapt(0, model, y[0], information={"beta": (1.0, 0.0)}))
 jax.numpy.ones(3).sum()
+in_child(lambda: lc.fit(0, model, y[0], **few))
 in_child(lambda: lc.batch_mcmc(0, model, {"y": y}, num_warmup=10, **few))
 in_child(lambda: lc.batch_svi(0, model, {"y": y}, num_steps=10, **few))
 in_child(lambda: lc.sbc(0, model, **few))
@@ -42,4 +43,4 @@ tell(lambda: lc.AutoShrinkage(model))
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system has no fork.")
 def test_only_a_child_of_a_process_that_has_used_jax_is_refused():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
-    assert done.stdout.split() == ["ran", *["refused"] * 5, "ran"], done.stderr
+    assert done.stdout.split() == ["ran", *["refused"] * 6, "ran"], done.stderr

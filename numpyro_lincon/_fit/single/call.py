@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._base.arrays import is_concrete
 from ..._base.input import as_count, as_key, as_positive, check_choice
+from ..._base.threads import refuse_forked_child
 from ..._base.types import Model
 from ..._inference.checks import NeedsFloat64, check_model
 from ..._inference.coordinates import Blueprint, PlainTarget, Target
@@ -63,6 +64,7 @@ def fit(
         >>> fit.converged, round(fit.summary()["beta[0]"].mean, 1)
         (True, 3.0)
     """
+    refuse_forked_child()
     if not callable(model):
         raise TypeError(f"`model` is {model!r:.80}. Call lc.fit(rng_key, model, *args).")
     if not is_concrete(rng_key, args, kwargs):
