@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+import re
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro import handlers
 from numpyro.infer import log_likelihood
 
-from ..._base.input import name_dimensions, optional
+from ..._base.input import listing, name_dimensions, optional
 from ..._base.types import Draws, Model
 from ..._inference.sampling import MAX_TREE_DEPTH, Record
-from .observed import is_factor, observed_sites, point_shape, weight
-from .origin import Axes
+from .fitted_model import FittedModel, Group, running
+from .observed import Observations, observations
+from .origin import Axes, Origin
+from .prediction import replicated_data
+from .simulation import with_replicates
 
-Group = dict[str, np.ndarray]
+COORDINATES = re.compile(r"_(base|part\d+)$")
+"""The endings of the sites that only a sampler cares about."""
 
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
@@ -33,48 +39,60 @@ def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
     return {name: np.asarray(x) for name, x in statistics.items()}
 
 
-def sample_stats(statistics: Group) -> Group:
-    """The recorded statistics, and those that follow from them."""
-    if "tree_depth" not in statistics:
-        return statistics
-    return {"reached_max_treedepth": statistics["tree_depth"] >= MAX_TREE_DEPTH, **statistics}
+def sampled_groups(samples: Group, statistics: Group, origin: Origin) -> dict[str, Group]:
+    """ArviZ's groups that need no model: the posterior and the sampler's statistics."""
+    coordinates = {name for name in origin.helpers if COORDINATES.search(name)}
+    if "tree_depth" in statistics:
+        is_deepest = statistics["tree_depth"] >= MAX_TREE_DEPTH
+        statistics = {"reached_max_treedepth": is_deepest, **statistics}
+    posterior = {name: samples[name] for name in origin.order if name not in coordinates}
+    return {"posterior": posterior, "sample_stats": statistics}
 
 
-class Observations(NamedTuple):
-    """The data of one observed site, and what multiplies each observation's log density.
+def with_model_groups(
+    rng_key: Array, fitted: FittedModel, sampled: dict[str, Group], wanted: Collection[str]
+) -> Any:
+    """ArviZ's object with the `sampled` groups, the observed data and the `wanted` groups."""
+    origin, model, groups = fitted.origin, fitted.on_fitted_data(), dict(sampled)
+    chains, count = next(iter(fitted.samples.values())).shape[:2]
+    with running(origin.in_float64):
+        observed = observations(model, fitted.draws)
+        data = {name: x for name, x in observed.items() if x.value is not None}
 
-    `value` is None for a factor that stands for the likelihood.
-    """
+        def of_data(drawn: Group, chains: int) -> Group:
+            real = {name: x.real(drawn[name], 1) for name, x in data.items() if name in drawn}
+            return {name: x.reshape(chains, count, *x.shape[1:]) for name, x in real.items()}
 
-    value: np.ndarray | None
-    weights: np.ndarray
-
-    @property
-    def is_whole(self) -> bool:
-        return bool(self.weights.all())
-
-    def real(self, x: np.ndarray, leading: int) -> np.ndarray:
-        """The entries of real observations. If any are masked, the rest lie along one axis."""
-        return x if self.is_whole else x[(slice(None),) * leading + (self.weights != 0,)]
-
-
-def observations(model: Model, draws: Draws) -> dict[str, Observations]:
-    """By site, with `draws` along one axis. A site that is masked throughout is left out."""
-    first = {name: jnp.asarray(x[0]) for name, x in draws.items()}
-    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), first)).get_trace()
-    found = {}
-    for name, site in observed_sites(trace).items():
-        value = np.broadcast_to(site["value"], point_shape(site) + site["fn"].event_shape)
-        found[name] = Observations(value.copy(), np.asarray(weight(site)))
-    if not found:
-        # Beside data a factor is a penalty. Without any, one with many terms is the likelihood.
-        factors = (s for s in trace.values() if s["type"] == "sample" and is_factor(s))
-        terms = {site["name"]: np.asarray(weight(site)) for site in factors}
-        found = {name: Observations(None, x) for name, x in terms.items() if x.size > 1}
-    return {name: data for name, data in found.items() if data.weights.any()}
+        groups["observed_data"] = {n: x.real(np.asarray(x.value), 0) for n, x in data.items()}
+        if "log_likelihood" in wanted and origin.discrete:
+            warnings.warn(
+                f"The log likelihood is left out, as it depends on {listing(origin.discrete)}, "
+                "which were summed out. Use dist.MixtureSameFamily, or pass "
+                "log_likelihood=False.",
+                stacklevel=3,
+            )
+        elif "log_likelihood" in wanted:
+            groups["log_likelihood"] = _pointwise_log_likelihood(model, fitted.samples, observed)
+        if "posterior_predictive" in wanted:
+            groups["posterior_predictive"] = of_data(replicated_data(rng_key, fitted), chains)
+        if "prior_predictive" in wanted:
+            drawn = _from_prior(rng_key, model, count)
+            groups["prior"] = {n: drawn[n][None] for n in sampled["posterior"] if n in drawn}
+            groups["prior_predictive"] = of_data(drawn, 1)
+    return as_inference_data(groups, origin.axes, observed)
 
 
-def pointwise_log_likelihood(
+def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
+    try:
+        return with_replicates(rng_key, model, None, count)
+    except NotImplementedError as error:
+        raise ValueError(
+            "`prior_predictive` needs priors that can be sampled, but the model has an improper "
+            "one. Give every site a proper prior, or pass prior_predictive=False."
+        ) from error
+
+
+def _pointwise_log_likelihood(
     model: Model, samples: Draws, observed: Mapping[str, Observations]
 ) -> Group:
     found = log_likelihood(handlers.seed(model, 0), samples, batch_ndims=2)
@@ -88,6 +106,7 @@ def pointwise_log_likelihood(
 def as_inference_data(
     groups: Mapping[str, Group], axes: Mapping[str, Axes], observed: Mapping[str, Observations]
 ) -> Any:
+    """ArviZ's object, with the sites' levels as coordinates and names that netCDF can store."""
     arviz = optional("arviz")
     shapes = {name: x.shape[2:] for name, x in groups["posterior"].items()}
     named = {name: [axis for axis in axes[name] if axis] for name in shapes if name in axes}

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
-import re
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,31 +15,21 @@ from jax import Array
 
 from ..._base.input import as_key, as_probability, listing
 from ..._base.pickles import Lost, pack, stored_by_public_name, unpack
-from ..._base.types import Arguments, Draws, Model
-from ..._inference.coordinates import start_at, whole_plates
+from ..._base.types import Model
 from ..._inference.diagnostics import Convergence
-from ..._priors.handlers import extend, krige_large_tables
-from ..._regression import Regression, predictor_of
+from ..._priors import handlers
 from . import answers
-from .averaging import FormulaFit
-from .export import Group, as_inference_data, observations, pointwise_log_likelihood, sample_stats
-from .origin import Origin, outside_data
-from .prediction import lost_arguments, predict, running, with_fitted_arguments, with_replicates
-from .printing import short_table
+from .export import as_inference_data, sampled_groups, with_model_groups
+from .fitted_model import FittedModel, joined_chains, running
+from .origin import Origin, lost_arguments, outside_data, warn_of_changed_data
+from .prediction import predict
+from .predictive_check import frequencies
+from .printing import own_sites, scale_sites, short_table
 from .quantity import Quantity, whole_table
-from .replicates import by_bin, of_formula, plot_frequencies
+from .replicates import plot_frequencies
 from .storage import FORMAT, format_of, pack_origin, unpack_origin
 from .summary import PROB, Summary
 from .table import PrintedTable, as_html
-
-SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
-"""The endings of the priors' own sites that say how large a term is, or how it is shared out."""
-
-COORDINATES = re.compile(r"_(base|part\d+)$")
-"""The endings of the sites that only a sampler cares about."""
-
-REPLICATES_PLOTTED = 400
-"""This many replicates place the ends of a 90% interval to about a tenth of an sd."""
 
 
 @stored_by_public_name
@@ -81,11 +69,7 @@ class Fit:
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws, which serve `Predictive` and `log_likelihood` on the original model."""
-        if group_by_chain:
-            return dict(self.samples)
-        return {
-            n: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for n, x in self.samples.items()
-        }
+        return dict(self.samples) if group_by_chain else joined_chains(self.samples)
 
     def summary(self, sites: str | Sequence[str] | None = None, *, prob: float = PROB) -> Summary:
         """Mean, sd, central interval, ESS and R-hat by level, for the sites that you named."""
@@ -188,11 +172,11 @@ class Fit:
             args: the model's arguments, and so are any other keywords.
             extend: gives sites new levels, as in `lc.extend`.
         """
-        model = self._model("predict")
-        if extend and self._regression():
+        fitted = self._fitted("predict")
+        if extend and fitted.regression:
             raise ValueError("A Regression finds new groups in the table. Leave `extend` out.")
-        extended = _extended(model, extend) if extend else model
-        return self._predict(as_key(rng_key), extended, self.get_samples(), args, kwargs)
+        extended = handlers.extend(fitted.runnable, extend) if extend else fitted.runnable
+        return predict(as_key(rng_key), fitted, extended, args, kwargs)
 
     def plot_replicates(
         self, site: str | None = None, *, rng_key: Any = 0, prob: float = PROB, ax: Any = None
@@ -208,31 +192,9 @@ class Fit:
             prob: the mass of the intervals.
             ax: the matplotlib axes to draw in, instead of a new figure.
         """
-        prob, key, draws = _as_prob(prob), as_key(rng_key), self.get_samples()
-        model = self._on_fitted_data("plot_replicates")
-        with running(self._origin.in_float64):
-            observed = {n: x for n, x in observations(model, draws).items() if x.value is not None}
-        if site is None and len(observed) == 1:
-            (site,) = observed
-        if site not in observed:
-            raise ValueError(
-                f"`site` is {site!r}, but must name one of the model's observed sites, which are "
-                f"{listing(list(observed)) or 'none'}."
-            )
-        step = max(len(next(iter(draws.values()))) // REPLICATES_PLOTTED, 1)
-        draws = {name: x[::step] for name, x in draws.items()}
-        if self._regression():
-            with running(self._origin.in_float64):
-                found = of_formula(key, self._formula("plot_replicates")._replace(draws=draws))
-            return plot_frequencies(found, site, prob, self.converged, ax)
-        replicated, data = self._replicates(key, draws), observed[site]
-        if site not in replicated:
-            raise ValueError(f"Site {site!r} cannot be replicated. Give its distribution `sample`.")
-        found = by_bin(
-            data.real(np.asarray(data.value), 0),
-            data.real(replicated[site], 1),
-            np.ones(data.real(data.weights, 0).shape),
-        )
+        prob, fitted = _as_prob(prob), self._fitted("plot_replicates")
+        warn_of_changed_data(fitted.model, self._outside_data or {}, "plot_replicates")
+        found, site = frequencies(as_key(rng_key), fitted, site)
         return plot_frequencies(found, site, prob, self.converged, ax)
 
     def to_arviz(
@@ -256,50 +218,22 @@ class Fit:
                 the data for each.
             rng_key: a JAX key or an integer seed, for those two.
         """
-        origin, key = self._origin, as_key(rng_key)
-        coordinates = {name for name in origin.helpers if COORDINATES.search(name)}
-        posterior = {name: self.samples[name] for name in origin.order if name not in coordinates}
-        groups = {"posterior": posterior, "sample_stats": sample_stats(self._statistics)}
-        can_run = self.model is not None and not lost_arguments(origin)
-        if not (can_run or log_likelihood or posterior_predictive or prior_predictive):
-            return as_inference_data(groups, origin.axes, {})
-        model = self._on_fitted_data("to_arviz")
-        chains, count = next(iter(self.samples.values())).shape[:2]
-        with running(origin.in_float64):
-            observed = observations(model, self.get_samples())
-            data = {name: x for name, x in observed.items() if x.value is not None}
-
-            def of_data(drawn: Group, chains: int) -> Group:
-                real = {name: x.real(drawn[name], 1) for name, x in data.items() if name in drawn}
-                return {name: x.reshape(chains, count, *x.shape[1:]) for name, x in real.items()}
-
-            groups["observed_data"] = {n: x.real(np.asarray(x.value), 0) for n, x in data.items()}
-            if log_likelihood and origin.discrete:
-                warnings.warn(
-                    f"The log likelihood is left out, as it depends on {listing(origin.discrete)}, "
-                    "which were summed out. Use dist.MixtureSameFamily, or pass "
-                    "log_likelihood=False.",
-                    stacklevel=2,
-                )
-            elif log_likelihood:
-                groups["log_likelihood"] = pointwise_log_likelihood(model, self.samples, observed)
-            if posterior_predictive:
-                drawn = self._replicates(key, self.get_samples())
-                groups["posterior_predictive"] = of_data(drawn, chains)
-            if prior_predictive:
-                drawn = _from_prior(key, model, count)
-                groups["prior"] = {name: drawn[name][None] for name in posterior if name in drawn}
-                groups["prior_predictive"] = of_data(drawn, 1)
-        return as_inference_data(groups, origin.axes, observed)
+        key, sampled = as_key(rng_key), sampled_groups(self.samples, self._statistics, self._origin)
+        options = {
+            "log_likelihood": log_likelihood,
+            "posterior_predictive": posterior_predictive,
+            "prior_predictive": prior_predictive,
+        }
+        wanted = [group for group, is_wanted in options.items() if is_wanted]
+        if not wanted and (self.model is None or lost_arguments(self._origin)):
+            return as_inference_data(sampled, self._origin.axes, {})
+        fitted = self._fitted("to_arviz")
+        warn_of_changed_data(fitted.model, self._outside_data or {}, "to_arviz")
+        return with_model_groups(key, fitted, sampled, wanted)
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:
-            names = [name for name in self._origin.order if name not in self._origin.helpers]
-            if model := self._regression():
-                # The sites were drawn in an order that suits the priors, and not a reader.
-                terms = [t.label for t in predictor_of(model).structure.terms if t.label in names]
-                return list(dict.fromkeys([*terms, *names]))
-            return names
+            return own_sites(self._origin, self.model)
         names = [sites] if isinstance(sites, str) else list(sites)
         for name in names:
             if name not in self.samples:
@@ -313,53 +247,21 @@ class Fit:
         meaning = f"effect of {site}" if any(axis and axis.name == site for axis in axes) else site
         return whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
 
-    def _model(self, method: str) -> Model:
-        return whole_plates(krige_large_tables(self._own_model(method)))
-
-    def _own_model(self, method: str) -> Model:
+    def _fitted(self, method: str) -> FittedModel:
         if self.model is None:
             reason = self._lost_model.reason if self._lost_model else "could not be pickled"
             raise ValueError(
                 f"`{method}` needs the model, which {reason}. Set fit.model = model, "
                 "or define the model at the top level of a module."
             )
-        return self.model
-
-    def _on_fitted_data(self, method: str) -> Model:
-        model = with_fitted_arguments(self._model(method), self._origin, f"`{method}`")
-        then, now = self._outside_data or {}, outside_data(self.model)
-        changed = [name for name, checksum in then.items() if now.get(name, checksum) != checksum]
-        if changed:
-            warnings.warn(
-                f"The model reads {listing(changed)} from outside its arguments, and that has "
-                f"changed since the fit, so `{method}` may use data that were never fitted. "
-                "Restore it. A fit keeps its own copy of data that are passed as arguments.",
-                stacklevel=3,
-            )
-        return model
-
-    def _regression(self) -> Regression | None:
-        model = self.model
-        while isinstance(model, start_at):
-            model = model.fn
-        return model if isinstance(model, Regression) else None
-
-    def _formula(self, method: str) -> FormulaFit:
-        own, model, origin = self._own_model(method), self._regression(), self._origin
-        if model is None:
-            raise ValueError(
-                f"`{method}` needs a formula, but the model of this fit is {own!r:.80}, and not an "
-                "lc.Regression. Fit one, or use `predict` and `summary(site).differences()`."
-            )
-        with_fitted_arguments(model, origin, f"`{method}`")  # This raises if any was lost.
-        given = inspect.signature(model).bind(*origin.args, **origin.kwargs).arguments
-        chains = len(next(iter(self.samples.values())))
-        return FormulaFit.of(predictor_of(model), self.get_samples(), chains, given)
+        return FittedModel(
+            model=self.model, origin=self._origin, samples=self.samples, method=method
+        )
 
     def _ask(
         self, method: str, question: Callable[..., Quantity], prob: float, rng_key: Any = 0
     ) -> Summary:
-        fit, prob = self._formula(method), _as_prob(prob)
+        fit, prob = self._fitted(method).formula_fit(), _as_prob(prob)
         with running(self._origin.in_float64):
             if foreign := fit.foreign_terms():
                 warnings.warn(
@@ -370,25 +272,6 @@ class Fit:
                 )
             answer = question(as_key(rng_key), fit)
         return Summary([answer], prob, converged=self.converged)
-
-    def _predict(
-        self,
-        rng_key: Array,
-        extended: Model,
-        draws: Draws,
-        args: tuple[Any, ...],
-        kwargs: Arguments,
-    ) -> Group:
-        if self._regression():
-            # A formula checks its own table, and each of its latents is picked by a code.
-            with running(self._origin.in_float64):
-                found = with_replicates(rng_key, partial(extended, *args, **kwargs), draws)
-            return {name: np.array(x) for name, x in draws.items()} | found
-        return predict(rng_key, self._model("predict"), extended, draws, self._origin, args, kwargs)
-
-    def _replicates(self, rng_key: Array, draws: Draws) -> Group:
-        origin = self._origin
-        return self._predict(rng_key, self._model("predict"), draws, origin.args, origin.kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -446,25 +329,10 @@ class Fit:
         )
 
     def _tables(self) -> list[PrintedTable]:
-        origin = self._origin
-        scales = [n for n in origin.order if n in origin.helpers and n.endswith(SCALES)]
-        sites = short_table(list(map(self._quantity, self._sites(None))), "")
-        return [sites, short_table(list(map(self._quantity, scales)), "scales")][: 1 + bool(scales)]
+        scales = [self._quantity(name) for name in scale_sites(self._origin)]
+        sites = short_table([self._quantity(name) for name in self._sites(None)], "")
+        return [sites, short_table(scales, "scales")] if scales else [sites]
 
 
 def _as_prob(prob: float) -> float:
     return as_probability("prob", prob, "Try 0.95.")
-
-
-def _extended(model: Model, counts: Mapping[str, int | Sequence[int]]) -> Model:
-    return extend(model, counts)
-
-
-def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
-    try:
-        return with_replicates(rng_key, model, None, count)
-    except NotImplementedError as error:
-        raise ValueError(
-            "`prior_predictive` needs priors that can be sampled, but the model has an improper "
-            "one. Give every site a proper prior, or pass prior_predictive=False."
-        ) from error

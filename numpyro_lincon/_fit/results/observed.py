@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from numpyro import handlers
 from numpyro.distributions import Unit
 
-from ..._base.types import Message, Shape
+from ..._base.types import Draws, Message, Model, Shape
 from ..._priors.handlers import own_masks, unwrap
 
 
@@ -60,3 +62,37 @@ def replicate(site: Message) -> Array | None:
         return site["fn"].expand(point_shape(site)).sample(numpyro.prng_key())
     except NotImplementedError:
         return None
+
+
+class Observations(NamedTuple):
+    """The data of one observed site, and what multiplies each observation's log density.
+
+    `value` is None for a factor that stands for the likelihood.
+    """
+
+    value: np.ndarray | None
+    weights: np.ndarray
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.weights.all())
+
+    def real(self, x: np.ndarray, leading: int) -> np.ndarray:
+        """The entries of real observations. If any are masked, the rest lie along one axis."""
+        return x if self.is_whole else x[(slice(None),) * leading + (self.weights != 0,)]
+
+
+def observations(model: Model, draws: Draws) -> dict[str, Observations]:
+    """The model's data by site, less any site that is masked throughout."""
+    first = {name: jnp.asarray(x[0]) for name, x in draws.items()}
+    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), first)).get_trace()
+    found = {}
+    for name, site in observed_sites(trace).items():
+        value = np.broadcast_to(site["value"], point_shape(site) + site["fn"].event_shape)
+        found[name] = Observations(value.copy(), np.asarray(weight(site)))
+    if not found:
+        # Beside data a factor is a penalty. Without any, one with many terms is the likelihood.
+        factors = (s for s in trace.values() if s["type"] == "sample" and is_factor(s))
+        terms = {site["name"]: np.asarray(weight(site)) for site in factors}
+        found = {name: Observations(None, x) for name, x in terms.items() if x.size > 1}
+    return {name: data for name, data in found.items() if data.weights.any()}

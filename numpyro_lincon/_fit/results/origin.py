@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 from numpyro.primitives import Messenger
 
-from ..._base.input import Axis
+from ..._base.input import Axis, listing
+from ..._base.pickles import Lost
 from ..._base.types import Arguments, Model
 
 Axes: TypeAlias = tuple[Axis | None, ...]
@@ -36,6 +38,24 @@ class Origin(NamedTuple):
     discrete: list[str]
     notes: tuple[str, ...] = ()
     in_float64: bool = False
+
+
+def lost_arguments(origin: Origin) -> dict[Any, Lost]:
+    """By position or name, the arguments that did not survive pickling."""
+    every = [*enumerate(origin.args), *origin.kwargs.items()]
+    return {key: value for key, value in every if isinstance(value, Lost)}
+
+
+def warn_of_changed_data(model: Model, then: Mapping[str, int], method: str) -> None:
+    """Warn if the model's `outside_data` are no longer what they were `then`."""
+    now = outside_data(model)
+    if changed := [name for name, checksum in then.items() if now.get(name, checksum) != checksum]:
+        warnings.warn(
+            f"The model reads {listing(changed)} from outside its arguments, and that has "
+            f"changed since the fit, so `{method}` may use data that were never fitted. "
+            "Restore it. A fit keeps its own copy of data that are passed as arguments.",
+            stacklevel=3,
+        )
 
 
 def outside_data(model: Model | None) -> dict[str, int]:

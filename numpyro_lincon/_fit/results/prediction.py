@@ -4,70 +4,39 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection
 from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import Predictive
 from numpyro.primitives import Messenger
 
 from ..._base.input import listing
-from ..._base.numpyro_private import HANDLER_LOCK, was_scanned
 from ..._base.pickles import Lost
-from ..._base.tracing import Staged
 from ..._base.types import Arguments, Draws, Message, Model
-from ..._inference.checks import NeedsFloat64, check_indices, check_model
-from .observed import is_factor, observed_sites, replicate, unmasked
-from .origin import Origin
+from ..._inference.checks import NeedsFloat64, check_model
+from .fitted_model import FittedModel, Group, running
+from .observed import is_factor
+from .origin import lost_arguments
 from .row_effects import Outline, is_same, outline, stale_sites, summed_out_by_row
-
-REPLICATE, SCANNED = "replicate of ", "replicate in scan of "
-"""The prefixes of the sites that carry replicates out of `Predictive`."""
-
-
-@contextmanager
-def running(in_float64: bool) -> Iterator[None]:
-    """The setting in which a fitted model is run again."""
-    with HANDLER_LOCK, jax.enable_x64(True) if in_float64 else nullcontext():
-        yield
-
-
-def lost_arguments(origin: Origin) -> dict[Any, Lost]:
-    """By position or name, the arguments that did not survive pickling."""
-    every = [*enumerate(origin.args), *origin.kwargs.items()]
-    return {key: value for key, value in every if isinstance(value, Lost)}
-
-
-def with_fitted_arguments(model: Model, origin: Origin, purpose: str) -> Model:
-    for key, lost in lost_arguments(origin).items():
-        name = repr(key) if isinstance(key, str) else f"at position {key}"
-        raise ValueError(
-            f"{purpose} needs the arguments that the model was fitted to, but the one {name} "
-            f"{lost.reason}. Do this before saving the fit, or define that argument at the top "
-            "level of a module."
-        )
-    return partial(model, *origin.args, **origin.kwargs)
+from .simulation import with_replicates
 
 
 def predict(
-    rng_key: Array,
-    model: Model,
-    extended: Model,
-    draws: Draws,
-    origin: Origin,
-    args: tuple[Any, ...],
-    kwargs: Arguments,
-) -> dict[str, np.ndarray]:
-    """Every site for each draw. `extended` is the fitted `model` with any new levels."""
-    with running(origin.in_float64):
-        if not _is_fitted_data(model, origin, args, kwargs):
+    rng_key: Array, fitted: FittedModel, extended: Model, args: tuple[Any, ...], kwargs: Arguments
+) -> Group:
+    """Every site for each draw. `extended` is the runnable model with any new levels."""
+    draws = fitted.draws
+    with running(fitted.origin.in_float64):
+        if fitted.regression:
+            # A formula checks its own table, and each of its latents is picked by a code.
+            return _with_draws(rng_key, partial(extended, *args, **kwargs), draws)
+        if not _is_fitted_data(fitted, args, kwargs):
             extended = _OtherRows(extended)
         try:
             args, kwargs = _checked(extended, draws, args, kwargs)
@@ -78,9 +47,20 @@ def predict(
             if needs_float64:
                 args, kwargs = _checked(extended, draws, args, kwargs)
                 draws = {n: x.astype(float) if x.dtype.kind == "f" else x for n, x in draws.items()}
-            is_same_data = _is_fitted_data(model, origin, args, kwargs)
             bound = partial(extended, *args, **kwargs)
-            return _predict(rng_key, bound, model, draws, origin, is_same_data)
+            is_same_data = _is_fitted_data(fitted, args, kwargs)
+            draws = _kept_draws(rng_key, bound, fitted, draws, is_same_data)
+            return _with_draws(rng_key, bound, draws)
+
+
+def replicated_data(rng_key: Array, fitted: FittedModel) -> Group:
+    """The prediction on the arguments that the model was fitted to."""
+    return predict(rng_key, fitted, fitted.runnable, fitted.origin.args, fitted.origin.kwargs)
+
+
+def _with_draws(rng_key: Array, model: Model, draws: Draws) -> Group:
+    # The copies keep an edit of the prediction from reaching the fit.
+    return {n: np.array(x) for n, x in draws.items()} | with_replicates(rng_key, model, draws)
 
 
 class _OtherRows(Messenger):
@@ -99,6 +79,7 @@ class _OtherRows(Messenger):
 def _checked(
     model: Model, draws: Draws, args: tuple[Any, ...], kwargs: Arguments
 ) -> tuple[tuple[Any, ...], Arguments]:
+    """The arguments as the model is to get them, once `check_model` has passed them."""
     try:
         return check_model(model, args, kwargs, purpose="predict")
     except IndexError:
@@ -114,40 +95,41 @@ def _checked(
         return check_model(fitted, args, kwargs, purpose="predict")
 
 
-def _is_fitted_data(model: Model, origin: Origin, args: tuple[Any, ...], kwargs: Arguments) -> bool:
+def _is_fitted_data(fitted: FittedModel, args: tuple[Any, ...], kwargs: Arguments) -> bool:
+    origin = fitted.origin
     try:
-        bind = inspect.signature(model).bind_partial
+        bind = inspect.signature(fitted.runnable).bind_partial
         new, old = bind(*args, **kwargs).arguments, bind(*origin.args, **origin.kwargs).arguments
     except (TypeError, ValueError):
         return False
     return is_same(new, {k: None if isinstance(x, Lost) else x for k, x in old.items()})
 
 
-def _predict(
-    rng_key: Array, bound: Model, model: Model, draws: Draws, origin: Origin, is_same_data: bool
-) -> dict[str, np.ndarray]:
+def _kept_draws(
+    rng_key: Array, bound: Model, fitted: FittedModel, draws: Draws, is_same_data: bool
+) -> Draws:
+    """The draws that carry over to the `bound` model, with those of the summed-out latents."""
+    origin = fitted.origin
     # Under `obs_mask` the response is a deterministic site, which holds the fitted data.
     draws = {name: x for name, x in draws.items() if f"{name}_unobserved" not in draws}
     latents = {*draws, *origin.discrete}
     new = outline(bound, latents)
 
     @cache
-    def fitted() -> Outline | None:
-        if lost_arguments(origin):
-            return None
-        return outline(with_fitted_arguments(model, origin, "`predict`"), latents)
+    def old() -> Outline | None:
+        return None if lost_arguments(origin) else outline(fitted.on_fitted_data(), latents)
 
     shapes = {name: x.shape[1:] for name, x in draws.items()}
     discrete = [name for name in origin.discrete if name in new.latents]
-    by_row = summed_out_by_row(fitted() or new, discrete) if discrete else []
+    by_row = summed_out_by_row(old() or new, discrete) if discrete else []
     shared = [name for name in discrete if name not in by_row]
     shared_key, row_key = (jax.random.fold_in(rng_key, i) for i in range(2))
     if shared:
         purpose = f"Drawing {listing(shared)}, which the fit summed out,"
-        inferred = _infer(shared_key, with_fitted_arguments(model, origin, purpose), draws, shared)
+        inferred = _infer(shared_key, fitted.on_fitted_data(purpose), draws, shared)
         draws = {**draws, **inferred}
         shapes |= {name: x.shape[1:] for name, x in inferred.items()}
-    stale = stale_sites(new, fitted, shapes, is_same_data)
+    stale = stale_sites(new, old, shapes, is_same_data)
     draws = {
         name: x
         for name, x in draws.items()
@@ -157,19 +139,11 @@ def _predict(
     if by_row and new.passed:
         given = _given_responses(bound, new, by_row, stale, set(shared) - stale)
         draws |= _infer(row_key, given, draws, by_row)
-    _check_prediction(bound, draws)
-    # The copies keep an edit of the prediction from reaching the fit.
-    return {**{n: np.array(x) for n, x in draws.items()}, **with_replicates(rng_key, bound, draws)}
-
-
-def _check_prediction(model: Model, draws: Draws) -> None:
-    first = {name: x[:1] for name, x in draws.items()}
-    staged = Staged(lambda x: {**x, **Predictive(model, x)(jax.random.key(0))}, first)
-    check_indices(staged, (first,), {name: x.shape[1:] for name, x in staged.outputs.items()})
+    return draws
 
 
 def _infer(rng_key: Array, model: Model, draws: Draws, sites: list[str]) -> Draws:
-    """Discrete latents from their law given each draw and the observed sites."""
+    """Draw discrete latents from their law given each draw and the observed sites."""
     predictive = Predictive(model, draws, infer_discrete=True, return_sites=sites)
     with warnings.catch_warnings():
         # funsor asks for float64 for an indicator, which needs no such precision.
@@ -203,42 +177,3 @@ class _Held(Messenger):
     def process_message(self, msg: Message) -> None:
         if msg["type"] == "sample" and msg["name"] in self._names:
             msg.update(is_observed=True, infer={**msg["infer"], "enumerate": None})
-
-
-def with_replicates(
-    rng_key: Array, model: Model, draws: Draws | None, num_samples: int | None = None
-) -> dict[str, np.ndarray]:
-    """What `Predictive` returns, with a fresh draw in place of each observed site.
-
-    The model itself goes on with the observed value, so that a site which is both modelled and
-    used as a predictor, or a response's own lag, is still the one that was passed.
-    """
-    undrawable: set[str] = set()
-
-    def replicated() -> None:
-        sites = handlers.trace(model).get_trace()
-        for name, site in observed_sites(sites).items():
-            drawn = replicate(site)
-            if drawn is None:
-                undrawable.add(name)
-                continue
-            numpyro.deterministic((SCANNED if was_scanned(site) else REPLICATE) + name, drawn)
-            whole = name.removesuffix("_observed")
-            if f"{whole}_unobserved" in sites and whole in sites:
-                mixed = jnp.where(unmasked(site, but_for_all=True), drawn, sites[whole]["value"])
-                numpyro.deterministic(REPLICATE + whole, mixed)
-
-    found = jax.device_get(Predictive(replicated, draws, num_samples=num_samples)(rng_key))
-    for label in [name for name in found if name.startswith((REPLICATE, SCANNED))]:
-        drawn, name = found.pop(label), label.removeprefix(REPLICATE).removeprefix(SCANNED)
-        if label.startswith(SCANNED) and found[name].shape == drawn.shape:
-            # Past the end of the data `scan` has drawn a path already, and its steps stay together.
-            drawn = np.where((found[name] == found[name][0]).all(0), drawn, found[name])
-        found[name] = drawn
-    if undrawable:
-        warnings.warn(
-            f"The prediction leaves out {listing(sorted(undrawable))}, whose distribution has no "
-            "`sample` method. Give it one to have the response drawn.",
-            stacklevel=5,
-        )
-    return {name: x for name, x in found.items() if name not in undrawable}

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ..._base.types import Model
+from ..._regression import predictor_of
+from .fitted_model import regression_in
+from .origin import Origin
 from .quantity import Quantity
 from .summary import PROB, rows_of
 from .table import PrintedTable, Row, table_of
@@ -11,8 +15,29 @@ from .table import PrintedTable, Row, table_of
 ROWS_PRINTED, ROWS_AT_EACH_END = 10, 3
 """Printing a fit shows a site of up to ten entries whole, and otherwise its two ends."""
 
+SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
+"""The endings of the priors' own sites that say how large a term is, or how it is shared out."""
+
+
+def own_sites(origin: Origin, model: Model | None) -> list[str]:
+    """The sites that the user named, in the order for a reader."""
+    names = [name for name in origin.order if name not in origin.helpers]
+    return list(dict.fromkeys([name for name in [*_site_order(model), *names] if name in names]))
+
+
+def _site_order(model: Model | None) -> list[str]:
+    """A formula's terms as they were written. They were drawn in an order that suits the priors."""
+    regression = regression_in(model)
+    return [term.label for term in predictor_of(regression).structure.terms] if regression else []
+
+
+def scale_sites(origin: Origin) -> list[str]:
+    """The priors' own sites that say how large a term is, or how it is shared out."""
+    return [name for name in origin.order if name in origin.helpers and name.endswith(SCALES)]
+
 
 def short_table(sites: Sequence[Quantity], corner: str) -> PrintedTable:
+    """A table of the sites, in which a long one shows only its two ends."""
     rows: dict[str, Row] = {}
     omitted = {}
     for site in sites:
