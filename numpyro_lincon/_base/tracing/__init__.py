@@ -1,13 +1,15 @@
 """All that knows jaxprs or XLA."""
 
+from .flow import Call, Flow, Node, ancestors, needed_steps, sources_of
 from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Slot, TracedFunction, slots_in
-from .host import Call, Flow, HostRun, Node, ancestors, as_declared
+from .host import HostFlow, HostRun, as_declared
 from .indexing import MANY_ROWS, with_cheap_indexing
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
-from .numpy_rules import ENTRYWISE, INDEXING, REARRANGING, REDUCING, RULES, greatest_starts
+from .numpy_rules import greatest_starts
 from .precision import forget_conversions, in_64_bits
-from .programs import Jaxpr, all_steps, constants, inner_programs, needed_steps
+from .primitives import Pattern, with_inner_steps
+from .programs import Jaxpr, all_steps, constants
 from .staging import (
     Staged,
     compile_in,
@@ -20,21 +22,18 @@ from .staging import (
 from .sums import with_cheap_sums
 
 __all__ = [
-    "ENTRYWISE",
-    "INDEXING",
     "MANY_ROWS",
-    "REARRANGING",
-    "REDUCING",
-    "RULES",
     "Call",
     "Dependence",
     "Evaluation",
     "Flow",
     "Gain",
+    "HostFlow",
     "HostRun",
     "Jaxpr",
     "Kind",
     "Node",
+    "Pattern",
     "Slot",
     "Staged",
     "TracedFunction",
@@ -51,13 +50,14 @@ __all__ = [
     "greatest_starts",
     "in_64_bits",
     "in_this_context",
-    "inner_programs",
     "needed_steps",
     "release_freed_memory",
     "scalar_factors",
     "slots_in",
     "small_product",
+    "sources_of",
     "tuning_options",
     "with_cheap_indexing",
     "with_cheap_sums",
+    "with_inner_steps",
 ]

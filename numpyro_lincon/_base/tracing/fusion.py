@@ -17,6 +17,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..arrays import einsum, is_concrete, vecmat
+from ..jax_private import with_metadata
 from .programs import Jaxpr, all_steps
 
 T = TypeVar("T")
@@ -59,8 +60,6 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     """
     if not _marks_calls():
         return function()
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     packed, unpack = _pack(traced.consts)
 
@@ -70,7 +69,7 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     if traced.effects or not _loops_are_small(traced.jaxpr) or _needs_runtime(run, packed):
         outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
     else:
-        marked = xla_metadata_call(run, inlineable="false", **{_MARK: "true"})
+        marked = with_metadata(run, inlineable="false", **{_MARK: "true"})
         outputs, _ = jax.lax.optimization_barrier(marked(packed))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

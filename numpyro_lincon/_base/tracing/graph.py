@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,26 +12,27 @@ import jax.numpy as jnp
 
 from ..arrays import is_concrete
 from ..types import Numeric, PyTree
-from .programs import all_steps, is_literal, needed_steps, run_steps, variables
+from .flow import Call, Evaluator, Flow, Node, picked, sources_of
+from .programs import all_steps
 
 
 @dataclass(frozen=True, eq=False)
 class Slot:
     """Stands for an array that the traced function computes."""
 
-    variable: Any
+    variable: Node
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.variable.aval.shape
+        return self.variable.shape
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
 
-def slots_in(tree: PyTree) -> list[Any]:
-    """The variables of the program that the slots in `tree` stand for."""
+def slots_in(tree: PyTree) -> list[Node]:
+    """The nodes that the slots in `tree` stand for."""
     return [x.variable for x in jax.tree.leaves(tree) if isinstance(x, Slot)]
 
 
@@ -40,9 +41,8 @@ class TracedFunction:
 
     Attributes:
         outputs: what it returned, with a `Slot` for each traced array. Known values stay.
-        inputs: the variable of each entry of the dict.
-        steps: its operations, in order.
-        producers: the step that makes each variable.
+        inputs: the node of each entry of the dict.
+        largest_size: the number of entries in the largest array that it computes.
     """
 
     def __init__(self, function: Callable[[Any], PyTree], examples: Mapping[Any, Any]) -> None:
@@ -53,44 +53,43 @@ class TracedFunction:
             return [x for x in returned[0] if not is_concrete(x)]
 
         traced = jax.make_jaxpr(flat)(*examples.values())
-        self.program, self.steps = traced.jaxpr, traced.jaxpr.eqns
-        self.constants = dict(zip(self.program.constvars, traced.consts, strict=True))
-        self.inputs = dict(zip(examples, self.program.invars, strict=True))
-        results = (x.val if is_literal(x) else Slot(x) for x in self.program.outvars)
+        self.flow = Flow(traced)
+        self.inputs = dict(zip(examples, self.flow.inputs, strict=True))
+        results = (x.constant if _is_number(x) else Slot(x) for x in self.flow.outputs)
         leaves = [x if is_concrete(x) else next(results) for x in returned[0]]
         self.outputs = jax.tree.unflatten(returned[1], leaves)
-        self.producers = {x: step for step in self.steps for x in step.outvars}
-        self._sources = {x: frozenset([key]) for key, x in self.inputs.items()}
-        for step in self.steps:
-            self._sources |= dict.fromkeys(step.outvars, self.sources_of(step.invars))
-
-    @property
-    def largest_size(self) -> int:
-        """The number of entries in the largest array that it computes."""
-        made = [*self.program.invars, *(x for s in all_steps(self.program) for x in s.outvars)]
-        return max(1, *(getattr(x.aval, "size", 0) for x in made))
-
-    def sources_of(self, operands: Iterable[Any]) -> frozenset[Any]:
-        return frozenset().union(*(self._sources.get(x, ()) for x in variables(operands)))
+        made = [*self.flow.inputs, *(x for step in all_steps(traced) for x in step.outvars)]
+        self.largest_size = max([1, *(getattr(x.aval, "size", 0) for x in made)])
 
     def sources(self, tree: PyTree) -> frozenset[Any]:
         """The inputs that the slots in `tree` depend on."""
-        return self.sources_of(slots_in(tree))
+        return frozenset(picked(self.inputs, sources_of(slots_in(tree))))
 
 
-class Evaluation:
-    """One run of a `TracedFunction`, which computes each step once, when it is first needed.
+def _is_number(node: Node) -> bool:
+    return node.name == "constant" and not node.shape and is_concrete(node.constant)
 
-    `bypassed` has products that are to pass one operand on unchanged, by their output variable.
+
+class Evaluation(Evaluator):
+    """One run of a `TracedFunction`, whose inputs go by name and whose outputs are trees.
+
+    Args:
+        bypassed: for the result of each product that is to be left out, the operand to pass on.
     """
 
     def __init__(
         self,
         graph: TracedFunction,
         inputs: Mapping[Any, Numeric],
-        bypassed: Mapping[Any, Any] | None = None,
+        bypassed: Mapping[Node, Node] | None = None,
     ) -> None:
-        self._graph, self._bypassed, self._known = graph, bypassed or {}, dict(graph.constants)
+        def bypass(call: Call, given: list[Numeric]) -> Numeric:
+            if not bypassed or call.name != "mul" or (result := call.outputs[0]) not in bypassed:
+                return None
+            return jnp.broadcast_to(given[call.inputs.index(bypassed[result])], result.shape)
+
+        super().__init__({}, bypass)
+        self._graph = graph
         self.give(inputs)
 
     def give(self, inputs: Mapping[Any, Numeric]) -> None:
@@ -110,23 +109,5 @@ class Evaluation:
 
     def __call__(self, tree: PyTree, with_effects: bool = False) -> PyTree:
         """`tree` with its slots filled. `with_effects` also runs steps such as debug prints."""
-        pending: list[Any] = []
-        for step in needed_steps(self._graph.steps, slots_in(tree), self._known, with_effects):
-            result: Any = step.outvars[0] if step.outvars else None
-            if result in self._bypassed:
-                self._run(pending)
-                operand, pending = self._known[self._bypassed[result]], []
-                self._known[result] = jnp.broadcast_to(operand, result.aval.shape)
-            else:
-                pending.append(step)
-        self._run(pending)
-        return jax.tree.map(lambda x: self._known[x.variable] if isinstance(x, Slot) else x, tree)
-
-    def _run(self, steps: list[Any]) -> None:
-        made = [x for step in steps for x in step.outvars]
-        used = variables(x for step in steps for x in step.invars)
-        inputs = list(used - set(made))
-        results = run_steps(
-            self._graph.program, steps, inputs, made, [*map(self._known.get, inputs)]
-        )
-        self._known.update(zip(made, results, strict=True))
+        found = iter(self.values(slots_in(tree), self._graph.flow.effects if with_effects else ()))
+        return jax.tree.map(lambda x: next(found) if isinstance(x, Slot) else x, tree)

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..types import Numeric, PyTree
-from .host import PLAIN_CALLS, Call, Flow, HostRun
+from .flow import Call, rewritten
+from .host import HostRun
 from .numpy_rules import gathered_places, greatest_starts
 
 MANY_ROWS = 2**14
@@ -98,10 +99,9 @@ def _layout_of(call: Call, host: HostRun) -> SortedCodes | None:
 def with_cheap_indexing(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same function of arrays, whose gradient is cheaper. It allows no forward derivative."""
 
-    def rewritten(*args: PyTree) -> PyTree:
+    def cheap(*args: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
-        leaves = jax.tree.leaves(args)
-        host = HostRun(leaves.__getitem__)
+        host = HostRun({})
 
         def instead(call: Call, given: list[Numeric]) -> Array | None:
             layout = _layout_of(call, host)
@@ -110,7 +110,7 @@ def with_cheap_indexing(function: Callable[..., PyTree]) -> Callable[..., PyTree
             flat = jnp.ravel(given[0])
             return _take(flat.size, flat, layout).reshape(call.outputs[0].shape)
 
-        results = Flow(traced, PLAIN_CALLS).run(leaves, instead)
+        results = rewritten(traced, jax.tree.leaves(args), instead)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return rewritten
+    return cheap

@@ -1,6 +1,6 @@
 """Prove from a traced program how its outputs depend on its inputs.
 
-Every proof errs on one side: an operation that is not listed here counts as nonlinear.
+Every proof errs on one side: an operation that is not linear by the table counts as nonlinear.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..types import PyTree
+from .flow import Call, Node, needed_steps, sources_of
 from .graph import Slot, TracedFunction, slots_in
-from .programs import inner_programs, is_literal, needed_steps, variables
 
 
 class Kind(IntEnum):
@@ -30,56 +30,29 @@ class Kind(IntEnum):
 
 
 _SAME_ENTRIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
-_LINEAR = _SAME_ENTRIES | {"concatenate", "cumsum", "neg", "reduce_sum", "rev", "slice", "split"}
-_LINEAR |= {"stack", "tile", "transpose", "unstack"}
-_SUMS = {"add", "add_any", "pad", "sub"}
-_PRODUCTS = {"dot_general", "mul"}
 
-_LINEAR_OPERANDS = {
-    "div": slice(1),
-    "dynamic_slice": slice(1),
-    "dynamic_update_slice": slice(2),
-    "gather": slice(1),
-    "scatter": slice(0, 3, 2),
-    "scatter-add": slice(0, 3, 2),
-    "select_n": slice(1, None),
-    **dict.fromkeys(_LINEAR | _SUMS, slice(None)),
+_POWERS: dict[str, tuple[float, ...]] = {
+    "mul": (1, 1),
+    "div": (1, -1),
+    "sqrt": (0.5,),
+    "rsqrt": (-0.5,),
 }
-"""The operands in which a step is linear. Its other operands decide the slopes."""
+_POWERS |= dict.fromkeys(_SAME_ENTRIES, (1,))
+"""The operations that multiply powers of their operands."""
 
 
-def _kind_after(step: Any, kinds: list[Kind]) -> Kind:
-    name, worst = step.primitive.name, max(kinds, default=Kind.CONSTANT)
+def _kind_after(call: Call, kinds: list[Kind]) -> Kind:
+    worst = max(kinds, default=Kind.CONSTANT)
     if worst <= Kind.FREE:
         return worst
-    linear = [kinds.index(worst)] if name in _PRODUCTS else []
-    linear += range(len(kinds))[_LINEAR_OPERANDS.get(name, slice(0))]
+    linear = [kinds.index(worst)] if call.primitive.is_product else []
+    linear += call.primitive.linear_operands(len(kinds))
     slopes = max((k for i, k in enumerate(kinds) if i not in linear), default=Kind.CONSTANT)
-    if slopes > Kind.FREE or any(
-        x.aval.dtype not in (np.float32, np.float64) for x in step.outvars
-    ):
+    if slopes > Kind.FREE or call.outputs[0].aval.dtype not in (np.float32, np.float64):
         return Kind.NONLINEAR
     if slopes == Kind.FREE:
         return max(worst, Kind.AFFINE)
     return max(worst, Kind.FIXED_SLOPES) if Kind.FREE in kinds else worst
-
-
-def _propagate(steps: list[Any], kinds: dict[Any, Kind], bypassed: dict[Any, Any]) -> None:
-    def kind(x: Any) -> Kind:
-        return Kind.CONSTANT if is_literal(x) else kinds.get(x, Kind.CONSTANT)
-
-    for step in steps:
-        operands = [kind(x) for x in step.invars]
-        if step.primitive.name == "jit" and max(operands, default=0) > Kind.FREE:
-            (called,) = inner_programs(step)
-            inner: Any = getattr(called, "jaxpr", called)
-            kinds.update(zip(inner.invars, operands, strict=True))
-            _propagate(inner.eqns, kinds, {})
-            kinds.update(zip(step.outvars, [kind(x) for x in inner.outvars], strict=True))
-        elif step.outvars and step.outvars[0] in bypassed:
-            kinds[step.outvars[0]] = kind(bypassed[step.outvars[0]])
-        else:
-            kinds.update(dict.fromkeys(step.outvars, _kind_after(step, operands)))
 
 
 class Dependence:
@@ -89,21 +62,22 @@ class Dependence:
         self, graph: TracedFunction, chosen: Collection[Any], bypassed: dict[Any, Any] | None = None
     ) -> None:
         self._graph, self._chosen = graph, frozenset(chosen)
-        self._kinds = {
-            x: Kind.FIXED if key in chosen else Kind.FREE for key, x in graph.inputs.items()
-        }
-        _propagate(graph.steps, self._kinds, bypassed or {})
+        self._kinds = kinds = defaultdict[Node, Kind](lambda: Kind.CONSTANT)
+        kinds |= {x: Kind.FIXED if key in chosen else Kind.FREE for key, x in graph.inputs.items()}
+        for call in graph.flow.calls:
+            kind = _kind_after(call, [kinds[x] for x in call.inputs])
+            for x in call.outputs:
+                kinds[x] = kinds[bypassed[x]] if bypassed and x in bypassed else kind
 
     def __call__(self, tree: PyTree) -> Kind:
-        kinds = (self._kinds.get(x, Kind.CONSTANT) for x in slots_in(tree))
-        return max(kinds, default=Kind.CONSTANT)
+        return max((self._kinds[x] for x in slots_in(tree)), default=Kind.CONSTANT)
 
     def multipliers(self, tree: PyTree) -> set[Any]:
         """The chosen inputs that scale others through a curve, as `a` does in exp(a) * z."""
         graph, found = self._graph, set[Any]()
-        for step in needed_steps(graph.steps, slots_in(tree)):
-            if step.primitive.name == "mul" and len(variables(step.invars)) == 2:
-                straight, curved = sorted(map(Slot, step.invars), key=self)
+        for call in needed_steps(slots_in(tree)):
+            if call.name == "mul":
+                straight, curved = sorted(map(Slot, call.inputs), key=self)
                 if Kind.FREE < self(straight) < self(curved) == Kind.NONLINEAR:
                     found |= graph.sources(curved) - graph.sources(straight)
         return found & self._chosen
@@ -127,67 +101,59 @@ def find_gains(
     A factor depends on other inputs alone. It is one number, or for the inputs in `by_entry` it may
     have one for each entry.
     """
-    users = defaultdict[Any, list[Any]](list, {x: [None] for x in slots_in(tree)})
-    for step in needed_steps(graph.steps, slots_in(tree)):
-        for x in step.invars:
-            if not is_literal(x):
-                users[x].append(step)
+    users = defaultdict[Node, list[Call | None]](list, {x: [None] for x in slots_in(tree)})
+    for call in needed_steps(slots_in(tree)):
+        for x in call.inputs:
+            users[x].append(call)
+    of_chosen = sources_of(graph.inputs[key] for key in chosen)
 
     def follow(key: Any) -> Gain:
-        x, gain, is_in_place = graph.inputs[key], Gain([], {}), key in by_entry
-        while len(users[x]) == 1 and (step := users[x][0]) and len(step.outvars) == 1:
-            name, result = step.primitive.name, step.outvars[0]
-            others = [operand for operand in step.invars if operand is not x]
-            sources = graph.sources_of(others)
-            is_in_place &= name == "mul" and result.aval.shape == x.aval.shape
-            if name == "mul" and sources and sources.isdisjoint(chosen):
-                factor = others[0] if is_in_place else _one_number(graph, others[0])
-                if factor is None:
+        x, gain, is_in_place = graph.inputs[key], Gain(factors=[], bypassed={}), key in by_entry
+        while len(users[x]) == 1 and (call := users[x][0]) and len(call.outputs) == 1:
+            result, others = call.outputs[0], [other for other in call.inputs if other is not x]
+            sources = sources_of(others)
+            is_in_place &= call.name == "mul" and result.shape == x.shape
+            if not _is_proportional(call, x):
+                break
+            if sources:
+                factor = others[0] if is_in_place else _one_number(others[0])
+                if call.name != "mul" or sources & of_chosen or factor is None:
                     break
                 gain.factors.append(Slot(factor))
                 gain.bypassed[result] = x
-            elif sources or not _is_proportional(step, x):
-                break
             x = result
         return gain
 
     return {key: follow(key) for key in chosen}
 
 
-def _is_proportional(step: Any, operand: Any) -> bool:
-    """Whether a step, whose other operands are constant, scales with this one."""
-    name = step.primitive.name
-    if name in ("div", "dynamic_slice", "gather"):
-        return step.invars[0] is operand
-    is_linear = name in _PRODUCTS or (name in _LINEAR and len(step.invars) == 1)
-    return is_linear and step.outvars[0].aval.dtype == operand.aval.dtype
+def _is_proportional(call: Call, operand: Node) -> bool:
+    """Whether a step scales with this operand, if its others are held."""
+    linear = [call.inputs[i] for i in call.primitive.linear_operands(len(call.inputs))]
+    is_linear = call.primitive.is_product or linear == [operand]
+    return is_linear and call.outputs[0].aval.dtype == operand.aval.dtype
 
 
-def _one_number(graph: TracedFunction, x: Any) -> Any:
-    """The variable of one entry that `x` repeats, or None."""
-    while math.prod(x.aval.shape) != 1:
-        step = graph.producers.get(x)
-        if step is None or step.primitive.name not in _SAME_ENTRIES:
+def _one_number(x: Node) -> Node | None:
+    """The node of one entry that `x` repeats, or None."""
+    while math.prod(x.shape) != 1:
+        if x.name not in _SAME_ENTRIES:
             return None
-        x = step.invars[0]
+        x = x.inputs[0]
     return x
 
 
 def scalar_factors(graph: TracedFunction, value: Any) -> list[tuple[Slot, float]] | None:
     """Numbers and their powers, whose product times a constant array is `value`, or None."""
 
-    def factors(x: Any, power: float) -> list[tuple[Slot, float]] | None:
-        if not graph.sources_of([x]):
+    def factors(x: Node, power: float) -> list[tuple[Slot, float]] | None:
+        if not x.sources:
             return []
-        if math.prod(x.aval.shape) == 1:
+        if math.prod(x.shape) == 1:
             return [(Slot(x), power)]
-        step = graph.producers.get(x)
-        name = step.primitive.name if step and step.invars[0].aval.dtype == x.aval.dtype else ""
-        powers = {"mul": (1, 1), "div": (1, -1), "sqrt": (0.5,), "rsqrt": (-0.5,)}
-        powers |= dict.fromkeys(_SAME_ENTRIES, (1,))
-        if step is None or name not in powers:
+        if x.name not in _POWERS or x.inputs[0].aval.dtype != x.aval.dtype:
             return None
-        parts = [factors(y, power * p) for y, p in zip(step.invars, powers[name], strict=False)]
+        parts = [factors(y, power * p) for y, p in zip(x.inputs, _POWERS[x.name], strict=True)]
         return None if None in parts else [pair for part in parts for pair in part or ()]
 
     return factors(value.variable, 1) if isinstance(value, Slot) else []

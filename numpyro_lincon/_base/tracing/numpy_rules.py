@@ -1,17 +1,19 @@
-"""What JAX's simpler operations compute, in NumPy.
+"""What JAX's operations compute, in NumPy.
 
-A rule takes an operation's parameters, the shape of its result and its inputs.
+A rule takes an operation's parameters, the type of its result and its inputs. Its caller casts what
+it returns to that type.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from jax import lax
-from scipy import special
+from jax.core import ShapedArray
 
 from ..types import Numeric, Shape
 
@@ -19,117 +21,36 @@ Parameters: TypeAlias = dict[str, Any]
 Rule: TypeAlias = Callable[..., Numeric]
 
 
-def _divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """XLA rounds a quotient of integers towards zero."""
+def divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Divide as XLA does, which rounds a quotient of integers towards zero."""
     return (x - np.fmod(x, y)) // y if x.dtype.kind in "iu" else x / y
 
 
-def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+def select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     return reduce(lambda kept, i: np.where(which == i, cases[i], kept), range(len(cases)), cases[0])
 
 
-def _entrywise(function: Callable[..., Numeric]) -> Rule:
-    return lambda _, __, *inputs: function(*inputs)
-
-
-def _round(parameters: Parameters, _: Shape, x: np.ndarray) -> np.ndarray:
+def rounded(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
     if parameters["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(x)
     return np.trunc(x + np.copysign(0.5, x))
 
 
-_FUNCTIONS: dict[str, Callable[..., Numeric]] = {
-    "abs": np.abs,
-    "add": np.add,
-    "and": np.bitwise_and,
-    "ceil": np.ceil,
-    "clamp": lambda low, x, high: np.clip(x, low, high),
-    "convert_element_type": np.asarray,
-    "copy": np.asarray,
-    "cos": np.cos,
-    "device_put": np.asarray,
-    "div": _divide,
-    "eq": np.equal,
-    "exp": np.exp,
-    "expm1": np.expm1,
-    "floor": np.floor,
-    "ge": np.greater_equal,
-    "gt": np.greater,
-    "is_finite": np.isfinite,
-    "le": np.less_equal,
-    "lgamma": special.gammaln,
-    "log": np.log,
-    "log1p": np.log1p,
-    "logistic": special.expit,
-    "lt": np.less,
-    "max": np.maximum,
-    "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
-    "not": np.invert,
-    "or": np.bitwise_or,
-    "pow": np.power,
-    "rem": np.fmod,
-    "select_n": _select,
-    "sign": np.sign,
-    "sin": np.sin,
-    "sqrt": np.sqrt,
-    "square": np.square,
-    "stop_gradient": np.asarray,
-    "sub": np.subtract,
-    "tanh": np.tanh,
-    "xor": np.bitwise_xor,
-}
-
-ENTRYWISE: dict[str, Rule] = {
-    **{name: _entrywise(function) for name, function in _FUNCTIONS.items()},
-    "integer_pow": lambda p, _, x: x ** p["y"],
-    "round": _round,
-}
-"""Operations that make each entry of the result from the same entry of each input."""
+def broadcast(parameters: Parameters, result: ShapedArray, x: np.ndarray) -> np.ndarray:
+    added = [
+        axis for axis in range(len(result.shape)) if axis not in parameters["broadcast_dimensions"]
+    ]
+    return np.broadcast_to(np.expand_dims(x, added), result.shape)
 
 
-def _broadcast(parameters: Parameters, shape: Shape, x: np.ndarray) -> np.ndarray:
-    added = [axis for axis in range(len(shape)) if axis not in parameters["broadcast_dimensions"]]
-    return np.broadcast_to(np.expand_dims(x, added), shape)
-
-
-def _slice(parameters: Parameters, _: Shape, x: np.ndarray) -> np.ndarray:
+def static_slice(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
     strides = parameters["strides"] or (1,) * x.ndim
     return x[tuple(map(slice, parameters["start_indices"], parameters["limit_indices"], strides))]
 
 
-def _reshape(parameters: Parameters, shape: Shape, x: np.ndarray) -> np.ndarray:
+def reshape(parameters: Parameters, result: ShapedArray, x: np.ndarray) -> np.ndarray:
     order = parameters["dimensions"]
-    return (x if order is None else x.transpose(order)).reshape(shape)
-
-
-REARRANGING: dict[str, Rule] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda p, _, *pieces: np.concatenate(pieces, p["dimension"]),
-    "reshape": _reshape,
-    "rev": lambda p, _, x: np.flip(x, p["dimensions"]),
-    "slice": _slice,
-    "squeeze": lambda _, shape, x: x.reshape(shape),
-    "stack": lambda p, _, *pieces: np.stack(pieces, p["axis"]),
-    "transpose": lambda p, _, x: x.transpose(p["permutation"]),
-}
-"""Operations that move entries about and change none."""
-
-
-def _reduction(function: Callable[..., Numeric]) -> Rule:
-    return lambda parameters, _, x: function(x, tuple(parameters["axes"]))
-
-
-REDUCING: dict[str, Rule] = {
-    "reduce_and": _reduction(np.bitwise_and.reduce),
-    "reduce_max": _reduction(np.max),
-    "reduce_min": _reduction(np.min),
-    "reduce_or": _reduction(np.bitwise_or.reduce),
-    "reduce_prod": _reduction(np.prod),
-    "reduce_sum": _reduction(np.sum),
-}
+    return (x if order is None else x.transpose(order)).reshape(result.shape)
 
 
 def _along(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
@@ -167,8 +88,10 @@ def gathered_places(
     return tuple(places)
 
 
-def _gather(parameters: Parameters, shape: Shape, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    found = np.broadcast_to(x[gathered_places(parameters, x.shape, indices)], shape)
+def gather(
+    parameters: Parameters, result: ShapedArray, x: np.ndarray, indices: np.ndarray
+) -> np.ndarray:
+    found = np.broadcast_to(x[gathered_places(parameters, x.shape, indices)], result.shape)
     if parameters["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return found
     is_outside = ((indices < 0) | (indices > greatest_starts(parameters, x.shape))).any(-1)
@@ -176,33 +99,118 @@ def _gather(parameters: Parameters, shape: Shape, x: np.ndarray, indices: np.nda
     return np.where(is_outside, np.asarray(parameters["fill_value"]).astype(x.dtype), found)
 
 
-def _dynamic_slice(_: Parameters, shape: Shape, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    first = np.clip(np.array(starts, np.int64), 0, np.subtract(x.shape, shape))
-    return x[tuple(map(slice, first, first + shape))]
+def dynamic_slice(
+    _: Parameters, result: ShapedArray, x: np.ndarray, *starts: np.ndarray
+) -> np.ndarray:
+    first = np.clip(np.array(starts, np.int64), 0, np.subtract(x.shape, result.shape))
+    return x[tuple(map(slice, first, first + result.shape))]
 
 
-INDEXING: dict[str, Rule] = {"gather": _gather, "dynamic_slice": _dynamic_slice}
-"""Operations that read their first input at the places that the others give."""
-
-
-def _iota(parameters: Parameters, shape: Shape) -> np.ndarray:
+def iota(parameters: Parameters, result: ShapedArray) -> np.ndarray:
     axis = parameters["dimension"]
-    return np.broadcast_to(_along(np.arange(shape[axis]), axis, len(shape)), shape)
+    return np.broadcast_to(
+        _along(np.arange(result.shape[axis]), axis, len(result.shape)), result.shape
+    )
 
 
-def _cumulative_sum(parameters: Parameters, _: Shape, x: np.ndarray) -> np.ndarray:
+def cumsum(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
     axis = parameters["axis"]
     flipped = (axis,) if parameters["reverse"] else ()
     return np.flip(np.cumsum(np.flip(x, flipped), axis), flipped)
 
 
-RULES: dict[str, Rule] = {
-    **ENTRYWISE,
-    **REARRANGING,
-    **REDUCING,
-    **INDEXING,
-    "argmax": lambda p, _, x: np.argmax(x, p["axes"][0]),
-    "argmin": lambda p, _, x: np.argmin(x, p["axes"][0]),
-    "cumsum": _cumulative_sum,
-    "iota": _iota,
-}
+def product(
+    parameters: Parameters, result: ShapedArray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """Contract two arrays. Floats are summed in 64 bits, to hide how many threads NumPy has."""
+    summed, paired = parameters["dimension_numbers"]
+
+    def as_matrices(x: np.ndarray, side: int) -> np.ndarray:
+        own = [axis for axis in range(x.ndim) if axis not in (*summed[side], *paired[side])]
+        groups = paired[side], own, summed[side]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in groups]
+        x = x.transpose([axis for axes in groups for axis in axes]).reshape(sizes)
+        return x.astype(float) if x.dtype.kind == "f" else x
+
+    return (as_matrices(left, 0) @ as_matrices(right, 1).mT).reshape(result.shape)
+
+
+def scatter(combine: Callable[..., Any]) -> Rule:
+    """The rule of a scatter, which writes where the gather with its layout would read."""
+
+    def rule(
+        parameters: Parameters,
+        result: ShapedArray,
+        x: np.ndarray,
+        indices: np.ndarray,
+        new: np.ndarray,
+    ) -> np.ndarray:
+        own = parameters["dimension_numbers"]
+        dropped = (*own.inserted_window_dims, *own.operand_batching_dims)
+        widths = (new.shape[axis] for axis in own.update_window_dims)
+        reading = {
+            "dimension_numbers": lax.GatherDimensionNumbers(*own),
+            "slice_sizes": [
+                1 if axis in dropped else next(widths) for axis in range(len(result.shape))
+            ],
+        }
+        is_kept = ((indices >= 0) & (indices <= greatest_starts(reading, result.shape))).all(-1)
+        is_kept |= parameters["mode"] == lax.GatherScatterMode.CLIP
+        is_kept = np.broadcast_to(np.expand_dims(is_kept, own.update_window_dims), new.shape)
+        places = np.ravel_multi_index(gathered_places(reading, result.shape, indices), result.shape)
+        flat = x.flatten()
+        combine(flat, np.broadcast_to(places, new.shape)[is_kept], new[is_kept])
+        return flat.reshape(result.shape)
+
+    return rule
+
+
+def update_slice(
+    _: Parameters, result: ShapedArray, x: np.ndarray, new: np.ndarray, *starts: np.ndarray
+) -> np.ndarray:
+    first, x = (
+        np.clip(np.array(starts, np.int64), 0, np.subtract(result.shape, new.shape)),
+        x.copy(),
+    )
+    x[tuple(map(slice, first, first + new.shape))] = new
+    return x
+
+
+def pad(
+    parameters: Parameters, result: ShapedArray, x: np.ndarray, filling: np.ndarray
+) -> np.ndarray:
+    """Pad before, between and after the entries. A negative width crops."""
+    sources, targets = [], []
+    for (before, _, between), old, new in zip(
+        parameters["padding_config"], x.shape, result.shape, strict=True
+    ):
+        places = before + (between + 1) * np.arange(old)
+        sources.append(np.flatnonzero((places >= 0) & (places < new)))
+        targets.append(places[sources[-1]])
+    padded = np.full(result.shape, filling)
+    padded[np.ix_(*targets)] = x[np.ix_(*sources)]
+    return padded
+
+
+def eigh(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> list[np.ndarray]:
+    """Eigenvectors and eigenvalues. As in JAX, they are NaN for a matrix that is not finite."""
+    is_finite = np.isfinite(x).all((-2, -1), keepdims=True)
+    triangle: Literal["L", "U"] = "L" if parameters["lower"] else "U"
+    values, vectors = np.linalg.eigh(np.where(is_finite, x, 0).astype(float), triangle)
+    return [np.where(is_finite, vectors, np.nan), np.where(is_finite[..., 0], values, np.nan)]
+
+
+def qr(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> list[np.ndarray]:
+    return list(
+        np.linalg.qr(x.astype(float), "complete" if parameters["full_matrices"] else "reduced")
+    )
+
+
+def split(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> list[np.ndarray]:
+    return np.split(x, np.cumsum(parameters["sizes"][:-1], dtype=int), parameters["axis"])
+
+
+def platform_index(parameters: Parameters, _: ShapedArray) -> int:
+    """The branch that JAX would take on a CPU."""
+    names = parameters["platforms"]
+    return next(i for i, own in enumerate(names) if own is None or "cpu" in own)

@@ -9,7 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..types import Model, Numeric, PyTree
+from ..types import Numeric, PyTree
+from .flow import Evaluator, Flow, Node, ancestors, needed_steps
 from .fusion import compiler_options
-from .interpreter import numpy_work, run_in_numpy
-from .programs import Jaxpr, all_steps, constants, is_literal, needed_steps, run_steps, variables
+from .host import NUMPY_WORK, HostFlow, HostRun, numpy_work
+from .programs import Jaxpr, all_steps, constants
 from .turns import factorizes_stacks, in_turn
 
 PROGRAMS_KEPT = 18
@@ -45,9 +46,6 @@ than this, a plain loop loses few, and spares a quarter of the kernels."""
 LIGHT = {"xla_backend_optimization_level": 0}
 """This compiles about twice as fast, and runs a few times as slowly."""
 
-NUMPY_WORK = 5e7
-"""Three runs through this many entries take NumPy about half a second, and compiling takes more."""
-
 _compiled: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -59,7 +57,6 @@ class Staged:
 
     Attributes:
         constants: those arrays, to be passed back in as the first argument.
-        steps: the operations that it needs.
         outputs: the shapes and dtypes of what it returns.
     """
 
@@ -68,53 +65,52 @@ class Staged:
     ) -> None:
         # A new function each time keeps JAX from returning an earlier trace, with earlier data.
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-        traced, self.outputs = trace(*examples)
-        self.program, self.constants = traced.jaxpr, list(traced.consts)
-        self.steps, self._inputs = (
-            _needed(self.program.eqns, self.program.outvars),
-            [*self.program.constvars],
-        )
-        if lifts_numbers:
-            self.steps = [
-                step.replace(invars=[*map(self._lifted, step.invars)]) for step in self.steps
-            ]
-        self._inputs += self.program.invars
-
-    def _lifted(self, operand: Any) -> Any:
-        """A float that is written into the program becomes one more constant."""
-        if not is_literal(operand) or not jnp.issubdtype(operand.aval.dtype, jnp.floating):
-            return operand
-        self.constants.append(np.asarray(operand.val, operand.aval.dtype))
-        self._inputs.append(type(self.program.invars[0])(operand.aval.update(weak_type=False)))
-        return self._inputs[-1]
-
-    def _run(self, steps: list[Any], inputs: list[Any], outputs: list[Any], values: Any) -> Any:
-        return run_steps(self.program, steps, inputs, outputs, values)
+        self._traced, self.outputs = trace(*examples)
+        self._flow = flow = Flow(self._traced, opened=())
+        self._steps = needed_steps(flow.outputs, also=flow.effects)
+        used = dict.fromkeys([*(x for call in self._steps for x in call.inputs), *flow.outputs])
+        closed_over = set(map(id, self._traced.consts))
+        self._lifted = [
+            x
+            for x in used
+            if x.name == "constant"
+            if id(x.constant) in closed_over or (lifts_numbers and x.kind == "f")
+        ]
+        self.constants = [
+            x.constant if id(x.constant) in closed_over else np.asarray(x.constant, x.aval.dtype)
+            for x in self._lifted
+        ]
 
     def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
+        return self._result(self._known(constants, args))
+
+    def _known(self, constants: list[Array], args: PyTree) -> dict[Node, Numeric]:
         values = [*constants, *jax.tree.leaves(args)]
-        flat = self._run(self.steps, self._inputs, self.program.outvars, values)
+        return dict(zip([*self._lifted, *self._flow.inputs], values, strict=False))
+
+    def _result(self, known: dict[Node, Numeric]) -> PyTree:
+        flat = Evaluator(known).values(self._flow.outputs, self._flow.effects)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
+    @cached_property
+    def _on_host(self) -> HostFlow:
+        return HostFlow(self._traced)
+
+    @property
+    def numpy_work(self) -> float:
+        """About how many entries `in_numpy` goes through, or infinity if it would need JAX."""
+        return numpy_work(needed_steps(self._on_host.outputs, also=self._on_host.effects))
+
     def in_numpy(self, *args: PyTree) -> PyTree:
-        """The result, with nothing compiled. The `numpy_work` of `steps` must be finite."""
-        values = [*self.constants, *jax.tree.leaves(args)]
-        flat = run_in_numpy(self.steps, self._inputs, self.program.outvars, values)
+        """The result, with nothing compiled."""
+        run = HostRun(dict(zip(self._on_host.inputs, jax.tree.leaves(args), strict=True)))
+        flat = run.values(self._on_host.outputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def uses(self, *args: PyTree) -> PyTree:
         """For each array in `args`, whether the result depends on it."""
-        used = variables([*self.program.outvars, *(x for step in self.steps for x in step.invars)])
-        return jax.tree.unflatten(
-            jax.tree.structure(args), [x in used for x in self.program.invars]
-        )
-
-    def calls(self, steps: list[Any], constants: list[Array], *args: PyTree) -> list[Model]:
-        """Each of `steps` as a function of nothing, with the inputs that it gets at `args`."""
-        inputs = [x for step in steps for x in step.invars if not is_literal(x)]
-        values = [*constants, *jax.tree.leaves(args)]
-        found = self._run(_needed(self.steps, inputs), self._inputs, inputs, values)
-        return [partial(self._run, [step], inputs, step.outvars, found) for step in steps]
+        used = set(ancestors(self._flow.outputs))
+        return jax.tree.unflatten(jax.tree.structure(args), [x in used for x in self._flow.inputs])
 
     def given(self, constants: list[Array], *fixed: PyTree) -> Callable[..., PyTree]:
         """The function of the remaining arguments. What does not need them is computed now.
@@ -122,40 +118,21 @@ class Staged:
         XLA would repeat that work in every turn of a loop, and the log factorials of Poisson
         counts cost more than the rest of a gradient.
         """
-        values = [*constants, *jax.tree.leaves(fixed)]
-        known, unknown = self._inputs[: len(values)], self._inputs[len(values) :]
-        early, late = _split(self.steps, set(unknown))
-        late = _needed(late, self.program.outvars)
-        made = {*unknown, *(x for step in late for x in step.outvars)}
-        used = [*(x for step in late for x in step.invars), *self.program.outvars]
-        shared = list(dict.fromkeys(x for x in used if not is_literal(x) and x not in made))
-        results = self._run(_needed(early, shared), known, shared, values)
+        known = self._known(constants, fixed)
+        remaining = [x for x in self._flow.inputs if x not in known]
+        varying, early = set(remaining), []
+        for call in self._steps:
+            if call.step.effects or not varying.isdisjoint(call.inputs):
+                varying.update(call.outputs)
+            # XLA fuses these two into their users, which is cheaper than reading a stored copy.
+            elif call.name not in ("broadcast_in_dim", "iota"):
+                early += call.outputs
+        known |= zip(early, Evaluator(known).values(early), strict=True)
 
         def rest(*args: PyTree) -> PyTree:
-            values = [*results, *jax.tree.leaves(args)]
-            flat = self._run(late, [*shared, *unknown], self.program.outvars, values)
-            return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+            return self._result(known | dict(zip(remaining, jax.tree.leaves(args), strict=True)))
 
         return rest
-
-
-def _needed(steps: list[Any], outputs: list[Any]) -> list[Any]:
-    return needed_steps(steps, outputs, with_effects=True)
-
-
-def _split(steps: list[Any], varying: set[Any]) -> tuple[list[Any], list[Any]]:
-    """The steps that can run before `varying` is known, and those to run afterwards."""
-    early, late = [], []
-    for step in steps:
-        if step.effects or not varying.isdisjoint(variables(step.invars)):
-            varying.update(step.outvars)
-            late.append(step)
-            continue
-        early.append(step)
-        # XLA fuses these into their users, which is cheaper than reading a stored copy.
-        if step.primitive.name in ("broadcast_in_dim", "iota"):
-            late.append(step)
-    return early, late
 
 
 def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -173,14 +150,12 @@ def compile_in(
     pool: ThreadPoolExecutor,
     function: Callable[..., PyTree],
     *examples: PyTree,
-    known_by: Model | None = None,
     is_light: bool = False,
 ) -> Future[Any]:
     """Start to compile `function`, unless the same program has been compiled before.
 
     Programs are told apart by their whole text and all their constants, so changed code or data
-    never meet an old result. A function that is derived from another, and numbers its checks
-    afresh in each trace, is `known_by` that other one.
+    never meet an old result.
     """
     traced = jax.jit(lambda *args: function(*args), keep_unused=True).trace(*examples)
     lowered, options = (
@@ -189,9 +164,6 @@ def compile_in(
     )
     where = jax.default_backend(), jax.default_device.value, options, lowered.in_tree
     text = lowered.as_text() + repr((where, lowered.out_tree))
-    if known_by is not None:
-        traced = jax.jit(lambda *args: known_by(*args), keep_unused=True).trace(*examples)
-        text = traced.lower().as_text() + repr((where, lowered.out_tree, function.__qualname__))
     key, takes_turns = _digest(text, constants(traced.jaxpr)), factorizes_stacks(traced.jaxpr.jaxpr)
 
     def compile_once() -> Any:
@@ -219,7 +191,7 @@ def for_few_runs(
 ) -> Callable[..., PyTree]:
     """`function` in NumPy if it is small. Otherwise it compiles, and a call waits for that."""
     staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
-    if numpy_work(staged.steps) <= NUMPY_WORK:
+    if staged.numpy_work <= NUMPY_WORK:
         return staged.in_numpy
     data = jax.device_put(staged.constants)
     program = compile_in(pool, staged, data, *examples, is_light=is_light)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import matvec
-from .host import PLAIN_CALLS, Call, Flow
+from .flow import Call, rewritten
 from .indexing import MANY_ROWS
 
 WIDTH = 256
@@ -37,10 +37,10 @@ def with_cheap_sums(energy: Callable[[Array], Array]) -> Callable[[Array], Array
     """The same scalar function. Most of the sums arise in its gradient, so that is rewritten."""
 
     def both(x: Array) -> tuple[Array, Array]:
-        flow = Flow(jax.make_jaxpr(jax.value_and_grad(energy))(x), PLAIN_CALLS)
-        value, gradient = flow.run([x], _long_total)
+        traced = jax.make_jaxpr(jax.value_and_grad(energy))(x)
+        value, gradient = rewritten(traced, [x], _long_total)
         return value, gradient
 
-    rewritten = jax.custom_vjp(lambda x: both(x)[0])
-    rewritten.defvjp(both, lambda gradient, weight: (weight * gradient,))
-    return rewritten
+    cheap = jax.custom_vjp(lambda x: both(x)[0])
+    cheap.defvjp(both, lambda gradient, weight: (weight * gradient,))
+    return cheap

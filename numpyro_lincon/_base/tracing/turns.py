@@ -13,12 +13,8 @@ from typing import Any
 
 import jax
 
+from .primitives import primitive_of
 from .programs import Jaxpr, all_steps
-
-FACTORIZATIONS = frozenset(
-    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "ormqr", "qr"}
-    | {"hessenberg", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-)
 
 SMALL_WORK = 10_000
 """jaxlib keeps under 200,000 operations in one thread, and a factorization takes fewer than 20 for
@@ -28,7 +24,7 @@ _turn = threading.Lock()
 
 
 def factorizes_stacks(program: Jaxpr) -> bool:
-    steps = (step for step in all_steps(program) if step.primitive.name in FACTORIZATIONS)
+    steps = (step for step in all_steps(program) if primitive_of(step).factorizes)
     return any(_is_spread(*(x.aval.shape for x in step.invars)) for step in steps)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._base.tracing import all_steps, inner_programs, needed_steps, slots_in
+from ..._base.tracing import needed_steps, slots_in, sources_of, with_inner_steps
 from ..._inference.coordinates import Blueprint, Target
 from ..._inference.for_numpyro import dense_sites
 
@@ -13,9 +13,6 @@ DENSE_WORK = 2 * 300**3
 
 SMALL_SITE = 8
 """A site of up to this many values adds little to the cost of the dense block."""
-
-MIXING = ("dot_general", "conv_general_dilated", "triangular_solve", "cumsum", "scan", "while")
-"""Operations through which the data may see only combinations of a site's entries."""
 
 
 def dense_target(blueprint: Blueprint) -> Target:
@@ -37,9 +34,8 @@ def usual_target(blueprint: Blueprint) -> Target:
     large = [name for name in target.roles.block if math.prod(blueprint.shapes[name]) > SMALL_SITE]
     if len(large) != 1:
         return target
-    for step in needed_steps(graph.steps, slots_in(target.roles.likelihood)):
-        if large[0] in graph.sources_of(step.invars):
-            inner = (x for program in inner_programs(step) for x in all_steps(program))
-            if any(x.primitive.name in MIXING for x in (step, *inner)):
-                return target
+    for call in needed_steps(slots_in(target.roles.likelihood)):
+        is_reached = sources_of(call.inputs) & graph.inputs[large[0]].sources
+        if is_reached and any(known.sums_entries for _, known in with_inner_steps(call.step)):
+            return target
     return Target(blueprint, block_work=0)

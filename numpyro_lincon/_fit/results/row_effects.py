@@ -20,15 +20,12 @@ from numpyro import handlers
 from numpyro.distributions import Normal
 
 from ..._base.numpyro_private import was_scanned
-from ..._base.tracing import all_steps, inner_programs
+from ..._base.tracing import Call, Flow, Node, needed_steps, with_inner_steps
 from ..._base.types import Message, Model, Shape
 from ..._inference.coordinates import feasible_value
 from ..._priors.distributions import SubspaceDistribution
 from ..._priors.handlers import SiteNames, unwrap
 from .observed import is_factor
-
-MIXING = ("cum", "scan", "while", "sort", "rev", "conv_", "fft", "triangular", "concatenate", "pad")
-"""The names of the operations that keep an array's length but move values along it start so."""
 
 
 class LatentUse(NamedTuple):
@@ -69,7 +66,7 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
     names = SiteNames(handlers.seed(model, 0))
 
     def marked(site: Message) -> Any:
-        if site["type"] == "deterministic" and names.helpers & _coordinates_of(site["name"]):
+        if site["type"] == "deterministic" and names.coordinates_of(site["name"]):
             return None if was_scanned(site) else checkpoint_name(site["value"], site["name"])
         if site["type"] != "sample" or site["is_observed"] or was_scanned(site):
             return None
@@ -85,7 +82,7 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
         leaves = jax.tree.leaves([s["fn"] for s in sites.values() if s["type"] == "sample"])
         return [x for x in leaves if isinstance(x, jax.Array)]
 
-    steps = _needed_steps(jax.make_jaxpr(parameters)().jaxpr)
+    steps = needed_steps(Flow(jax.make_jaxpr(parameters)(), opened=()).outputs)
     own = {
         name: site
         for name, site in sites.items()
@@ -100,7 +97,7 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
     constrained = {
         name: _latent(site, steps, is_by_row=False)
         for name, site in sites.items()
-        if name in latents and name not in names.helpers and _is_exchangeable(name, sites)
+        if name in latents and name not in names.helpers and _is_exchangeable(name, names, sites)
     }
     return Outline(
         latents=plain,
@@ -112,66 +109,50 @@ def outline(model: Model, latents: Collection[str]) -> Outline:
     )
 
 
-def _coordinates_of(name: str) -> set[str]:
-    return {f"{name}_base", f"{name}_free_base"}
-
-
-def _is_exchangeable(name: str, sites: Mapping[str, Message]) -> bool:
+def _is_exchangeable(name: str, names: SiteNames, sites: Mapping[str, Message]) -> bool:
     """Whether one of our priors maps it from independent normals, unlike a field on a graph."""
-    bases = (sites[base] for base in _coordinates_of(name) if base in sites)
+    bases = (sites[base] for base in names.coordinates_of(name) if base in sites)
     is_normal = any(b["type"] == "sample" and isinstance(unwrap(b["fn"]), Normal) for b in bases)
     return is_normal and sites[name]["type"] == "deterministic" and not was_scanned(sites[name])
 
 
-def _needed_steps(program: Any) -> list[Any]:
-    needed, steps = set(map(id, program.outvars)), []
-    for step in reversed(program.eqns):
-        if not needed.isdisjoint(map(id, step.outvars)):
-            needed.update(map(id, step.invars))
-            steps.append(step)
-    return steps[::-1]
-
-
-def _latent(site: Message, steps: list[Any], is_by_row: bool) -> LatentUse:
+def _latent(site: Message, steps: list[Call], is_by_row: bool) -> LatentUse:
     """Follow the site's value through the steps that lead to any distribution's parameters."""
     shape = np.shape(site["value"])
-    reached: set[int] = set()
+    reached: set[Node] = set()
     is_indexed = False
-    for step in steps:
-        inputs = [id(variable) in reached for variable in step.invars]
+    for call in steps:
+        inputs = [x in reached for x in call.inputs]
         if any(inputs):
-            if inputs[0] and _picks_rows(step) and step.invars[0].aval.shape[:1] == shape[:1]:
+            if inputs[0] and _picks_rows(call) and call.inputs[0].shape[:1] == shape[:1]:
                 # Past this point the entries stand wherever the codes have put them.
                 is_indexed = True
                 continue
-            is_by_row = is_by_row and _keeps_rows(step, inputs, shape)
-        if any(inputs) or (step.primitive.name == "name" and step.params["name"] == site["name"]):
-            reached.update(map(id, step.outvars))
-    return LatentUse(shape, is_indexed, is_by_row and not is_indexed, was_scanned(site))
+            is_by_row = is_by_row and _keeps_rows(call, inputs, shape)
+        if any(inputs) or (call.name == "name" and call.step.params["name"] == site["name"]):
+            reached.update(call.outputs)
+    return LatentUse(
+        shape=shape,
+        is_indexed=is_indexed,
+        is_by_row=is_by_row and not is_indexed,
+        is_scanned=was_scanned(site),
+    )
 
 
-def _with_inner(step: Any) -> list[Any]:
-    return [step, *(inner for program in inner_programs(step) for inner in all_steps(program))]
+def _picks_rows(call: Call) -> bool:
+    gathers = (step for step, _ in with_inner_steps(call.step) if step.primitive.name == "gather")
+    return any(0 in step.params["dimension_numbers"].start_index_map for step in gathers)
 
 
-def _picks_rows(step: Any) -> bool:
-    gathers = (s for s in _with_inner(step) if s.primitive.name == "gather")
-    return any(0 in s.params["dimension_numbers"].start_index_map for s in gathers)
-
-
-def _keeps_rows(step: Any, inputs: list[bool], shape: Shape) -> bool:
-    if step.primitive.name == "dot_general":
-        summed, _ = step.params["dimension_numbers"]
+def _keeps_rows(call: Call, inputs: list[bool], shape: Shape) -> bool:
+    if call.name == "dot_general":
+        summed, _ = call.step.params["dimension_numbers"]
         if any(is_reached and 0 in axes for is_reached, axes in zip(inputs, summed, strict=True)):
             return False
-    if any(_mixes(inner) for inner in _with_inner(step)):
-        return False
-    return all(variable.aval.shape[:1] == shape[:1] for variable in step.outvars)
-
-
-def _mixes(step: Any) -> bool:
-    axis = step.params.get("axis", step.params.get("dimension", 0))
-    return step.primitive.name.startswith(MIXING) and axis == 0
+    for step, known in with_inner_steps(call.step):
+        if known.mixes_rows and step.params.get("axis", step.params.get("dimension", 0)) == 0:
+            return False
+    return all(x.shape[:1] == shape[:1] for x in call.outputs)
 
 
 def stale_sites(

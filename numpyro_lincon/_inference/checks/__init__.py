@@ -1,6 +1,5 @@
 """Find what is wrong with a model or its data, before any fit or prediction."""
 
-from .indices import check_indices
 from .model import NeedsFloat64, check_batch, check_model
 
-__all__ = ["NeedsFloat64", "check_batch", "check_indices", "check_model"]
+__all__ = ["NeedsFloat64", "check_batch", "check_model"]

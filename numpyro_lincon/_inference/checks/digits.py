@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._base.input import column_array, is_column, not_numbers
 from ..._base.tracing import Flow, HostRun, Node, ancestors, as_declared
-from ..._base.types import Numeric
 from .survey import Survey, where_data_enter
 
 Numbers: TypeAlias = Counter[float]
@@ -70,7 +69,7 @@ class Rounding:
     """
 
     def __init__(self, survey: Survey, in_32_bits: bool) -> None:
-        self._flow, self._store = survey.flow, _in_32_bits if in_32_bits else as_declared
+        self._survey, self._store = survey, _in_32_bits if in_32_bits else as_declared
         nodes = ancestors(survey.parts)
         self._entering = where_data_enter(nodes, survey.parts)
         if not in_32_bits:
@@ -80,8 +79,9 @@ class Rounding:
                 exposed.update([] if exposed.isdisjoint(node.inputs) else [node])
             self._entering = [node for node in self._entering if node in exposed]
 
-    def loss(self, inputs: Callable[[int], Numeric], data: Mapping[str, Any]) -> Loss | None:
+    def loss(self, row: list[np.ndarray], data: Mapping[str, Any]) -> Loss | None:
         """The worst that happens to one data set, if it is noticeable."""
+        inputs = self._survey.inputs(row)
         exact, actual = HostRun(inputs, _exact), HostRun(inputs, self._store)
         worst = None
         for node in self._entering:
@@ -105,7 +105,7 @@ class Rounding:
 
         JAX turns it into a float as it traces, so no one trace tells it from a float.
         """
-        wide = single_numbers(self._flow)
+        wide = single_numbers(self._survey.flow)
         new = narrow - wide
         for x in wide:
             is_large = _INT32.max < abs(x) < 2**63 and x.is_integer()

@@ -124,11 +124,11 @@ class _Check:
         args, kwargs = self.arguments(choice)
         return Survey(lambda row: self._model(*args, **kwargs, **row), self._first, self._is_fit)
 
-    def _data_sets(self) -> Iterator[tuple[int, Any, dict[str, Any]]]:
-        """The number of each, the inputs of the trace, and all its arrays by name."""
+    def _data_sets(self) -> Iterator[tuple[int, list[np.ndarray], dict[str, Any]]]:
+        """The number of each, its own arrays, and all its arrays by name."""
         for i in range(self.total):
             row = {name: np.asarray(x[i]) for name, x in self._batched.items()}
-            yield i, Survey.inputs(list(row.values())), {**self._data, **row}
+            yield i, list(row.values()), {**self._data, **row}
 
     def run(self, reports_frozen: bool) -> _Findings:
         """Raise for what is surely wrong in every data set, and return the rest."""
@@ -151,11 +151,11 @@ class _Check:
             return None
         found.doubts.extend(self._check_sites(survey, reports_frozen))
         indices, rounding = IndexCheck(survey), Rounding(survey, in_32_bits=False)
-        for i, inputs, data in self._data_sets():
-            for fault in indices.faults(HostRun(inputs), data, self._is_fit):
+        for i, row, data in self._data_sets():
+            for fault in indices.faults(HostRun(survey.inputs(row)), data, self._is_fit):
                 kind = found.out_of_range if fault.is_out_of_range else found.missing_labels
                 kind.setdefault(i, fault.message)
-            if loss := rounding.loss(inputs, data):
+            if loss := rounding.loss(row, data):
                 found.losses[i] = loss
         arrays = [*self._data.values(), *self._batched.values()]
         if jax.enable_x64.value or not is_at_risk(survey.flow, arrays):
@@ -165,12 +165,12 @@ class _Check:
     def _check_sites(self, survey: Survey, reports_frozen: bool) -> list[str]:
         if self._is_fit:
             check_recordable(survey)
-        _, inputs, data = next(self._data_sets())
+        _, row, data = next(self._data_sets())
         shapes = {name: np.shape(x) for name, x in data.items()}
         given = {name: getattr(x, "shape", None) for name, x in self._given.items()}
         shapes |= {name: shape for name, shape in given.items() if isinstance(shape, tuple)}
         doubts = list(crossed_rows(survey, shapes, self._is_fit))
-        missing = find_missing(survey, HostRun(inputs), self._data, self._is_fit)
+        missing = find_missing(survey, HostRun(survey.inputs(row)), self._data, self._is_fit)
         if missing and self._is_fit:
             raise ValueError(missing)
         doubts += [missing] if missing else []
@@ -185,7 +185,7 @@ class _Check:
         else:
             if loss := rounding.loss_in_single_number(narrow_numbers):
                 return {0: loss}
-            losses = {i: rounding.loss(inputs, data) for i, inputs, data in self._data_sets()}
+            losses = {i: rounding.loss(row, data) for i, row, data in self._data_sets()}
         return {i: loss for i, loss in losses.items() if loss}
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +11,14 @@ from jax import lax
 
 from ..._base.input import listing
 from ..._base.tracing import (
-    INDEXING,
-    REARRANGING,
-    RULES,
     Call,
     Flow,
     HostRun,
     Node,
+    Pattern,
     ancestors,
     greatest_starts,
+    needed_steps,
 )
 from .reach import spread
 from .survey import RANDOM, Survey
@@ -82,26 +79,21 @@ class IndexCheck:
     def _calls(self, flow: Flow) -> list[Call]:
         """The steps that index, or have a body that does."""
         if flow not in self._watched:
-            live = {node.call for node in ancestors(flow.outputs)}
+            steps = needed_steps(flow.outputs)
             self._watched[flow] = [
-                call
-                for call in flow.calls
-                if call in live and (_is_watched(call) or any(map(self._calls, call.bodies)))
+                x for x in steps if _is_watched(x) or any(map(self._calls, x.bodies))
             ]
         return self._watched[flow]
 
-    def _inputs_read(self, flow: Flow) -> int:
-        """The bits of the inputs that the indices in a body depend on."""
-        read = []
-        for call in self._calls(flow):
-            read += call.inputs if call.bodies else call.inputs[1:]
-        return reduce(or_, (node.sources for node in read), 0)
+    def _nodes_read(self, flow: Flow) -> list[Node]:
+        """The indices in a body, and all that its own bodies take."""
+        return [x for call in self._calls(flow) for x in call.inputs[0 if call.bodies else 1 :]]
 
     def _readings(self, flow: Flow, values: HostRun) -> Iterator[_Reading]:
         for call in self._calls(flow):
             node, given = call.outputs[0], call.inputs[1:]
             if call.bodies:
-                for body, inner in values.inside(call, self._inputs_read):
+                for body, inner in values.inside(call, self._nodes_read):
                     yield from self._readings(body, inner)
             elif flow is not self._survey.flow or _is_worth_reading(given):
                 indices, written = [values(x) for x in given], [_written(x, values) for x in given]
@@ -165,7 +157,7 @@ def _clamps(node: Node) -> bool:
 
 
 def _is_watched(call: Call) -> bool:
-    if call.step.primitive.name not in INDEXING or len(call.inputs) < 2:
+    if call.name not in ("gather", "dynamic_slice") or len(call.inputs) < 2:
         return False
     node = call.outputs[0]
     return all(node.shape) and (_clamps(node) or call.inputs[1].has_rules)
@@ -186,8 +178,9 @@ def _greatest(node: Node) -> np.ndarray:
 def _written(node: Node, values: HostRun) -> np.ndarray:
     """An index as it was before the step `where(index < 0, index + length, index)`."""
     inputs = node.inputs
-    if node.name in REARRANGING or node.name == "convert_element_type":
-        return RULES[node.name](node.parameters, node.shape, *(_written(x, values) for x in inputs))
+    is_cast = node.name == "convert_element_type" and node.primitive.rule is not None
+    if is_cast or node.primitive.pattern is Pattern.REARRANGING:
+        return node.applied_to(*(_written(x, values) for x in inputs))
     if node.name == "select_n" and inputs[-1].name == "add":
         return np.broadcast_to(values(inputs[1]), node.shape).astype(np.int64)
     return values(node).astype(np.int64)

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..._base.tracing import ENTRYWISE, INDEXING, REARRANGING, REDUCING, RULES, HostRun, Node
+from ..._base.tracing import HostRun, Node, Pattern
 from .survey import is_data
 
 Marks = dict[Node, np.ndarray]
@@ -29,23 +29,22 @@ def spread(marks: Marks, nodes: list[Node], values: HostRun, is_nan: bool) -> Ma
 
 
 def _passed_on(node: Node, marks: Marks, values: HostRun, is_nan: bool) -> np.ndarray | None:
-    name, inputs = node.name, node.inputs
+    name, pattern, inputs = node.name, node.primitive.pattern, node.inputs
     given = [marks.get(x, np.broadcast_to(False, x.shape)) for x in inputs]
-    if name == "select_n":
+    if name == "select_n" and pattern is Pattern.ENTRYWISE:
         return _selected(node, given, values, is_nan)
-    if name in ENTRYWISE:
+    if pattern is Pattern.ENTRYWISE:
         found = reduce(np.logical_or, given)
         if name in ("mul", "and") and not is_nan:
             for x, marked in zip(inputs, given, strict=True):
                 found = found & (marked | (values(x) != 0)) if is_data(x) else found
         return found
-    if name in REARRANGING:
-        return RULES[name](node.parameters, node.shape, *given)
-    if name in REDUCING:
+    if pattern is Pattern.REARRANGING:
+        return node.applied_to(*given)
+    if pattern is Pattern.REDUCING:
         return np.asarray(given[0].any(tuple(node.parameters["axes"])))
-    if name in INDEXING and all(is_data(x) and x not in marks for x in inputs[1:]):
-        parameters = {**node.parameters, "fill_value": False}
-        return RULES[name](parameters, node.shape, given[0], *map(values, inputs[1:]))
+    if pattern is Pattern.INDEXING and all(is_data(x) and x not in marks for x in inputs[1:]):
+        return node.applied_to(given[0], *map(values, inputs[1:]), fill_value=False)
     if name == "dot_general" and is_nan:
         return _in_product(node, *given)
     return None if is_nan else np.array(True)
@@ -58,11 +57,10 @@ def _selected(
     anywhere = reduce(np.logical_or, given)
     if not is_data(which):
         return None if is_nan else anywhere
-    select = RULES["select_n"]
-    found = select({}, node.shape, values(which), *given[1:]) | given[0]
+    found = node.applied_to(values(which), *given[1:]) | given[0]
     # NumPyro puts -inf in the place of the density of an impossible value, which hides nothing.
     are_infinite = [np.isinf(values(x)) if is_data(x) else np.array(False) for x in cases]
-    return found | (anywhere & select({}, node.shape, values(which), *are_infinite))
+    return found | (anywhere & node.applied_to(values(which), *are_infinite))
 
 
 def _in_product(node: Node, left: np.ndarray, right: np.ndarray) -> np.ndarray | None:

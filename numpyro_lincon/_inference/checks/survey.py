@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from ..._base.numpyro_private import HANDLER_LOCK, was_scanned
-from ..._base.tracing import Flow, Node
+from ..._base.tracing import Flow, HostFlow, Node
 from ..._base.types import Message, Model, Numeric, PyTree, Shape
 from ..._priors.handlers import CoordinateHandler, Site, SiteNames, own_masks
 
@@ -148,7 +148,7 @@ class Survey:
             run = partial(self._run, model, densities, whole_plates)
             # A number that overflows float32 is reported by name, later.
             with HANDLER_LOCK, np.errstate(over="ignore"):
-                return Flow(jax.make_jaxpr(run)(np.array(TRIAL_VALUE), np.int32(0), row))
+                return HostFlow(jax.make_jaxpr(run)(np.array(TRIAL_VALUE), np.int32(0), row))
 
         try:
             self.flow = trace(whole_plates=True)
@@ -182,10 +182,9 @@ class Survey:
     def parts(self) -> list[Node]:
         return [node for site in self.sites for node in site.parts]
 
-    @staticmethod
-    def inputs(row: Sequence[np.ndarray]) -> Callable[[int], Numeric]:
+    def inputs(self, row: Iterable[np.ndarray]) -> dict[Node, Numeric]:
         """What a `HostRun` needs, for the arrays of one data set."""
-        return [TRIAL_VALUE, 0, *row].__getitem__
+        return dict(zip(self.flow.inputs, [TRIAL_VALUE, 0, *row], strict=True))
 
 
 def is_data(node: Node) -> bool:

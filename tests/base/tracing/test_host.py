@@ -12,8 +12,7 @@ from jax import lax
 
 import numpyro_lincon as lc
 from numpyro_lincon._base.tracing import Staged
-from numpyro_lincon._base.tracing.interpreter import numpy_work
-from numpyro_lincon._base.tracing.staging import NUMPY_WORK
+from numpyro_lincon._base.tracing.host import NUMPY_WORK
 from numpyro_lincon._inference.coordinates import Blueprint, Target
 
 
@@ -55,7 +54,7 @@ def test_each_rule_agrees_with_jax_in_range_and_out_of_it(name, dtype, close):
     i = i.clip(-4, 3) if name == "gradient" else i
     for each, args in (function, (x, i)), (PROGRAMS[name], (x[0], i[0])):
         staged = Staged(each, *args)
-        assert math.isfinite(numpy_work(staged.steps))
+        assert math.isfinite(staged.numpy_work)
         found, expected = staged.in_numpy(*args), jax.jit(each)(*args)
         jax.tree.map(close, found, expected)
         assert [*map(jax.typeof, jax.tree.leaves(found))] == [
@@ -82,7 +81,7 @@ def test_a_matrix_with_nan_has_eigenvalues_of_nan():
     ],
 )
 def test_what_has_no_rule_is_left_to_the_compiler(function):
-    assert numpy_work(Staged(function, np.ones(3, np.float32)).steps) == math.inf
+    assert Staged(function, np.ones(3, np.float32)).numpy_work == math.inf
 
 
 @pytest.mark.parametrize("family", [dist.Normal, lambda x: dist.NegativeBinomial2(jnp.exp(x), 2.0)])
@@ -101,7 +100,7 @@ def test_a_small_model_is_measured_in_numpy(family, x64):
     chains = jax.jit(jax.vmap(lambda x: target.describe(target.blank, x, x[:0])[1]))(points)
     args = jax.tree.map(lambda x: x[0], chains), chains, np.False_
     staged = Staged(target.refit, *args)
-    assert numpy_work(staged.steps) <= NUMPY_WORK
+    assert staged.numpy_work <= NUMPY_WORK
     found, expected = staged.in_numpy(*args), jax.jit(target.refit)(*args)
     assert found.is_finite
     jax.tree.map(
