@@ -12,7 +12,9 @@ from typing import Any
 
 import jax
 from jax._src import literals, xla_bridge
+from jax._src.interpreters import pxla
 from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr
 
 from .types import Numeric
 
@@ -29,6 +31,20 @@ def apply_step(step: Any, values: Sequence[Numeric]) -> list[Numeric]:
     with source_info_util.user_context(source.traceback, name_stack=names), step.ctx.manager:
         found = primitive.bind(*values, **primitive.get_bind_params(step.params))
     return found if primitive.multiple_results else [found]
+
+
+def without_refs(traced: Any) -> Any:
+    """The same program, with a new array for each change to a `jax.new_ref` that it makes."""
+    program = getattr(traced, "jaxpr", traced)
+    made = (x for step in program.eqns for x in step.outvars)
+    if not any(map(_is_ref, made)) or any(map(_is_ref, program.invars)):
+        return traced
+    closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
+    return pxla._discharge_internal_refs(closed)
+
+
+def _is_ref(variable: Any) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
 
 
 def with_metadata(function: Callable[..., Any], **metadata: str) -> Callable[..., Any]:

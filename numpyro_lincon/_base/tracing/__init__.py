@@ -6,7 +6,7 @@ from .graph import Evaluation, Slot, TracedFunction, slots_in
 from .host import HostFlow, HostRun, as_declared
 from .indexing import MANY_ROWS, with_cheap_indexing
 from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
-from .numpy_rules import greatest_starts
+from .numpy_rules import cast, greatest_starts
 from .precision import forget_conversions, in_64_bits
 from .primitives import Pattern, with_inner_steps
 from .programs import Jaxpr, all_steps, constants
@@ -41,6 +41,7 @@ __all__ = [
     "ancestors",
     "as_declared",
     "as_one_kernel",
+    "cast",
     "compile_in",
     "compile_with",
     "constants",

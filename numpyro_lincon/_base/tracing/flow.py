@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from ..jax_private import apply_step
+from ..jax_private import apply_step, without_refs
 from ..types import Numeric, Shape
 from .primitives import Primitive, primitive_of
 from .programs import Jaxpr, inner_programs
@@ -107,6 +107,8 @@ class Flow:
         return [call for call in self.calls if call.step.effects]
 
     def _open(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
+        # A graph of values cannot show that a read depends on an earlier write.
+        traced = without_refs(traced)
         program = getattr(traced, "jaxpr", traced)
         nodes = dict(zip(program.invars, inputs, strict=True))
         for x, value in zip(program.constvars, getattr(traced, "consts", ()), strict=True):

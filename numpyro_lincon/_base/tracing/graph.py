@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from ..arrays import is_concrete
 from ..types import Numeric, PyTree
-from .flow import Call, Evaluator, Flow, Node, picked, sources_of
+from .flow import Call, Evaluator, Flow, Node, ancestors, needed_steps, picked, sources_of
+from .primitives import with_inner_steps
 from .programs import all_steps
 
 
@@ -54,6 +55,7 @@ class TracedFunction:
 
         traced = jax.make_jaxpr(flat)(*examples.values())
         self.flow = Flow(traced)
+        _settle_constants(self.flow)
         self.inputs = dict(zip(examples, self.flow.inputs, strict=True))
         results = (x.constant if _is_number(x) else Slot(x) for x in self.flow.outputs)
         leaves = [x if is_concrete(x) else next(results) for x in returned[0]]
@@ -68,6 +70,48 @@ class TracedFunction:
 
 def _is_number(node: Node) -> bool:
     return node.name == "constant" and not node.shape and is_concrete(node.constant)
+
+
+def _settle_constants(flow: Flow) -> None:
+    """Compute now, and once, each constant that two programs might compute very differently.
+
+    A fit measures its model in NumPy or in one compiled program, samples it in another, and reports
+    it in a third. They must agree on a basis of eigenvectors, and on the bin of a value at an edge.
+    """
+    rounded: set[Node] = set()
+    unknown: set[Node] = set()
+    fragile: list[Node] = []
+    for call in needed_steps(flow.outputs):
+        given = call.inputs
+        is_traced = not is_concrete([x.constant for x in given]) or not unknown.isdisjoint(given)
+        if is_traced or sources_of(given) or call.step.effects:
+            unknown.update(call.outputs)
+        elif _is_fragile(call, has_rounding=not rounded.isdisjoint(given)):
+            fragile += [x for x in call.outputs if x.kind != "V"]
+        elif not (call.primitive.is_exact and rounded.isdisjoint(given)):
+            rounded.update(x for x in call.outputs if x.kind == "f")
+    if not fragile:
+        return
+    data = [x for x in ancestors(fragile) if x.name == "constant" and x.shape]
+    compute = jax.jit(
+        lambda *values: Evaluator(dict(zip(data, values, strict=True))).values(fragile)
+    )
+    with jax.core.eval_context():
+        found = jax.device_get(compute(*(x.constant for x in data)))
+    for node, value in zip(fragile, found, strict=True):
+        node.name, node.call, node.constant, node.has_rules = "constant", None, value, True
+
+
+def _is_fragile(call: Call, has_rounding: bool) -> bool:
+    """Whether rounding can change a step's result by more than rounding. In a loop it may arise."""
+    steps = with_inner_steps(call.step)
+    for step, known in steps:
+        is_cast = step.primitive.name == "convert_element_type"
+        jumps = known.jumps or (is_cast and jnp.issubdtype(step.params["new_dtype"], jnp.integer))
+        takes_floats = jumps and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+        if known.is_ambiguous or (takes_floats and (has_rounding or len(steps) > 1)):
+            return True
+    return False
 
 
 class Evaluation(Evaluator):

@@ -21,6 +21,7 @@ from .flow import (
     picked,
     sources_of,
 )
+from .numpy_rules import cast
 from .programs import Jaxpr, carried_span, inner_programs
 
 CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call", "checkpoint", "remat", "remat2"}
@@ -91,7 +92,7 @@ def _work_of(call: Call) -> float:
 
 def as_declared(node: Node, value: np.ndarray) -> np.ndarray:
     """Cast a value to the dtype that the program gives its node."""
-    return value.astype(node.aval.dtype, copy=False)
+    return cast(value, node.aval.dtype)
 
 
 class HostRun(Evaluator):

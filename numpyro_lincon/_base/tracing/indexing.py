@@ -83,6 +83,8 @@ def _layout_of(call: Call, host: HostRun) -> SortedCodes | None:
     result = call.outputs[0] if call.outputs else None
     if result is None or result.name != "gather" or result.kind != "f":
         return None
+    if result.primitive.rule is None:
+        return None
     (operand, indices), count = call.inputs, math.prod(result.shape)
     size, is_constant = math.prod(operand.shape), indices.has_rules and not indices.sources
     if count <= MANY_ROWS or CHUNK * size > count or not is_constant or not operand.sources:

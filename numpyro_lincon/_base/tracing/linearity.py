@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..types import PyTree
-from .flow import Call, Node, needed_steps, sources_of
+from .flow import Call, Node, ancestors, needed_steps, sources_of
 from .graph import Slot, TracedFunction, slots_in
+from .host import HostRun
 
 
 class Kind(IntEnum):
@@ -42,7 +43,8 @@ _POWERS |= dict.fromkeys(_SAME_ENTRIES, (1,))
 
 
 def _kind_after(call: Call, kinds: list[Kind]) -> Kind:
-    worst = max(kinds, default=Kind.CONSTANT)
+    # A step with effects may give another result each time.
+    worst = max([Kind.FREE if call.step.effects else Kind.CONSTANT, *kinds])
     if worst <= Kind.FREE:
         return worst
     linear = [kinds.index(worst)] if call.primitive.is_product else []
@@ -131,29 +133,43 @@ def _is_proportional(call: Call, operand: Node) -> bool:
     """Whether a step scales with this operand, if its others are held."""
     linear = [call.inputs[i] for i in call.primitive.linear_operands(len(call.inputs))]
     is_linear = call.primitive.is_product or linear == [operand]
-    return is_linear and call.outputs[0].aval.dtype == operand.aval.dtype
+    filling = call.step.params.get("fill_value")
+    has_offset = filling is not None and filling != 0 and not np.isnan(filling)
+    return is_linear and not has_offset and call.outputs[0].aval.dtype == operand.aval.dtype
 
 
 def _one_number(x: Node) -> Node | None:
     """The node of one entry that `x` repeats, or None."""
     while math.prod(x.shape) != 1:
-        if x.name not in _SAME_ENTRIES:
+        if x.name not in _SAME_ENTRIES or not _keeps_dtype(x):
             return None
         x = x.inputs[0]
     return x
 
 
+def _keeps_dtype(x: Node) -> bool:
+    """Whether a known operation makes `x` from its own dtype. A cast may change the values."""
+    return x.primitive.rule is not None and x.inputs[0].aval.dtype == x.aval.dtype
+
+
 def scalar_factors(graph: TracedFunction, value: Any) -> list[tuple[Slot, float]] | None:
-    """Numbers and their powers, whose product times a constant array is `value`, or None."""
+    """Numbers and their powers, whose product times positive constants is `value`, or None."""
 
     def factors(x: Node, power: float) -> list[tuple[Slot, float]] | None:
         if not x.sources:
             return []
         if math.prod(x.shape) == 1:
             return [(Slot(x), power)]
-        if x.name not in _POWERS or x.inputs[0].aval.dtype != x.aval.dtype:
+        if x.name not in _POWERS or not _keeps_dtype(x):
             return None
         parts = [factors(y, power * p) for y, p in zip(x.inputs, _POWERS[x.name], strict=True)]
-        return None if None in parts else [pair for part in parts for pair in part or ()]
+        found = [pair for part in parts for pair in part or ()]
+        # Two numbers under one root may both be negative, and then neither has a root of its own.
+        return None if None in parts or (x.name.endswith("sqrt") and len(found) > 1) else found
 
-    return factors(value.variable, 1) if isinstance(value, Slot) else []
+    found = factors(value.variable, 1) if isinstance(value, Slot) else []
+    if not found:
+        return found
+    ones = {x.variable: np.ones(x.shape) for x, _ in found}
+    is_cheap = all(x.has_rules or x.primitive.rule for x in ancestors([value.variable], ones))
+    return None if is_cheap and not (HostRun(ones)(value.variable) > 0).all() else found

@@ -14,6 +14,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray
+from scipy import special
 
 from ..types import Numeric, Shape
 
@@ -21,26 +22,58 @@ Parameters: TypeAlias = dict[str, Any]
 Rule: TypeAlias = Callable[..., Numeric]
 
 
+def cast(x: np.ndarray, dtype: Any) -> np.ndarray:
+    """Cast as XLA does: a float stops at the ends of an integer's range, and NaN becomes 0."""
+    if x.dtype.kind != "f" or np.dtype(dtype).kind not in "iu":
+        return x.astype(dtype, copy=False)
+    limits, x = np.iinfo(dtype), np.nan_to_num(x.astype(float))
+    is_high = x >= float(limits.max)
+    return np.where(is_high, limits.max, np.where(is_high, 0, x).clip(limits.min).astype(dtype))
+
+
 def divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Divide as XLA does, which rounds a quotient of integers towards zero."""
-    return (x - np.fmod(x, y)) // y if x.dtype.kind in "iu" else x / y
+    """Divide as XLA does: integers are rounded towards zero, and a zero divisor sets all bits."""
+    return x / y if x.dtype.kind == "f" else np.where(y, (x - np.fmod(x, y)) // y, ~y)
+
+
+def remainder(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y, np.fmod(x, y), x)
+
+
+def digamma(x: np.ndarray) -> np.ndarray:
+    return np.where(x == 0, np.nan, special.digamma(x))
 
 
 def select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
-    return reduce(lambda kept, i: np.where(which == i, cases[i], kept), range(len(cases)), cases[0])
+    return reduce(lambda kept, i: np.where(which >= i, cases[i], kept), range(len(cases)), cases[0])
 
 
 def rounded(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
     if parameters["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(x)
-    return np.trunc(x + np.copysign(0.5, x))
+    whole = np.trunc(x)
+    return np.where(abs(x - whole) >= 0.5, whole + np.sign(x), whole)
+
+
+def total(x: np.ndarray, axes: Shape) -> np.ndarray:
+    """Sum floats in 64 bits, since NumPy adds long columns one entry at a time."""
+    return x.sum(axes, float if x.dtype.kind == "f" else None)
+
+
+def extreme(function: np.ufunc, sign: int) -> Callable[[np.ndarray, Shape], np.ndarray]:
+    """Reduce to the greatest or the least entry. That of no entries is the end with this `sign`."""
+
+    def reduced(x: np.ndarray, axes: Shape) -> np.ndarray:
+        end = np.array(sign * np.inf if x.dtype.kind != "b" else sign > 0)
+        return function.reduce(x, axes, initial=cast(end, x.dtype))
+
+    return reduced
 
 
 def broadcast(parameters: Parameters, result: ShapedArray, x: np.ndarray) -> np.ndarray:
-    added = [
-        axis for axis in range(len(result.shape)) if axis not in parameters["broadcast_dimensions"]
-    ]
-    return np.broadcast_to(np.expand_dims(x, added), result.shape)
+    kept = parameters["broadcast_dimensions"]
+    added = [axis for axis in range(result.ndim) if axis not in kept]
+    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept)), added), result.shape)
 
 
 def static_slice(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
@@ -116,7 +149,9 @@ def iota(parameters: Parameters, result: ShapedArray) -> np.ndarray:
 def cumsum(parameters: Parameters, _: ShapedArray, x: np.ndarray) -> np.ndarray:
     axis = parameters["axis"]
     flipped = (axis,) if parameters["reverse"] else ()
-    return np.flip(np.cumsum(np.flip(x, flipped), axis), flipped)
+    return np.flip(
+        np.flip(x, flipped).cumsum(axis, float if x.dtype.kind == "f" else None), flipped
+    )
 
 
 def product(
@@ -130,7 +165,7 @@ def product(
         groups = paired[side], own, summed[side]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in groups]
         x = x.transpose([axis for axes in groups for axis in axes]).reshape(sizes)
-        return x.astype(float) if x.dtype.kind == "f" else x
+        return x.astype(float) if result.dtype.kind == "f" else cast(x, result.dtype)
 
     return (as_matrices(left, 0) @ as_matrices(right, 1).mT).reshape(result.shape)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +24,13 @@ def _long_total(call: Call, given: list[Array]) -> Array | None:
     result = call.outputs[0] if call.outputs else None
     if result is None or result.name not in ("reduce_sum", "dot_general") or result.kind != "f":
         return None
-    if math.prod(result.shape) > 1 or given[0].size <= MANY_ROWS:
+    if result.primitive.rule is None or math.prod(result.shape) != 1 or given[0].size <= MANY_ROWS:
         return None
     # XLA would turn a product of two columns into one of its own slow sums.
     if result.name == "dot_general" and given[0].size != max(given[0].shape):
         return None
-    terms = math.prod(map(jnp.ravel, given[1:]), start=jnp.ravel(given[0]))
-    whole, rest = jnp.split(terms.astype(result.aval.dtype), [terms.size // WIDTH * WIDTH])
+    terms = reduce(mul, (jnp.ravel(x).astype(result.aval.dtype) for x in given))
+    whole, rest = jnp.split(terms, [terms.size // WIDTH * WIDTH])
     parts = matvec(whole.reshape(-1, WIDTH), np.ones(WIDTH, whole.dtype))
     return (parts.sum() + rest.sum()).reshape(result.shape)
 

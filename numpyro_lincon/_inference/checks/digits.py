@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._base.input import column_array, is_column, not_numbers
-from ..._base.tracing import Flow, HostRun, Node, ancestors, as_declared
+from ..._base.tracing import Flow, HostRun, Node, ancestors, as_declared, cast
 from .survey import Survey, where_data_enter
 
 Numbers: TypeAlias = Counter[float]
@@ -46,11 +46,11 @@ class Loss(NamedTuple):
 
 
 def _exact(node: Node, value: np.ndarray) -> np.ndarray:
-    return value.astype(np.int64 if node.aval.dtype == np.int32 else node.aval.dtype, copy=False)
+    return cast(value, np.int64 if node.aval.dtype == np.int32 else node.aval.dtype)
 
 
 def _in_32_bits(node: Node, value: np.ndarray) -> np.ndarray:
-    value = value.astype(node.aval.dtype, copy=False)
+    value = as_declared(node, value)
     if value.dtype.itemsize < 8:
         return value
     rounded = value.astype(f"{node.kind}4").astype(value.dtype)
