@@ -23,13 +23,16 @@ size. Float32 keeps four digits of the variation of all others."""
 NOTICEABLE = 0.01
 """Rounding counts once it is this share of a column's sd."""
 
-LEAST_SPREAD = 1e-10
-"""A column whose sd is a smaller share of its size is constant but for rounding, as the steps of an
-even grid are."""
+LEAST_SPREAD, GRID_SPREAD = 1e-14, 1e-10
+"""A column whose sd is under the first share of its size is constant but for rounding. The steps of
+an even grid reach the second, but they take few values, and are not as large as time stamps."""
+
+GRID_VALUES = 10
+"""Up to this many values, or one for every two rows, count as few."""
 
 GREATEST_SHARE = 1e6
-"""Float32 rounds 5e8 times as much as float64. A column whose error is this many times its sd is a
-zero that both have missed."""
+"""Float32 rounds 5e8 times as much as float64. A column whose error is this many times its size is
+a zero that both have missed."""
 
 LEAST_ROWS, MOST_ENTRIES = 3, 100_000
 """Two numbers may be close by chance, and a sample of a large array tells as much as all of it."""
@@ -140,11 +143,17 @@ def _error_share(exact: np.ndarray, actual: np.ndarray) -> float:
 
     centre = mean(exact)
     sd = np.sqrt(mean((exact - centre) ** 2))
-    share = np.sqrt(mean((exact - actual) ** 2)) / sd
+    error = np.sqrt(mean((exact - actual) ** 2))
+    varies = sd > GRID_SPREAD * abs(centre)
+    if (is_close := ~varies & (sd > LEAST_SPREAD * abs(centre))).any():
+        distinct = 1 + (np.diff(np.sort(exact, 0), axis=0) > 0).sum(0)
+        is_grid = (abs(centre) < LARGE) & (distinct <= np.maximum(GRID_VALUES, count / 2))
+        varies |= is_close & ~is_grid
     # A column in the far tail of a kernel or a basis may vanish beside the others without harm.
     is_seen = abs(exact).max(0, initial=0, where=is_finite) > 1e-30 * _greatest(exact[is_finite])
-    counts = is_seen & (count >= LEAST_ROWS) & (sd > LEAST_SPREAD * abs(centre))
-    return float(np.max(share, initial=0, where=counts & (share < GREATEST_SHARE)))
+    is_zero = error >= GREATEST_SHARE * np.hypot(sd, centre)
+    counts = is_seen & (count >= LEAST_ROWS) & varies & ~is_zero
+    return float(np.max(error / sd, initial=0, where=counts))
 
 
 def _holder(nodes: list[Node], exact: HostRun, data: Mapping[str, Any]) -> str:
