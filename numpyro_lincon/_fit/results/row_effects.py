@@ -19,7 +19,7 @@ from jax.ad_checkpoint import checkpoint_name
 from numpyro import handlers
 from numpyro.distributions import Normal
 
-from ..._base.numpyro_private import was_scanned
+from ..._base.numpyro_private import imputed_sites, was_scanned
 from ..._base.tracing import Call, Flow, Node, needed_steps, with_inner_steps
 from ..._base.types import Message, Model, Shape
 from ..._inference.coordinates import feasible_value
@@ -166,15 +166,15 @@ def stale_sites(
     Args:
         fitted: gives the outline on the fitted arguments, or None if the fit has lost them.
     """
-    stale = set()
+    stale, imputed = set(), imputed_sites(new.order)
     for name, shape in shapes.items():
         latent = new.latents.get(name)
         if name in new.constrained and new.constrained[name].shape == shape:
             latent = new.constrained[name]  # With another shape, the prior has its own say.
         if latent is None or latent.is_scanned:
             continue  # Past the end of the draws, `scan` goes on by itself.
-        if name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in new.order:
-            if not is_same_data or name.replace("_unobserved", "_observed") not in new.passed:
+        if name in imputed:
+            if not is_same_data or f"{imputed[name]}_observed" not in new.passed:
                 stale.add(name)
         elif latent.shape != shape:
             if _is_row_effect(name, latent, shape, new.rows):
