@@ -21,7 +21,7 @@ from ..._base.types import Numeric
 from .identity import Identity, digest, software
 
 FORMAT = "numpyro_lincon.batch"
-VERSION = 3
+VERSION = 4
 MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"fits-(\d+)-(\d+)\.npz")
 

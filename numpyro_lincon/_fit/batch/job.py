@@ -30,12 +30,13 @@ class Method(NamedTuple):
     """A way to fit one data set.
 
     Attributes:
-        fit: from a key and the model's arguments to samples and diagnostics.
+        fit: from a key, the model's arguments and whether to take plain coordinates, to samples
+            and diagnostics.
         settings: what a checkpoint knows it by.
         fits_params: whether it optimizes `numpyro.param` and renews `numpyro.prng_key`.
     """
 
-    fit: Callable[[Array, Arguments], tuple[Values, Values]]
+    fit: Callable[[Array, Arguments, bool], tuple[Values, Values]]
     settings: Callable[[], tuple[dict[str, Any], Fingerprints]]
     num_chains: int
     num_draws: int
@@ -59,8 +60,8 @@ def run_job(
     shared, misindexed = check_batch(model, batched, given, method.fits_params)
     shapes: dict[str, jax.ShapeDtypeStruct] = {}
 
-    def fit_and_reduce(key: Array, row: Arguments) -> dict[str, Any]:
-        samples, diagnostics = method.fit(key, {**shared, **row})
+    def fit_and_reduce(key: Array, row: Arguments, is_plain: bool) -> dict[str, Any]:
+        samples, diagnostics = method.fit(key, {**shared, **row}, is_plain)
         if summarize is None:
             return {"samples": samples, "diagnostics": diagnostics}
         shapes.update({n: jax.ShapeDtypeStruct(x.shape, x.dtype) for n, x in samples.items()})

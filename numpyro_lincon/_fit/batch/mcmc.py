@@ -72,7 +72,9 @@ def batch_mcmc(
     )
     plan = Plan(chunk_size, checkpoint, progress_bar, vectorize, tag)
     method = Method(
-        fit=lambda key, kwargs: sampler.fit(key, model, kwargs, plan.is_vectorized),
+        fit=lambda key, kwargs, is_plain: sampler.fit(
+            key, model, kwargs, plan.is_vectorized, is_plain
+        ),
         settings=lambda: ({"algorithm": "nuts", **asdict(sampler)}, {}),
         num_chains=sampler.num_chains,
         num_draws=sampler.num_kept,

@@ -8,6 +8,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 from urllib.parse import quote
 
@@ -20,6 +21,7 @@ from tqdm import tqdm
 from ..._base.input import as_count, as_key
 from ..._base.threads import core_count
 from ..._base.types import PyTree
+from ..results import BAD_START, MISREAD
 from ..single import bar_options
 from .checkpoint import VERSION, Checkpoint
 from .devices import CoreRunner, DeviceRunner
@@ -39,6 +41,7 @@ ADDED_IN_VERSION = {
     "diagnostics/misses_neck": 3,
     "diagnostics/rough": 3,
     "diagnostics/far_from_default_scale": 3,
+    "diagnostics/plain": 4,
 }
 """The outputs that older formats lack. They are NaN, or false, for the fits that those stored."""
 
@@ -84,32 +87,40 @@ class Plan:
 
 def run_batch(
     rng_key: Array,
-    fit: Callable[[Array, PyTree], PyTree],
+    fit: Callable[[Array, PyTree, bool], PyTree],
     batched: PyTree,
     plan: Plan,
     bytes_per_fit: int,
     identify: Callable[[int], Identity] | None = None,
 ) -> PyTree:
-    """`fit(fold_in(rng_key, i), row i of batched)` for every i, stacked as NumPy arrays."""
+    """Stack `fit(fold_in(rng_key, i), row i of batched, is_plain)` for every i, as NumPy arrays.
+
+    A fit whose coordinates fail it is made again with `is_plain`, before its chunk is saved.
+    """
     rng_key = as_key(rng_key)
     numbers, generator = np.asarray(jax.random.key_data(rng_key)), jax.random.key_impl(rng_key)
     total = len(jax.tree.leaves(batched)[0])
     size = plan.rows(total, bytes_per_fit)
 
-    def fit_row(index: Array, row: PyTree) -> PyTree:
-        key = jax.random.wrap_key_data(jnp.asarray(numbers), impl=generator)
-        return fit(jax.random.fold_in(key, index), row)
+    def chunk(index: np.ndarray) -> tuple[np.ndarray, PyTree]:
+        return index.astype(np.int32), jax.tree.map(lambda x: x[index], batched)
 
-    def chunk(start: int, stop: int) -> tuple[np.ndarray, PyTree]:
-        index = np.arange(start, stop, dtype=np.int32)
-        return index, jax.tree.map(lambda x: x[start:stop], batched)
+    @cache
+    def runner(is_plain: bool) -> CoreRunner | DeviceRunner:
+        def fit_row(index: Array, row: PyTree) -> PyTree:
+            key = jax.random.wrap_key_data(jnp.asarray(numbers), impl=generator)
+            return fit(jax.random.fold_in(key, index), row, is_plain)
 
-    runner = (
-        CoreRunner(fit_row, *chunk(0, 1))
-        if plan.uses_threads
-        else DeviceRunner(fit_row, plan.is_vectorized, size, *chunk(0, 1))
-    )
-    leaves, structure = jax.tree.flatten_with_path(runner.outputs)
+        if plan.uses_threads:
+            return CoreRunner(fit_row, *chunk(np.arange(1)))
+        return DeviceRunner(fit_row, plan.is_vectorized, size, *chunk(np.arange(1)))
+
+    def run(index: np.ndarray, is_plain: bool) -> None:
+        values = jax.tree.leaves(runner(is_plain)(*chunk(index)))
+        for array, value in zip(outputs.values(), values, strict=True):
+            array[index] = value[: len(index)]
+
+    leaves, structure = jax.tree.flatten_with_path(runner(False).outputs)
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None
 
@@ -141,13 +152,22 @@ def run_batch(
     hidden = not plan.progress_bar or jax.process_index() > 0
     with tqdm(total=total, initial=int(done.sum()), unit="fit", **bar_options(not hidden)) as bar:
         for start, stop in _missing(done, size):
-            values = jax.tree.leaves(runner(*chunk(start, stop)))
-            for array, value in zip(outputs.values(), values, strict=True):
-                array[start:stop] = value[: stop - start]
+            index = np.arange(start, stop)
+            run(index, is_plain=False)
+            if again := [i for i in index if _needs_plain_coordinates(outputs, batched, i)]:
+                run(np.array(again), is_plain=True)
             if store is not None:
                 store.save(start, stop, {name: x[start:stop] for name, x in outputs.items()})
             bar.update(stop - start)
     return jax.tree.unflatten(structure, list(outputs.values()))
+
+
+def _needs_plain_coordinates(outputs: dict[str, np.ndarray], batched: PyTree, index: int) -> bool:
+    """Whether a fit was not of the model, or found no start although its data are finite."""
+    status = outputs["diagnostics/status"][index]
+    if status not in (MISREAD, BAD_START) or outputs["diagnostics/plain"][index]:
+        return False
+    return status == MISREAD or all(np.isfinite(x[index]).all() for x in jax.tree.leaves(batched))
 
 
 def _member(path: Any) -> str:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._base.arrays import choose
 from ..._base.input import as_count, as_positive, as_probability, check_choice
 from ..._base.types import Arguments, Model, Numeric, Values
-from ..._inference.coordinates import Blueprint, Refit
+from ..._inference.coordinates import Blueprint, PlainTarget, Refit, Target, matches_model
 from ..._inference.diagnostics import (
     LEAST_TO_MOVE,
     convergence,
@@ -23,10 +23,9 @@ from ..._inference.diagnostics import (
     misses_neck,
     piles_up,
 )
-from ..._inference.for_numpyro import AdaptedModel
+from ..._inference.for_numpyro import AdaptedModel, NoDenseSite
 from ..._inference.sampling import Settings, State, TracedRun, any_lane
-from ..._priors.handlers import total_density_only
-from ..results import BAD_START, NOT_FINITE, OK, STUCK, has_converged, has_nan
+from ..results import BAD_START, MISREAD, NOT_FINITE, OK, STUCK, has_converged, has_nan
 from ..single import evidence_on_defaults
 from .targets import dense_target, usual_target
 
@@ -87,14 +86,32 @@ class Sampler(Settings):
         return max(self.num_samples, math.ceil(total / self.num_chains))
 
     def fit(
-        self, rng_key: Array, model: Model, kwargs: Arguments, vectorize: bool
+        self,
+        rng_key: Array,
+        model: Model,
+        kwargs: Arguments,
+        vectorize: bool,
+        is_plain: bool = False,
     ) -> tuple[Values, Values]:
-        """Draws of shape (chains, draws, ...) at the original model's sites, and diagnostics."""
+        """Fit one data set, and return its draws of shape (chains, draws, ...) and diagnostics.
+
+        It takes plain coordinates if `is_plain`, or if fitted ones cannot be computed.
+        """
         model = model.model if self.adapt and isinstance(model, AdaptedModel) else model
-        blueprint = Blueprint(
-            total_density_only(model), (), kwargs, bool(self.adapt), record_bases=True
-        )
-        target = dense_target(blueprint) if self.adapt == "dense" else usual_target(blueprint)
+        blueprint = Blueprint(model, (), kwargs, bool(self.adapt), record_bases=True)
+        if not is_plain:
+            target_of = dense_target if self.adapt == "dense" else usual_target
+            try:
+                return self._sample(rng_key, target_of(blueprint), vectorize)
+            except Exception as error:  # A fault of the model itself is met again below.
+                if isinstance(error, NoDenseSite):
+                    raise
+        samples, diagnostics = self._sample(rng_key, PlainTarget(model, (), kwargs), vectorize)
+        # Fits in either coordinates fill the same arrays, so they must report the same sites.
+        return {name: samples[name] for name in sorted(blueprint.site_shapes)}, diagnostics
+
+    def _sample(self, rng_key: Array, target: Target, vectorize: bool) -> tuple[Values, Values]:
+        blueprint = target.blueprint
 
         def has_unfit_default(refit: Refit) -> Array:
             found = evidence_on_defaults(target.names, refit.information)
@@ -102,19 +119,23 @@ class Sampler(Settings):
 
         run = TracedRun(target, self, self.num_kept, vectorize, has_unfit_default)
         # A constraint may rightly pin some of its coefficients.
-        plain = [name for name in blueprint.order if name not in blueprint.methods]
-        plain = [name for name in plain if math.prod(blueprint.shapes[name])]
+        free = [name for name in blueprint.order if name not in blueprint.methods]
+        free = [name for name in free if math.prod(blueprint.shapes[name])]
 
         def attempt(state: State, number: Numeric, is_idle: Numeric) -> _Attempt:
             chain_key, site_key = jax.random.split(jax.random.fold_in(rng_key, number))
             state = run.finish(chain_key, state, 1 << number, is_idle)
             samples = run.sites(site_key, state)
-            latents = [samples[name] for name in plain if name in samples]
-            return _Attempt(state, samples, _diagnostics(state, samples, latents))
+            latents = [samples[name] for name in free if name in samples]
+            matches = matches_model(target, state.chains.coordinates, state.kept.positions)
+            found = _diagnostics(state, samples, latents, matches)
+            return _Attempt(state, samples, found)
 
         if self.min_ess is None:
-            return attempt(run.first_state(), 0, False)[1:]
-        return self._draw_on(attempt, run)
+            _, samples, found = attempt(run.first_state(), 0, False)
+        else:
+            samples, found = self._draw_on(attempt, run)
+        return samples, found | {"plain": jnp.array(target.is_plain)}
 
     def _draw_on(self, attempt: Callable[..., _Attempt], run: TracedRun) -> tuple[Values, Values]:
         """Longer and longer attempts, until one can be reported.
@@ -139,7 +160,7 @@ class Sampler(Settings):
 
         def blank(state: State) -> tuple[Values, Values]:
             samples = run.sites(jax.random.key(0), state)
-            found = _diagnostics(state, samples, [])
+            found = _diagnostics(state, samples, [], jnp.array(True))
             return samples, found | {"discarded_divergences": found["divergences"]}
 
         state = run.first_state()
@@ -149,20 +170,21 @@ class Sampler(Settings):
         return last.latest[1:]
 
 
-def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
+def _diagnostics(state: State, samples: Values, latents: list[Array], matches: Array) -> Values:
     """Measure one fit's draws. `latents` are those of the sites that no constraint can pin."""
     columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
     r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
     potentials, tally = state.kept.potentials, state.kept.tally
     are_coarse = (is_unresolved(x) | piles_up(x) | (x == x[0, 0]).all() for x in latents)
     is_stuck = jnp.array([frozen_chains(potentials).any(), *are_coarse]).any()
-    failures = [
-        ~state.search.is_settled.any(),
-        has_nan(samples),
-        (potentials.shape[1] >= LEAST_TO_MOVE) & is_stuck,
-    ]
+    failures = {
+        BAD_START: ~state.search.is_settled.any(),
+        NOT_FINITE: has_nan(samples),
+        STUCK: (potentials.shape[1] >= LEAST_TO_MOVE) & is_stuck,
+        MISREAD: ~matches,
+    }
     return {
-        "status": jnp.select(failures, [BAD_START, NOT_FINITE, STUCK], OK).astype(jnp.int32),
+        "status": jnp.select([*failures.values()], [*failures], OK).astype(jnp.int32),
         "divergences": tally.divergences.astype(int),
         "r_hat": jnp.nanmax(r_hat),
         "ess": jnp.nanmin(ess),

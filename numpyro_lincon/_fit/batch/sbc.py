@@ -76,11 +76,11 @@ def sbc(
     plan = Plan(chunk_size, None, progress_bar, vectorize)
     ignored: set[str] = set()
 
-    def replicate(key: Array, _: Any) -> dict[str, Any]:
+    def replicate(key: Array, _: Any, is_plain: bool) -> dict[str, Any]:
         truth_key, fit_key, tie_key = jax.random.split(key, 3)
         trace = handlers.trace(handlers.seed(simulator, truth_key)).get_trace(**kwargs)
         given = handlers.condition(model, {name: trace[name]["value"] for name in data})
-        samples, diagnostics = sampler.fit(fit_key, given, kwargs, plan.is_vectorized)
+        samples, diagnostics = sampler.fit(fit_key, given, kwargs, plan.is_vectorized, is_plain)
         count = jnp.clip(jnp.nan_to_num(diagnostics["ess"]) / 2, 1, min(MOST_DRAWS, num_samples))
         diagnostics["num_draws"] = count.astype(jnp.int32)
         diagnostics["informative"] = _is_informative(

@@ -65,7 +65,8 @@ def batch_svi(
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.05, num_steps, 0.01))
 
-    def fit(key: Array, kwargs: Arguments) -> tuple[Values, Values]:
+    def fit(key: Array, kwargs: Arguments, _: bool) -> tuple[Values, Values]:
+        """NumPyro's ELBO runs the model as it was written, so there is nothing to fall back on."""
         fit_key, draw_key = jax.random.split(key)
         svi = SVI(model, guide(model), optimizer, elbo)
         state, losses = jax.lax.scan(

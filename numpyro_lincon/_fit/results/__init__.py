@@ -3,6 +3,7 @@
 from .batch import (
     BAD_INDEX,
     BAD_START,
+    MISREAD,
     NOT_FINITE,
     OK,
     STUCK,
@@ -18,6 +19,7 @@ from .origin import Origin
 __all__ = [
     "BAD_INDEX",
     "BAD_START",
+    "MISREAD",
     "NOT_FINITE",
     "OK",
     "STUCK",

@@ -17,8 +17,8 @@ from ..._base.types import Numeric, PyTree
 from ..._inference.diagnostics import Criteria, is_cut_short
 from .storage import FORMAT, format_of
 
-OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX = range(5)
-STATUSES = ("ok", "no finite start", "not finite", "stuck", "index out of range")
+OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX, MISREAD = range(6)
+STATUSES = ("ok", "no finite start", "not finite", "stuck", "index out of range", "not the model")
 
 ESS_PER_CHAIN = 100
 """Below this, R-hat and the ESS are themselves too noisy to trust (Vehtari et al. 2021)."""
@@ -38,10 +38,10 @@ class BatchResult:
         samples: by site, of shape (R, chains, draws, ...). Empty when `summarize` was given.
         summary: what `summarize` returned, stacked; otherwise None.
         ok: false for a fit that failed numerically. It says nothing of convergence.
-        diagnostics: "status", which is "ok", "no finite start", "not finite", "stuck" or "index
-            out of range". MCMC adds "divergences", the largest "r_hat", the least "ess",
-            "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted", "rough",
-            "misses_neck" and "far_from_default_scale", and with `min_ess`,
+        diagnostics: "status", which is "ok", "no finite start", "not finite", "stuck", "index out
+            of range" or "not the model". MCMC adds "divergences", the largest "r_hat", the least
+            "ess", "tail_ess" and "bfmi", "max_tree_depth_share", "num_steps", "adapted", "plain",
+            "rough", "misses_neck" and "far_from_default_scale", and with `min_ess`,
             "discarded_divergences". SVI adds "loss".
         num_chains: the chains in each fit.
         min_ess: the ESS that was asked of each fit, if any.
@@ -119,6 +119,12 @@ def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
     )
     if "r_hat" not in found:
         return
+    yield (
+        ok & found["plain"],
+        "were made in plain coordinates",
+        "Fitted ones could not be computed, or did not give the model's own density. The draws are "
+        "of the right posterior, but may mix more slowly. lc.fit on one of them gives the cause.",
+    )
     yield (
         ok & found["far_from_default_scale"],
         "have effects far larger than a prior's default scale of 1, which may have shrunk them",

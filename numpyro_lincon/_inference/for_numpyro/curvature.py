@@ -71,11 +71,15 @@ def measure(
     return found
 
 
+class NoDenseSite(ValueError):
+    """Dense coordinates were asked for, but every site is too large or batched."""
+
+
 def dense_sites(flat_shapes: dict[str, Shape]) -> list[str]:
     """The sites that can have dense coordinates. It is an error if there is none."""
     dense = [n for n, shape in flat_shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
     if flat_shapes and not dense:
-        raise ValueError(
+        raise NoDenseSite(
             f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
             f"shapes are {flat_shapes}. Leave the curvature at its default."
         )

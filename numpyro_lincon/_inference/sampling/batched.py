@@ -227,11 +227,12 @@ class TracedRun:
             adapts_step_size=each((window.update != Update.NOTHING) & ~is_probe),
         )
         one = partial(runner, energy, depth_limit=depth)
-        run = (
-            jax.vmap(one)(orders)
-            if self._vectorize
-            else as_one_kernel(lambda: lax.map(one, orders))
-        )
+        if self._vectorize:
+            run = jax.vmap(one)(orders)
+        elif self._target.is_plain:
+            run = lax.map(one, orders)
+        else:
+            run = as_one_kernel(lambda: lax.map(one, orders))
         records = jax.vmap(read_rows)(run.rows, metric)
         # A chain whose density is not finite makes no draws, and stands still.
         is_drawn = jnp.arange(self._length) < run.num_draws[:, None]

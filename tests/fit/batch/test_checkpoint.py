@@ -52,7 +52,7 @@ def test_version_1_opens_whole_at_any_chunk_size(folder):
 
 
 @pytest.mark.parametrize("method", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("commit", ["663525c", "8ff8f6f", "54512bc"])
+@pytest.mark.parametrize("commit", ["663525c", "8ff8f6f", "54512bc", "07ec1c6"])
 def test_old_formats_keep_their_fits_and_resume(commit, method, tmp_path):
     folder = shutil.copytree(STORED.parent / f"checkpoints_{commit}" / method, tmp_path / "run")
     before = contents(folder)
@@ -65,7 +65,9 @@ def test_old_formats_keep_their_fits_and_resume(commit, method, tmp_path):
     # Each effect has a standard error of 0.3.
     np.testing.assert_allclose(result.samples["beta"][2].mean((0, 1)), [2, -2, 0], atol=0.6)
     if method == "nuts":
-        assert np.isnan(result.diagnostics["bfmi"]).tolist() == [True, True, False]
+        is_unknown = commit != "07ec1c6"
+        assert np.isnan(result.diagnostics["bfmi"]).tolist() == [is_unknown, is_unknown, False]
+        assert not result.diagnostics["plain"].any()
         assert not result.converged.any()
 
 
