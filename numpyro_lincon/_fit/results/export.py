@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import log_likelihood
+from numpyro.primitives import Messenger
 
 from ..._base.input import listing, name_dimensions, optional
-from ..._base.types import Draws, Model
+from ..._base.types import Message, Model
 from ..._inference.sampling import MAX_TREE_DEPTH, Record
-from .fitted_model import FittedModel, Group, running
-from .observed import Observations, observations
+from ..._priors.distributions import with_precise_density
+from .fitted_model import FittedModel, Group, joined_chains, running
+from .held import held_parameters
+from .memory import check_memory
+from .netcdf import storable_names
+from .observed import Observations, is_data, observations
 from .origin import Axes, Origin
 from .prediction import replicated_data
-from .simulation import with_replicates
+from .simulation import simulate
 
 COORDINATES = re.compile(r"_(base|part\d+)$")
 """The endings of the sites that only a sampler cares about."""
@@ -56,7 +62,9 @@ def with_model_groups(
     origin, model, groups = fitted.origin, fitted.on_fitted_data(), dict(sampled)
     chains, count = next(iter(fitted.samples.values())).shape[:2]
     with running(origin.in_float64):
-        observed = observations(model, fitted.draws)
+        held = held_parameters(fitted)
+        observed = observations(model, fitted.draws, held)
+        _check_size(fitted, observed, wanted)
         data = {name: x for name, x in observed.items() if x.value is not None}
 
         def of_data(drawn: Group, chains: int) -> Group:
@@ -76,15 +84,32 @@ def with_model_groups(
         if "posterior_predictive" in wanted:
             groups["posterior_predictive"] = of_data(replicated_data(rng_key, fitted), chains)
         if "prior_predictive" in wanted:
-            drawn = _from_prior(rng_key, model, count)
+            drawn = _from_prior(rng_key, model, count, held)
             groups["prior"] = {n: drawn[n][None] for n in sampled["posterior"] if n in drawn}
             groups["prior_predictive"] = of_data(drawn, 1)
     return as_inference_data(groups, origin.axes, observed)
 
 
-def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
+def _check_size(
+    fitted: FittedModel, observed: Mapping[str, Observations], wanted: Collection[str]
+) -> None:
+    """Refuse groups that cannot fit in memory together."""
+    terms = sum(x.weights.size for x in observed.values())
+    entries = sum(x.value.size for x in observed.values() if x.value is not None)
+    chains = len(next(iter(fitted.samples.values())))
+    sizes = {
+        "log_likelihood": 0 if fitted.origin.discrete else terms,
+        "posterior_predictive": entries,
+        "prior_predictive": entries / chains,
+    }
+    size = sum(sizes[group] for group in wanted) * jnp.result_type(float).itemsize
+    remedy = "pass " + " and ".join(f"{group}=False" for group in wanted)
+    check_memory(size, fitted.num_draws, "The groups for ArviZ", remedy)
+
+
+def _from_prior(rng_key: Array, model: Model, count: int, held: Collection[str]) -> Group:
     try:
-        return with_replicates(rng_key, model, None, count)
+        return simulate(rng_key, model, {}, count, held)
     except NotImplementedError as error:
         raise ValueError(
             "`prior_predictive` needs priors that can be sampled, but the model has an improper "
@@ -92,13 +117,25 @@ def _from_prior(rng_key: Array, model: Model, count: int) -> Group:
         ) from error
 
 
+class _PreciseDensities(Messenger):
+    """Gives the observed sites log densities that keep their digits at large counts."""
+
+    def process_message(self, msg: Message) -> None:
+        if is_data(msg):
+            msg["fn"] = with_precise_density(msg["fn"])
+
+
 def _pointwise_log_likelihood(
-    model: Model, samples: Draws, observed: Mapping[str, Observations]
+    model: Model, samples: Group, observed: Mapping[str, Observations]
 ) -> Group:
-    found = log_likelihood(handlers.seed(model, 0), samples, batch_ndims=2)
+    """Each real observation's term, of shape (chains, draws, ...)."""
+    # With the chains as a second axis of draws, NumPyro would make a copy of the result.
+    shape = next(iter(samples.values())).shape[:2]
+    found = log_likelihood(_PreciseDensities(handlers.seed(model, 0)), joined_chains(samples))
     terms = {}
     for name, data in observed.items():
-        term, weights = data.real(np.asarray(found[name]), 2), data.real(data.weights, 0)
+        term, weights = data.real(np.asarray(found.pop(name)), 1), data.real(data.weights, 0)
+        term = term.reshape(*shape, *term.shape[1:])
         terms[name] = term if (weights == 1).all() else term * weights
     return terms
 
@@ -107,38 +144,36 @@ def as_inference_data(
     groups: Mapping[str, Group], axes: Mapping[str, Axes], observed: Mapping[str, Observations]
 ) -> Any:
     """ArviZ's object, with the sites' levels as coordinates and names that netCDF can store."""
-    arviz = optional("arviz")
     shapes = {name: x.shape[2:] for name, x in groups["posterior"].items()}
-    named = {name: [axis for axis in axes[name] if axis] for name in shapes if name in axes}
-    coords, dims = name_dimensions(named)
-    stored = _storable_names((name for group in groups.values() for name in group), coords)
+    coords, dims = name_dimensions({n: [a for a in axes[n] if a] for n in shapes if n in axes})
+    of_sites = {label: group for label, group in groups.items() if label != "sample_stats"}
+    sites = [name for group in of_sites.values() for name in group]
+    dimensions = storable_names(coords, reserved=())
+    stored = storable_names(sites, reserved=dimensions.values())
+    coords = {dimensions[name]: levels for name, levels in coords.items()}
     for name, known in dims.items():
         padded = (None,) * (len(shapes[name]) - len(axes[name])) + axes[name]
         dims[name] = [
-            known.pop(0) if a else f"{stored[name]}_dim_{i}" for i, a in enumerate(padded)
+            dimensions[known.pop(0)] if axis else f"{stored[name]}_dim_{i}"
+            for i, axis in enumerate(padded)
         ]
     for name, data in observed.items():
         if name in stored and not data.is_whole:
             coords[f"{stored[name]}_dim_0"] = [*np.flatnonzero(data.weights).tolist()]
     arrays = {
         label: {stored[name]: np.asarray(x) for name, x in group.items()}
-        for label, group in groups.items()
+        for label, group in of_sites.items()
         if group
     }
-    labels: dict[str, Any] = {"coords": coords, "dims": {stored[n]: x for n, x in dims.items()}}
+    found = _from_dict(arrays, coords=coords, dims={stored[n]: x for n, x in dims.items()})
+    if groups["sample_stats"]:
+        # These come apart from the sites, one of which may have a statistic's name.
+        found["sample_stats"] = _from_dict({"sample_stats": groups["sample_stats"]})["sample_stats"]
+    return found
+
+
+def _from_dict(groups: Mapping[str, Group], **labels: Any) -> Any:
+    arviz = optional("arviz")
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**arrays, **labels)
-    return arviz.from_dict(arrays, **labels)
-
-
-def _storable_names(sites: Iterable[str], dimensions: Iterable[str]) -> dict[str, str]:
-    """In netCDF a slash parts groups, and a variable cannot share a dimension's name."""
-    reserved = {"chain", "draw", *dimensions}
-    stored = {site: site for site in sites}
-    for site in stored:
-        if "/" in site or site in reserved:
-            name = site.replace("/", ".")
-            while name in reserved or name in stored.values():
-                name += "_"
-            stored[site] = name
-    return stored
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._base.input import as_key, as_probability, listing
+from ..._base.input import as_count, as_key, as_probability, listing
 from ..._base.pickles import Lost, pack, stored_by_public_name, unpack
+from ..._base.threads import refuse_forked_child
 from ..._base.types import Model
 from ..._inference.diagnostics import Convergence
 from ..._priors import handlers
@@ -30,6 +31,9 @@ from .replicates import plot_frequencies
 from .storage import FORMAT, format_of, pack_origin, unpack_origin
 from .summary import PROB, Summary
 from .table import PrintedTable, as_html
+
+LEAST_DRAWS = 4
+"""R-hat splits each chain in two, and needs a variance from each half."""
 
 
 @stored_by_public_name
@@ -70,6 +74,28 @@ class Fit:
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws, which serve `Predictive` and `log_likelihood` on the original model."""
         return dict(self.samples) if group_by_chain else joined_chains(self.samples)
+
+    def thinned(self, num_draws: int) -> Fit:
+        """The same fit with fewer draws, for a prediction or an export that would be too large.
+
+        Each chain keeps evenly spaced draws. `converged` and `diagnostics` stay those of them all.
+
+        Args:
+            num_draws: the most to keep, in all the chains together.
+        """
+        chains, count = next(iter(self.samples.values())).shape[:2]
+        kept = min(as_count("num_draws", num_draws, least=LEAST_DRAWS * chains) // chains, count)
+        if kept == count:
+            return replace(self)
+        picked = np.arange(kept) * count // kept
+        note = f"Thinned from {chains * count:,} draws, to which the first line's checks refer."
+        return replace(
+            self,
+            samples={name: x[:, picked] for name, x in self.samples.items()},
+            _origin=self._origin._replace(notes=(*self._origin.notes, note)),
+            _checks={},
+            _statistics={name: x[:, picked] for name, x in self._statistics.items()},
+        )
 
     def summary(self, sites: str | Sequence[str] | None = None, *, prob: float = PROB) -> Summary:
         """Mean, sd, central interval, ESS and R-hat by level, for the sites that you named."""
@@ -167,6 +193,9 @@ class Fit:
         A `Regression` takes a table, or nothing for the fitted rows. Its prediction also has
         `{response}_mean`, and a new group is drawn from the population.
 
+        It is in 64 bits if 32 cannot hold the draws. One that would take over half of the memory
+        is refused: use `thinned`, or `average` for a formula's means.
+
         Args:
             rng_key: a JAX key or an integer seed.
             args: the model's arguments, and so are any other keywords.
@@ -208,7 +237,8 @@ class Fit:
         """An `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
 
         It has level names, sampler statistics and the observed data, less any that are masked.
-        A slash in a site's name becomes a dot, since netCDF cannot store it.
+        A parameter that `condition` holds is no data. A name that netCDF cannot store is changed:
+        a slash becomes a dot, and `%fat` becomes `_%fat`.
 
         Args:
             log_likelihood: add each observation's term, for `loo` and `compare`. Turn it off to
@@ -218,7 +248,7 @@ class Fit:
                 the data for each.
             rng_key: a JAX key or an integer seed, for those two.
         """
-        key, sampled = as_key(rng_key), sampled_groups(self.samples, self._statistics, self._origin)
+        sampled = sampled_groups(self.samples, self._statistics, self._origin)
         options = {
             "log_likelihood": log_likelihood,
             "posterior_predictive": posterior_predictive,
@@ -229,7 +259,7 @@ class Fit:
             return as_inference_data(sampled, self._origin.axes, {})
         fitted = self._fitted("to_arviz")
         warn_of_changed_data(fitted.model, self._outside_data or {}, "to_arviz")
-        return with_model_groups(key, fitted, sampled, wanted)
+        return with_model_groups(as_key(rng_key), fitted, sampled, wanted)
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:
@@ -248,6 +278,7 @@ class Fit:
         return whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
 
     def _fitted(self, method: str) -> FittedModel:
+        refuse_forked_child()
         if self.model is None:
             reason = self._lost_model.reason if self._lost_model else "could not be pickled"
             raise ValueError(

@@ -8,10 +8,10 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ..._base.numpyro_private import HANDLER_LOCK
+from ..._base.threads import tracing
+from ..._base.tracing import in_64_bits
 from ..._base.types import Model
 from ..._inference.coordinates import start_at, whole_plates
 from ..._priors.handlers import krige_large_tables
@@ -41,6 +41,12 @@ class FittedModel(NamedTuple):
     def draws(self) -> Group:
         """The samples along one axis."""
         return joined_chains(self.samples)
+
+    @property
+    def num_draws(self) -> int:
+        """The number of draws in all the chains."""
+        chains, count = next(iter(self.samples.values())).shape[:2]
+        return int(chains * count)
 
     @property
     def regression(self) -> Regression | None:
@@ -92,6 +98,6 @@ def joined_chains(samples: Group) -> Group:
 
 @contextmanager
 def running(in_float64: bool) -> Iterator[None]:
-    """Enter the setting in which a fitted model is run again."""
-    with HANDLER_LOCK, jax.enable_x64(True) if in_float64 else nullcontext():
+    """Run a fitted model in the precision of its fit, with matrix products at full precision."""
+    with tracing(), in_64_bits() if in_float64 else nullcontext():
         yield

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import Unit
 
 from ..._base.types import Draws, Message, Model, Shape
+from ..._priors.distributions import with_exact_draws
 from ..._priors.handlers import own_masks, unwrap
 
 
@@ -20,13 +21,14 @@ def is_factor(site: Message) -> bool:
     return isinstance(unwrap(site["fn"]), Unit)
 
 
+def is_data(site: Message) -> bool:
+    """Whether the site is observed. A `numpyro.factor` has no data."""
+    return site["type"] == "sample" and site["is_observed"] and not is_factor(site)
+
+
 def observed_sites(trace: Mapping[str, Message]) -> dict[str, Message]:
-    """The sites with data. A `numpyro.factor` has none."""
-    return {
-        name: site
-        for name, site in trace.items()
-        if site["type"] == "sample" and site["is_observed"] and not is_factor(site)
-    }
+    """The sites with data."""
+    return {name: site for name, site in trace.items() if is_data(site)}
 
 
 def point_shape(site: Message) -> Shape:
@@ -59,7 +61,7 @@ def weight(site: Message) -> Array:
 def replicate(site: Message) -> Array | None:
     """A fresh draw in the shape of the data, or None if the distribution cannot be sampled."""
     try:
-        return site["fn"].expand(point_shape(site)).sample(numpyro.prng_key())
+        return with_exact_draws(site["fn"].expand(point_shape(site))).sample(numpyro.prng_key())
     except NotImplementedError:
         return None
 
@@ -82,12 +84,14 @@ class Observations(NamedTuple):
         return x if self.is_whole else x[(slice(None),) * leading + (self.weights != 0,)]
 
 
-def observations(model: Model, draws: Draws) -> dict[str, Observations]:
-    """The model's data by site, less any site that is masked throughout."""
+def observations(model: Model, draws: Draws, held: Collection[str]) -> dict[str, Observations]:
+    """The model's data by site, less the `held` parameters and any site that is all masked."""
     first = {name: jnp.asarray(x[0]) for name, x in draws.items()}
     trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), first)).get_trace()
     found = {}
     for name, site in observed_sites(trace).items():
+        if name in held:
+            continue
         value = np.broadcast_to(site["value"], point_shape(site) + site["fn"].event_shape)
         found[name] = Observations(value.copy(), np.asarray(weight(site)))
     if not found:

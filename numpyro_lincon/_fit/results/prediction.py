@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from collections.abc import Collection
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 
@@ -17,50 +19,46 @@ from numpyro.infer import Predictive
 from numpyro.primitives import Messenger
 
 from ..._base.input import listing
+from ..._base.numpyro_private import imputed_sites
 from ..._base.pickles import Lost
 from ..._base.types import Arguments, Draws, Message, Model
 from ..._inference.checks import NeedsFloat64, check_model
 from .fitted_model import FittedModel, Group, running
+from .held import held_parameters
+from .memory import check_memory
 from .observed import is_factor
 from .origin import lost_arguments
 from .row_effects import Outline, is_same, outline, stale_sites, summed_out_by_row
-from .simulation import with_replicates
+from .simulation import FEWER_ROWS, simulate, widened
 
 
 def predict(
     rng_key: Array, fitted: FittedModel, extended: Model, args: tuple[Any, ...], kwargs: Arguments
 ) -> Group:
     """Every site for each draw. `extended` is the runnable model with any new levels."""
-    draws = fitted.draws
-    with running(fitted.origin.in_float64):
+    with ExitStack() as context:
+        context.enter_context(running(fitted.origin.in_float64))
+        draws, held = fitted.draws, held_parameters(fitted)
         if fitted.regression:
             # A formula checks its own table, and each of its latents is picked by a code.
-            return _with_draws(rng_key, partial(extended, *args, **kwargs), draws)
+            bound = partial(extended, *args, **kwargs)
+            return simulate(rng_key, bound, draws, fitted.num_draws, held)
         if not _is_fitted_data(fitted, args, kwargs):
             extended = _OtherRows(extended)
         try:
             args, kwargs = _checked(extended, draws, args, kwargs)
-            needs_float64 = False
         except NeedsFloat64:
-            needs_float64 = True
-        with running(needs_float64):
-            if needs_float64:
-                args, kwargs = _checked(extended, draws, args, kwargs)
-                draws = {n: x.astype(float) if x.dtype.kind == "f" else x for n, x in draws.items()}
-            bound = partial(extended, *args, **kwargs)
-            is_same_data = _is_fitted_data(fitted, args, kwargs)
-            draws = _kept_draws(rng_key, bound, fitted, draws, is_same_data)
-            return _with_draws(rng_key, bound, draws)
+            context.enter_context(running(in_float64=True))
+            args, kwargs = _checked(extended, draws, args, kwargs)
+            draws = widened(draws)
+        bound = partial(extended, *args, **kwargs)
+        draws = _kept_draws(rng_key, bound, fitted, draws, _is_fitted_data(fitted, args, kwargs))
+        return simulate(rng_key, bound, draws, fitted.num_draws, held)
 
 
 def replicated_data(rng_key: Array, fitted: FittedModel) -> Group:
     """The prediction on the arguments that the model was fitted to."""
     return predict(rng_key, fitted, fitted.runnable, fitted.origin.args, fitted.origin.kwargs)
-
-
-def _with_draws(rng_key: Array, model: Model, draws: Draws) -> Group:
-    # The copies keep an edit of the prediction from reaching the fit.
-    return {n: np.array(x) for n, x in draws.items()} | with_replicates(rng_key, model, draws)
 
 
 class _OtherRows(Messenger):
@@ -110,8 +108,8 @@ def _kept_draws(
 ) -> Draws:
     """The draws that carry over to the `bound` model, with those of the summed-out latents."""
     origin = fitted.origin
-    # Under `obs_mask` the response is a deterministic site, which holds the fitted data.
-    draws = {name: x for name, x in draws.items() if f"{name}_unobserved" not in draws}
+    imputed = _imputed_responses(fitted)
+    draws = {name: x for name, x in draws.items() if name not in imputed}
     latents = {*draws, *origin.discrete}
     new = outline(bound, latents)
 
@@ -137,9 +135,20 @@ def _kept_draws(
     }
     by_row += [name for name in shared if name in stale]
     if by_row and new.passed:
+        size = sum(4 * math.prod(new.latents[name].shape) for name in by_row)
+        check_memory(size, fitted.num_draws, f"The draws of {listing(by_row)}", FEWER_ROWS)
         given = _given_responses(bound, new, by_row, stale, set(shared) - stale)
         draws |= _infer(row_key, given, draws, by_row)
     return draws
+
+
+def _imputed_responses(fitted: FittedModel) -> list[str]:
+    """The responses under `obs_mask`. Each is a deterministic site, which holds the fitted data."""
+    names = [name for name in fitted.samples if f"{name}_unobserved" in fitted.samples]
+    if not names or lost_arguments(fitted.origin):
+        return names
+    old = outline(fitted.on_fitted_data(), {*fitted.samples, *fitted.origin.discrete})
+    return [name for name in imputed_sites(old.order).values() if name not in old.latents]
 
 
 def _infer(rng_key: Array, model: Model, draws: Draws, sites: list[str]) -> Draws:

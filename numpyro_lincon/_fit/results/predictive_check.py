@@ -7,6 +7,8 @@ from jax import Array
 
 from ..._base.input import listing
 from .fitted_model import FittedModel, running
+from .held import held_parameters
+from .memory import check_memory
 from .observed import observations
 from .prediction import replicated_data
 from .replicates import Frequencies, by_bin, of_formula
@@ -14,12 +16,15 @@ from .replicates import Frequencies, by_bin, of_formula
 NUM_REPLICATES = 400
 """This many replicates place the ends of a 90% interval to about a tenth of an sd."""
 
+BYTES_PER_ENTRY = 16
+"""Counting keeps this much for each entry of each replicate, in copies that are float64."""
+
 
 def frequencies(rng_key: Array, fitted: FittedModel, site: str | None) -> tuple[Frequencies, str]:
     """The frequencies at an observed site, and its name. None stands for the only one."""
     draws = fitted.draws
     with running(fitted.origin.in_float64):
-        found = observations(fitted.on_fitted_data(), draws)
+        found = observations(fitted.on_fitted_data(), draws, held_parameters(fitted))
         observed = {name: x for name, x in found.items() if x.value is not None}
         if site is None and len(observed) == 1:
             (site,) = observed
@@ -28,8 +33,10 @@ def frequencies(rng_key: Array, fitted: FittedModel, site: str | None) -> tuple[
                 f"`site` is {site!r}, but must name one of the model's observed sites, which are "
                 f"{listing(list(observed)) or 'none'}."
             )
-        step = max(len(next(iter(draws.values()))) // NUM_REPLICATES, 1)
+        step = max(fitted.num_draws // NUM_REPLICATES, 1)
         fitted = fitted._replace(samples={name: x[None, ::step] for name, x in draws.items()})
+        size = BYTES_PER_ENTRY * np.size(observed[site].value)
+        check_memory(size, fitted.num_draws, "The replicates", "check a fit to fewer rows")
         if fitted.regression:
             return of_formula(rng_key, fitted.formula_fit()), site
         replicated, data = replicated_data(rng_key, fitted), observed[site]

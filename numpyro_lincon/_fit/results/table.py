@@ -91,7 +91,17 @@ def as_html(lines: Iterable[str], tables: Iterable[PrintedTable]) -> str:
 
 def _formatted(row: Row | Difference) -> list[str]:
     """The estimates to the second digit of their sd. What has no value is a dash."""
-    decimals = max(1 - math.floor(math.log10(row.sd)), 0) if 0 < row.sd < math.inf else 2
-    is_plain = decimals <= 7 and abs(row.mean) < 1e9
-    layouts = [f"z.{decimals}f" if is_plain else ".3g"] * 4 + [".0f", ".0f", ".3f", ".3f"]
+    # Under heavy tails the interval is the narrower of the two.
+    spread = min((x for x in (row.sd, row.upper - row.lower) if 0 < x < math.inf), default=0.1)
+    decimals = 1 - math.floor(math.log10(spread))
+    layouts = [f"z.{max(decimals, 0)}f"] * 4
+    if decimals > 7 or not abs(row.mean) < 1e9:
+        layouts = [f".{_significant_digits(x, decimals)}g" for x in row[:4]]
+    layouts += [".0f", ".0f", ".3f", ".3f"]
     return ["-" if math.isnan(x) else format(x, f) for x, f in zip(row, layouts, strict=False)]
+
+
+def _significant_digits(x: float, decimals: int) -> int:
+    """As many as reach that decimal place, but at least 3 and no more than a float has."""
+    size = math.floor(math.log10(abs(x))) if 0 < abs(x) < math.inf else 0
+    return min(max(size + 1 + decimals, 3), 17)

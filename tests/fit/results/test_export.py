@@ -3,13 +3,16 @@
 from functools import partial
 
 import arviz as az
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers, sample
 from scipy import stats
 
+import numpyro_lincon as lc
 from tests.fit.results.made_up import DRAWS, around, fit_of
 from tests.helpers import assert_moments
 
@@ -113,3 +116,39 @@ def test_data_that_changed_outside_the_arguments_are_noticed(how):
     y -= 100
     with pytest.warns(UserWarning, match="changed since the fit"):
         fit.to_arviz(log_likelihood=False)
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
+def test_any_name_can_be_saved(tmp_path, engine):
+    pytest.importorskip({"netcdf4": "netCDF4"}.get(engine, engine))
+    names = ["%a", "_%a", " b ", "c\td", "", ".", "\u00e9", "e\u0301", "f" * 300, "f" * 301]
+    names += ["-y_dim_0", "_-y_dim_0", "_%g_level", "lp", "tree_depth"]
+    factor = lc.Factor(pd.Series(list("pqr"), name="%g"))
+
+    def model():
+        lc.ridge("reached_max_treedepth", factor.constraint())
+        sample("-y", dist.Normal().mask(SEEN), obs=Y[:, 0])
+
+    draws = {name: around(float(i)) for i, name in enumerate(names)}
+    fit = fit_of(model, {**draws, "reached_max_treedepth": around(np.arange(-1.0, 2))})
+    fit.to_arviz().to_netcdf(tmp_path / "fit.nc", engine=engine)
+    found = az.from_netcdf(tmp_path / "fit.nc", engine=engine)
+    *scalars, table = found.posterior.data_vars.values()
+    assert [float(x.mean()) for x in scalars] == list(range(len(names)))
+    assert (scalars[0].name, scalars[1].name) == ("_%a_", "_%a")
+    assert table.coords["_%g_level"].values.tolist() == list("pqr")
+    assert found.sample_stats["reached_max_treedepth"].shape == (2, DRAWS // 2)
+    assert found.log_likelihood["_-y"].shape == (2, DRAWS // 2, 3)
+
+
+def test_whatever_runs_the_model_does_so_at_full_precision():
+    def model():
+        seen.add(jax.config.jax_default_matmul_precision)
+        sample("y", normal(), obs=Y)
+
+    seen = set()
+    fit = fit_of(model, MU)
+    seen.clear()
+    fit.predict(0)
+    fit.to_arviz(prior_predictive=True)
+    assert seen == {"highest"}

@@ -212,3 +212,14 @@ def test_other_values_are_noticed_in_any_container(wrap):
     assert is_same(wrap(X), wrap(X.copy()))
     assert not is_same(wrap(X[::-1]), wrap(X))
     assert not is_same(wrap(X[:3]), wrap(X))
+
+
+def test_a_users_own_unobserved_site_is_no_obs_mask():
+    def model(seen):
+        sample("x_observed", dist.Normal(-9.0).mask(seen), obs=Y)
+        truth = sample("x_unobserved", dist.Normal().expand([6]))
+        sample("y", dist.Normal(truth + sample("x", dist.Normal()), 0.5))
+
+    found = fit_of(model, {"x_unobserved": around(X), "x": around(7.0)}, X > 0).predict(0, X > 0)
+    assert (found["x"] == 7).all()
+    assert_moments(found["y"], X + 7, 0.25)

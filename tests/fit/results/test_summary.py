@@ -121,3 +121,18 @@ def test_a_large_site_is_summarized_in_little_memory(monkeypatch):
     tracemalloc.stop()
     assert summary["mu[999]"] == pytest.approx(summary["mu[0]"])
     assert peak < fit.samples["mu"].nbytes / 4
+
+
+@pytest.mark.parametrize(("centre", "sd"), [(1.7e9, 0.1), (-3e13, 20.0), (1.0, 1e-9), (0.0, 1e-12)])
+def test_printed_numbers_reach_the_second_digit_of_the_sd(centre, sd):
+    summary = fit_of(lambda: None, {"a": around(centre, sd)}, in_float64=True).summary()
+    printed = [float(x) for x in str(summary).splitlines()[-1].split()[1:5]]
+    np.testing.assert_allclose(printed, summary["a"][:4], rtol=0, atol=0.06 * sd)
+
+
+def test_a_heavy_tail_leaves_the_interval_its_digits():
+    draws = around(0.2, 0.01)
+    draws[0] = 1e5
+    summary = fit_of(lambda: None, {"a": draws}).summary()
+    printed = [float(x) for x in str(summary).splitlines()[-1].split()[3:5]]
+    np.testing.assert_allclose(printed, summary["a"][2:4], atol=1e-3)
