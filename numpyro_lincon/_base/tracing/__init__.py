@@ -5,7 +5,7 @@ from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Slot, TracedFunction, slots_in
 from .host import HostFlow, HostRun, as_declared
 from .indexing import MANY_ROWS, with_cheap_indexing
-from .linearity import Dependence, Gain, Kind, find_gains, scalar_factors
+from .linearity import Dependence, Gain, Kind, Multiple, as_multiple, find_gains, scalar_factors
 from .numpy_rules import cast, greatest_starts
 from .precision import forget_conversions, in_64_bits
 from .primitives import Pattern, with_inner_steps
@@ -32,6 +32,7 @@ __all__ = [
     "HostRun",
     "Jaxpr",
     "Kind",
+    "Multiple",
     "Node",
     "Pattern",
     "Slot",
@@ -40,6 +41,7 @@ __all__ = [
     "all_steps",
     "ancestors",
     "as_declared",
+    "as_multiple",
     "as_one_kernel",
     "cast",
     "compile_in",

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 from ..jax_private import apply_step, without_refs
 from ..types import Numeric, Shape
 from .primitives import Primitive, primitive_of
-from .programs import Jaxpr, inner_programs
+from .programs import Jaxpr, bare, inner_programs
 
 PLAIN_CALLS = frozenset({"jit", "closed_call"})
 """Steps that do nothing but call a program."""
@@ -97,7 +97,7 @@ class Flow:
     def __init__(self, traced: Jaxpr, opened: Collection[str] = PLAIN_CALLS) -> None:
         self._opened = opened
         self.calls: list[Call] = []
-        variables = getattr(traced, "jaxpr", traced).invars
+        variables = bare(traced).invars
         self.inputs = [Node("input", x.aval, sources=1 << i) for i, x in enumerate(variables)]
         self.outputs = self._open(traced, self.inputs)
 
@@ -109,7 +109,7 @@ class Flow:
     def _open(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
         # A graph of values cannot show that a read depends on an earlier write.
         traced = without_refs(traced)
-        program = getattr(traced, "jaxpr", traced)
+        program = bare(traced)
         nodes = dict(zip(program.invars, inputs, strict=True))
         for x, value in zip(program.constvars, getattr(traced, "consts", ()), strict=True):
             is_known = not isinstance(value, Tracer)

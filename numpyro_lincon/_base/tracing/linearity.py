@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..types import PyTree
+from ..types import Numeric, PyTree
 from .flow import Call, Node, ancestors, needed_steps, sources_of
-from .graph import Slot, TracedFunction, slots_in
+from .graph import Evaluation, Slot, TracedFunction, slots_in
 from .host import HostRun
 
 
@@ -150,6 +150,53 @@ def _one_number(x: Node) -> Node | None:
 def _keeps_dtype(x: Node) -> bool:
     """Whether a known operation makes `x` from its own dtype. A cast may change the values."""
     return x.primitive.rule is not None and x.inputs[0].aval.dtype == x.aval.dtype
+
+
+class Multiple(NamedTuple):
+    """An array that is one varying number times positive constants, as sigma * sqrt(w) is.
+
+    Attributes:
+        factors: the numbers that the varying one is made from, and any nested multiples, each with
+            its power. A root is taken of a whole product, since its factors may be negative.
+    """
+
+    factors: list[tuple[Slot | Multiple, float]]
+
+    def number(self, run: Evaluation) -> Numeric:
+        """The varying number."""
+        return math.prod(
+            (run(x).reshape(()) if isinstance(x, Slot) else x.number(run)) ** power
+            for x, power in self.factors
+        )
+
+    def ones(self) -> dict[Slot, np.ndarray]:
+        """The values to give a run, for the array to be its constants."""
+        slots = map(Slot, slots_in(self))
+        return {x: np.ones(x.shape, x.variable.aval.dtype) for x in slots}
+
+
+def as_multiple(value: Any) -> Multiple | None:
+    """An output of a `TracedFunction` as a `Multiple`, or None if it is not provably one."""
+
+    def part(x: Node) -> Slot | Multiple | None:
+        if not x.sources:
+            return Multiple([])
+        if math.prod(x.shape) == 1:
+            return Slot(x)
+        if x.name not in _POWERS or not _keeps_dtype(x):
+            return None
+        parts = [found for y in x.inputs if (found := part(y)) is not None]
+        is_whole = len(parts) == len(x.inputs)
+        return Multiple([*zip(parts, _POWERS[x.name], strict=True)]) if is_whole else None
+
+    if not isinstance(value, Slot):
+        return Multiple([])
+    if (found := part(value.variable)) is None:
+        return None
+    multiple = Multiple([(found, 1)])
+    ones = {x.variable: one for x, one in multiple.ones().items()}
+    is_cheap = all(x.has_rules or x.primitive.rule for x in ancestors([value.variable], ones))
+    return None if is_cheap and not (HostRun(ones)(value.variable) > 0).all() else multiple
 
 
 def scalar_factors(graph: TracedFunction, value: Any) -> list[tuple[Slot, float]] | None:

@@ -14,7 +14,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray
-from scipy import special
 
 from ..types import Numeric, Shape
 
@@ -38,10 +37,6 @@ def divide(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def remainder(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y, np.fmod(x, y), x)
-
-
-def digamma(x: np.ndarray) -> np.ndarray:
-    return np.where(x == 0, np.nan, special.digamma(x))
 
 
 def select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:

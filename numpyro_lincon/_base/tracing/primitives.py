@@ -99,7 +99,7 @@ PRIMITIVES: dict[str, Primitive] = {
     "copy": _entrywise(np.asarray, linear=ALL, is_exact=True),
     "cos": _entrywise(np.cos),
     "device_put": _entrywise(np.asarray, "devices srcs copy_semantics", is_exact=True),
-    "digamma": _entrywise(rules.digamma),
+    "digamma": _entrywise(special.digamma),
     "div": _entrywise(rules.divide, linear=FIRST),
     "eq": _entrywise(np.equal),
     "exp": _entrywise(np.exp),

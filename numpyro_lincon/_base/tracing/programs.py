@@ -13,6 +13,11 @@ Jaxpr: TypeAlias = Any
 """A program with or without its constants, which are two classes in JAX 0.10 and one in 0.12."""
 
 
+def bare(traced: Jaxpr) -> Jaxpr:
+    """A program without its constants."""
+    return getattr(traced, "jaxpr", traced)
+
+
 def inner_programs(step: Any) -> list[Jaxpr]:
     """The programs that one step calls, such as the body of a loop."""
     values = (x for p in step.params.values() for x in (p if isinstance(p, tuple) else (p,)))
@@ -32,8 +37,7 @@ def carried_span(scan: Any) -> tuple[int, int]:
 
     JAX's versions record this in different ways, but what is scanned loses an axis.
     """
-    (traced,) = inner_programs(scan)
-    body: Jaxpr = getattr(traced, "jaxpr", traced)
+    body = bare(scan.params["jaxpr"])
 
     def count_whole(outer: list[Any], inner: list[Any]) -> int:
         return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))

@@ -14,8 +14,8 @@ from numpyro_lincon._base.tracing import (
     Kind,
     Staged,
     TracedFunction,
+    as_multiple,
     find_gains,
-    scalar_factors,
 )
 
 pytestmark = pytest.mark.quick
@@ -118,21 +118,20 @@ def test_kinds_and_gains_hold_for_the_values(lengths, x64):
         (lambda s, t: abs(W) * s * t, True),
         (lambda s, t: jnp.sqrt(abs(W) * (s * t)), True),
         (lambda s, t: abs(W) / s / t, True),
-        (lambda s, t: jnp.sqrt(abs(W) * s * t), False),
-        (lambda s, t: lax.rsqrt(abs(W) * s / t), False),
+        (lambda s, t: jnp.sqrt(abs(W) * s * t), True),
+        (lambda s, t: lax.rsqrt(abs(W) * s / t), True),
         (lambda s, t: -abs(W) * s, False),
         (lambda s, t: jnp.full(4, s * t).astype(int) * abs(W), False),
     ],
 )
 def test_the_factors_of_an_sd_multiply_to_it_even_if_negative(sd, has_factors):
     graph = TracedFunction(lambda x: sd(x["s"], x["t"]), SHAPES)
-    factors = scalar_factors(graph, graph.outputs)
-    assert (factors is not None) == has_factors
-    if factors:
+    multiple = as_multiple(graph.outputs)
+    assert (multiple is not None) == has_factors
+    if multiple:
         run = Evaluation(graph, {"s": np.float32(-2), "t": np.float32(-0.7)})
-        constants = Evaluation(graph, {x: np.float32(1) for x, _ in factors})(graph.outputs)
-        number = math.prod(run(x) ** power for x, power in factors)
-        np.testing.assert_allclose(number * constants, sd(-2.0, -0.7), 1e-5)
+        constants = Evaluation(graph, multiple.ones())(graph.outputs)
+        np.testing.assert_allclose(multiple.number(run) * constants, sd(-2.0, -0.7), 1e-5)
 
 
 EDGES = np.arange(300, dtype=np.float32) * np.float32(0.3)

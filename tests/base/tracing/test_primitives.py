@@ -16,7 +16,7 @@ from numpyro_lincon._base.tracing.primitives import PRIMITIVES, primitive_of
 pytestmark = pytest.mark.quick
 
 AWKWARD = [0, -0.0, 1, -1, -2, 0.5, -0.5, 2.5, 0.49999997, 2**23 + 1, 3e9, np.inf, -np.inf, np.nan]
-CURVES = "cos digamma exp expm1 lgamma log log1p logistic rsqrt sin sqrt square tanh"
+CURVES = "cos exp expm1 lgamma log log1p logistic rsqrt sin sqrt square tanh"
 COMPARISONS = "eq ge gt le lt ne max min"
 
 
@@ -27,7 +27,8 @@ def each(names, *operands):
 def of_floats(x, y):
     moderate = lax.select(abs(x) > 50, lax.sign(x), x)
     return [
-        each(CURVES, moderate),
+        # At zero, digamma is NaN or infinite by the version of JAX.
+        [each(CURVES, moderate), lax.digamma(moderate + (x == 0))],
         each("abs ceil floor is_finite neg sign stop_gradient", x),
         each(f"add sub mul div rem {COMPARISONS}", x, y),
         [lax.pow(moderate, y), x**3, x**-2, lax.clamp(y, x, y[::-1]), jnp.copy(x)],
