@@ -13,7 +13,18 @@ from .checks import (
     listing,
     require,
 )
-from .columns import column_array, columns_of, is_column, is_frame, missing_in, not_numbers
+from .columns import (
+    categories_of,
+    column_array,
+    column_names,
+    columns_of,
+    entries_of,
+    is_column,
+    is_frame,
+    is_missing,
+    missing_in,
+    not_numbers,
+)
 from .labelled import (
     Axis,
     Levels,
@@ -26,13 +37,17 @@ from .labelled import (
 )
 from .labels import (
     as_label_array,
+    distinct_labels,
     encode_labels,
     level_name,
     look_up,
     look_up_or_append,
     name_dimensions,
+    normalized,
     read_labels,
     unseen_labels,
+    warn_of_lookalikes,
+    warn_of_rounded_ids,
 )
 from .optional import optional
 
@@ -47,15 +62,20 @@ __all__ = [
     "as_real",
     "batch_shape_of",
     "by_label",
+    "categories_of",
     "check_choice",
     "check_same_rows",
     "check_trailing",
     "column_array",
+    "column_names",
     "columns_of",
     "common_batch_shape",
+    "distinct_labels",
     "encode_labels",
+    "entries_of",
     "is_column",
     "is_frame",
+    "is_missing",
     "is_unlabelled",
     "level_name",
     "listing",
@@ -63,6 +83,7 @@ __all__ = [
     "look_up_or_append",
     "missing_in",
     "name_dimensions",
+    "normalized",
     "not_numbers",
     "optional",
     "pandas_axes",
@@ -71,4 +92,6 @@ __all__ = [
     "require",
     "row_index",
     "unseen_labels",
+    "warn_of_lookalikes",
+    "warn_of_rounded_ids",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..types import Labels
 from .checks import check_choice, listing
+from .columns import categories_of, entries_of, is_missing
 from .labelled import Axis, Levels
 
 
@@ -24,11 +26,9 @@ def read_labels(name: str, column: Labels) -> list[Hashable]:
     ):
         found = f"shape {column.shape}" if hasattr(column, "shape") else f"{column!r:.60}"
         raise TypeError(f"`{name}` must be one column of labels, but got {found}. Pass a 1-D list.")
-    is_dates = isinstance(column, np.ndarray) and column.dtype.kind in "Mm"
-    convert = getattr(column, "tolist", None) or getattr(column, "to_list", None)
-    labels = list(column) if is_dates or convert is None else convert()
+    labels = entries_of(column)
     try:
-        missing = {id(label) for label in set(labels) if _is_missing(label)}
+        missing = {id(label) for label in set(labels) if is_missing(label)}
     except TypeError as error:
         raise TypeError(
             f"`{name}` must hold strings, integers or booleans ({error}). Pass a flat column."
@@ -42,17 +42,34 @@ def read_labels(name: str, column: Labels) -> list[Hashable]:
     return labels
 
 
-def _is_missing(label: object) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # Comparing pandas.NA gives no truth value.
-        return True
+def normalized(text: str) -> str:
+    """One spelling of each accented letter, since files and keyboards differ."""
+    return unicodedata.normalize("NFC", text)
 
 
-def _categories(column: Labels) -> list[Hashable] | None:
-    """The declared order of a pandas categorical or a polars Enum."""
-    declared: Any = getattr(getattr(column, "dtype", None), "categories", None)
-    return declared.to_list() if hasattr(declared, "to_list") else None
+def _encoded_alike(label: Hashable) -> Hashable:
+    """What all encodings of one label share."""
+    if isinstance(label, tuple):
+        return tuple(map(_encoded_alike, label))
+    return normalized(label) if isinstance(label, str) else label
+
+
+def distinct_labels(labels: Iterable[Hashable]) -> list[Hashable]:
+    """Each label once. One that comes in several encodings gets the usual one."""
+    found: dict[Hashable, Hashable] = {}
+    for label in dict.fromkeys(labels):
+        usual = _encoded_alike(label)
+        found[usual] = usual if usual in found else label
+    return list(found.values())
+
+
+def _codes_of(labels: Iterable[Hashable], levels: Iterable[Hashable]) -> dict[Hashable, int]:
+    """The position of each label that is a level, exactly or else in another encoding."""
+    exact = {level: code for code, level in enumerate(levels)}
+    if others := set(labels) - exact.keys():
+        alike = {_encoded_alike(level): code for level, code in exact.items()}
+        exact |= {x: alike[usual] for x in others if (usual := _encoded_alike(x)) in alike}
+    return exact
 
 
 def encode_labels(
@@ -62,18 +79,20 @@ def encode_labels(
     labels = read_labels(name, column)
     if not labels:
         raise ValueError(f"`{name}` is empty. Pass at least one label.")
-    used, declared = set(labels), _categories(column)
+    used, declared = set(labels), categories_of(column)
     if declared is not None:
-        levels = [level for level in declared if keep_unused or level in used]
+        levels = distinct_labels(x for x in declared.levels if keep_unused or x in used)
     else:
         try:
-            levels = sorted(used)  # type: ignore[type-var]
+            levels = sorted(distinct_labels(used))  # type: ignore[type-var]
         except TypeError:
             kinds = sorted({type(label).__name__ for label in used})
             raise TypeError(
                 f"`{name}` mixes {listing(kinds)}, which have no order. Convert it to one type."
             ) from None
-    _warn_of_lookalikes(name, levels)
+    warn_of_lookalikes(name, levels)
+    if all(isinstance(level, float) for level in levels):
+        warn_of_rounded_ids(name, np.asarray(column))
     return look_up(name, labels, levels), levels
 
 
@@ -84,7 +103,8 @@ def look_up(
     owner: str = "factor",
     remedy: str = "Drop those rows, or build the factor from all the data.",
 ) -> np.ndarray:
-    position = {level: code for code, level in enumerate(levels)}
+    """Each label's position among the levels. One that has none is an error."""
+    position = _codes_of(labels, levels)
     unseen = [label for label in dict.fromkeys(labels) if label not in position]
     if unseen:
         raise ValueError(
@@ -96,8 +116,9 @@ def look_up(
 
 def unseen_labels(labels: Iterable[Hashable], levels: Iterable[Hashable]) -> list[Hashable]:
     """The labels that are not levels, in order of first appearance."""
-    known = set(levels)
-    return [label for label in dict.fromkeys(labels) if label not in known]
+    labels = list(labels)
+    known = _codes_of(labels, levels)
+    return distinct_labels(label for label in labels if label not in known)
 
 
 def look_up_or_append(
@@ -129,7 +150,24 @@ def as_label_array(levels: Sequence[Any]) -> np.ndarray:
     return np.fromiter(levels, object, len(levels))
 
 
-def _warn_of_lookalikes(name: str, levels: list[Hashable]) -> None:
+def warn_of_rounded_ids(name: str, labels: np.ndarray) -> None:
+    """Warn of labels that are floats with more digits than their type keeps."""
+    if labels.dtype.kind != "f":
+        return
+    kind = np.finfo(labels.dtype)
+    large = np.unique(labels[abs(labels) > 2.0 ** (kind.nmant + 1)])
+    # A round number such as 1e18 is an amount, and has lost nothing.
+    if any(labels.dtype.type(f"{x:.{kind.precision - 3}g}") != x for x in large):
+        warnings.warn(
+            f"`{name}` holds ids such as {large[0]:.0f} as {labels.dtype}, which cannot keep all "
+            "their digits, so different ids may have become one. Read the column as text or as "
+            'integers, as pandas.read_csv does with dtype="Int64".',
+            stacklevel=4,
+        )
+
+
+def warn_of_lookalikes(name: str, levels: Iterable[Hashable]) -> None:
+    """Warn of levels that a slip of the hand may have split."""
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
