@@ -1,6 +1,8 @@
 """Read a formula and the columns that it names, as R does."""
 
-from .expression import Expression, Spline
+from ..._base.input import normalized
+from .disguises import refuse_disguised_numbers
+from .expression import Expression
 from .frame import (
     Column,
     CompleteRows,
@@ -8,14 +10,14 @@ from .frame import (
     any_by_row,
     count_rows,
     nearest,
-    normalized,
     read_column,
     read_rows,
 )
 from .parser import read_formula
 from .parts import Atom, Formula, GroupTerm, Product
+from .splines import Spline
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
-from .variables import Categorical, factor_of, levels_of, numbers_of, refuse_disguised_numbers
+from .variables import Categorical, factor_of, levels_of, numbers_of
 
 __all__ = [
     "Atom",

@@ -1,11 +1,13 @@
-"""Read the columns of a pandas or polars frame, or of a mapping, without importing either."""
+"""The columns that a formula uses, as numbers or as coded labels."""
 
 from __future__ import annotations
 
 import difflib
+import itertools
 import numbers
+import re
 import unicodedata
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,7 +15,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._base.input import Levels, as_label_array, check_same_rows, listing, row_index
+from ..._base.input import (
+    Levels,
+    as_label_array,
+    categories_of,
+    check_same_rows,
+    column_names,
+    distinct_labels,
+    entries_of,
+    is_frame,
+    is_missing,
+    listing,
+    look_up,
+    missing_in,
+    normalized,
+    row_index,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,24 +42,41 @@ class Column:
         levels: None for numbers. Booleans and dates are labels.
         is_declared: whether the levels and their order came from a categorical type.
         is_ordered: whether that type says that the order means something.
+        gaps: which values are missing, if they are integers, which have no NaN.
     """
 
     values: np.ndarray
     levels: Levels | None = None
     is_declared: bool = False
     is_ordered: bool = False
+    gaps: np.ndarray | None = None
 
     @property
     def missing(self) -> np.ndarray:
-        return np.isnan(self.values) if self.levels is None else self.values < 0
+        if self.gaps is not None:
+            return self.gaps
+        return np.asarray(self.values != self.values if self.levels is None else self.values < 0)
 
     def take(self, rows: np.ndarray) -> Column:
-        return replace(self, values=self.values[rows])
+        gaps = None if self.gaps is None or not self.gaps[rows].any() else self.gaps[rows]
+        return replace(self, values=self.values[rows], gaps=gaps)
+
+    def as_meant(self) -> Column:
+        """The column with float32 read as the decimals it shows, and one encoding of each label."""
+        if self.values.dtype in (np.float16, np.float32):
+            return replace(self, values=_as_decimals(self.values))
+        if self.levels is None or len(levels := distinct_labels(self.levels)) == len(self.levels):
+            return self
+        return self._with_levels(levels if self.is_declared else _in_order("", levels))
+
+    def _with_levels(self, levels: list[Any]) -> Column:
+        codes = np.append(look_up("", self.levels or (), levels), np.int32(-1))
+        return replace(self, values=codes[self.values], levels=tuple(levels))
 
     def decoded(self) -> np.ndarray:
         """The numbers as float64, or else the labels."""
         if self.levels is None:
-            return self.values.astype(float)
+            return np.where(self.missing, np.nan, self.values.astype(float))
         return as_label_array(self.levels)[self.values]
 
     def in_dictionary_order(self) -> Column:
@@ -50,8 +84,7 @@ class Column:
         if self.is_declared or not self.levels or not isinstance(self.levels[0], str):
             return self
         levels = sorted(self.levels, key=lambda x: unicodedata.normalize("NFD", str(x)).casefold())
-        codes = np.array([*map(levels.index, self.levels), -1], np.int32)
-        return replace(self, values=codes[self.values], levels=tuple(levels))
+        return self._with_levels(levels)
 
     def as_labels(self) -> tuple[np.ndarray, Levels]:
         """The codes among the levels that occur, and those levels. Whole numbers are integers."""
@@ -65,9 +98,22 @@ class Column:
 Columns: TypeAlias = Mapping[str, Column]
 
 
-def normalized(text: str) -> str:
-    """One spelling of each accented letter, since files and keyboards differ."""
-    return unicodedata.normalize("NFC", text)
+def _as_decimals(values: np.ndarray) -> np.ndarray:
+    """Narrow floats in float64, where 0.1 stays 0.1 and does not become 0.10000000149."""
+    wide, precision = values.astype(float), np.finfo(values.dtype).precision
+    found = wide.copy()
+    with np.errstate(all="ignore"):
+        for digits in (precision + 1, precision):
+            unit = 10.0 ** (digits - 1 - np.floor(np.log10(abs(wide))))
+            short = np.round(wide * unit) / unit
+            np.copyto(found, short, where=(short.astype(values.dtype) == values) & (wide % 1 != 0))
+    # Whole numbers keep their type, which tells whether ids among them have lost digits.
+    return found if (wide % 1 > 0).any() else values
+
+
+def without_padding(name: str) -> str:
+    """A column's name without the spaces around it, or the mark that starts a file."""
+    return name.removeprefix("\ufeff").strip()
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -90,35 +136,40 @@ def count_rows(is_bad: np.ndarray, positions: np.ndarray | None = None) -> str:
 class Frame:
     """A user's frame. A column is read only when it is asked for, so the others may hold anything.
 
+    With `as_released`, floats and labels stay as they came, as a pickle of format 1 needs them.
+
     Attributes:
         names: the columns' names, as text.
     """
 
-    def __init__(self, data: Any) -> None:
-        is_frame = hasattr(type(data), "columns") and hasattr(type(data), "shape")
-        if not is_frame and not isinstance(data, Mapping):
+    def __init__(self, data: Any, as_released: bool = True) -> None:
+        if not is_frame(data) and not isinstance(data, Mapping):
             raise TypeError(
-                "`data` must be a pandas or polars DataFrame, or a mapping of columns, but got a "
-                f"{type(data).__name__}. Read a file first, and call .collect() on a lazy frame."
+                "`data` must be a pandas or polars DataFrame, an Arrow table or a mapping of "
+                f"columns, but got a {type(data).__name__}. Read a file first, and call .collect() "
+                "on a lazy frame."
             )
-        self._data, self._is_frame = data, is_frame
-        self._keys = list(data.columns if is_frame else data)
+        self._data, self._as_released = data, as_released
+        self._keys = column_names(data) if is_frame(data) else list(data)
         self.names = [normalized(str(key)) for key in self._keys]
-        self._key_of = dict(zip(self.names, self._keys, strict=True))
-        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._exact, self._unpadded = defaultdict(list), defaultdict(list)
+        for name, key in zip(self.names, self._keys, strict=True):
+            self._exact[name].append(key)
+            self._unpadded[without_padding(name)].append(key)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._key_of
+        return without_padding(name) in self._unpadded
 
     def __len__(self) -> int:
         """The number of rows, for when no column is needed."""
-        if self._is_frame:
+        if is_frame(self._data):
             return int(self._data.shape[0])
         return len(self.read(self.names[:1])[self.names[0]].values) if self.names else 0
 
     def read(self, names: Iterable[str]) -> dict[str, Column]:
+        """The named columns, which must be of one length."""
         given = {name: self._find(name) for name in names}
-        if not self._is_frame:
+        if not is_frame(self._data):
             check_same_rows({f"column {name!r}": row_index(x) for name, x in given.items()})
         columns = {name: read_column(f"Column {name!r}", x) for name, x in given.items()}
         lengths = {name: len(column.values) for name, column in columns.items()}
@@ -126,73 +177,113 @@ class Frame:
             raise ValueError(
                 f"The columns differ in length: {lengths!s:.300}. Give each one entry for each row."
             )
-        return columns
+        if self._as_released:
+            return {
+                name: replace(x, values=x.decoded()) if x.values.dtype.kind == "f" else x
+                for name, x in columns.items()
+            }
+        return {name: column.as_meant() for name, column in columns.items()}
 
     def _find(self, name: str) -> Any:
-        if name not in self._key_of:
+        if name not in self:
             raise unknown_column(name, self.names)
-        if name in self._repeated:
+        keys = self._exact.get(name) or self._unpadded[without_padding(name)]
+        if len(keys) > 1:
             raise ValueError(f"`data` has several columns named {name!r}. Rename or drop some.")
-        return self._data[self._key_of[name]]
+        return self._data[keys[0]]
+
+    def empty_among(self, is_blank: np.ndarray) -> np.ndarray:
+        """Which of the marked rows have nothing in any column. In a lone column that is a gap."""
+        is_empty = is_blank & (len(self._keys) > 1)
+        for key in self._keys:
+            if not is_empty.any():
+                break
+            try:
+                is_empty &= read_column("", self._data[key]).missing
+            except (TypeError, ValueError, KeyError):  # A column that is not used may be anything.
+                return np.zeros_like(is_empty)
+        return is_empty
 
 
 def unknown_column(name: str, names: list[str]) -> ValueError:
+    """The error for a column that is not there, with the likely cause."""
+    advice = "In a formula, put a name with symbols in `backticks`."
+    marks = ";\t|," + " " * (len(names) == 1)
+    for mark, header in itertools.product(marks, names):
+        if mark in header and name in (part.strip(" \"'\ufeff") for part in header.split(mark)):
+            return ValueError(
+                f"`data` has no column {name!r}, but has one named {header!r:.200}, so its file "
+                f"was read with the wrong separator. Read it with sep={mark!r} in pandas, or "
+                f"separator={mark!r} in polars."
+            )
+    if any(re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", other) for other in names):
+        advice = "If its file has lines above the header, skip them when you read it."
     return ValueError(
         f"`data` has no column {name!r}.{nearest(name, names)} Its columns are "
-        f"{listing(names, 12) or 'none'}. In a formula, put a name with symbols in `backticks`."
+        f"{listing(names, 12) or 'none'}. {advice}"
     )
 
 
 def read_column(what: str, given: Any) -> Column:
-    """`what` names the column in messages."""
+    """A column of any library, or a list. `what` names it in messages."""
     if isinstance(given, Column):
         return given
-    dtype = getattr(given, "dtype", None)
-    categories: Any = getattr(dtype, "categories", None)
-    declared = categories.to_list() if hasattr(categories, "to_list") else None
+    declared = categories_of(given)
     # NumPy would turn a list that mixes numbers and text into text.
     array = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given)
     if array.ndim != 1:
         found = f"shape {array.shape}" if array.ndim else f"the single value {given!r:.40}"
         raise TypeError(f"{what} has {found}. Give it one entry for each row.")
-    if declared is None and array.dtype.kind in "iuf":
-        return Column(array.astype(float) if array.dtype.kind == "f" else array.copy())
-    if array.dtype.kind in "Mm":
-        array = array.astype(f"{array.dtype.kind}8[us]")
-    entries = array.tolist()
+    is_masked = np.ma.isMaskedArray(given) and given.mask.any()
+    # A library hands over integers with gaps as floats, which drop the last digits of long ones.
+    may_be_rounded = array.dtype == float and np.isnan(array).any() and (abs(array) >= 2**53).any()
+    if declared is not None or may_be_rounded or (is_masked and array.dtype.kind in "iu"):
+        entries = entries_of(given)
+    elif array.dtype.kind in "iuf":
+        return Column(np.where(missing_in(given), np.nan, array) if is_masked else array.copy())
+    else:
+        array = array.astype(f"{array.dtype.kind}8[us]") if array.dtype.kind in "Mm" else array
+        entries = (np.ma.masked_array(array, given.mask) if is_masked else array).tolist()
     try:
-        present = [entry for entry in set(entries) if not _is_missing(entry)]
+        present = {entry for entry in set(entries) if not _is_blank(entry)}
     except (TypeError, ValueError):
         raise TypeError(
             f"{what} holds lists or other containers. Give each row one number or label."
         ) from None
     if declared is None and all(map(_is_number, present)):
-        if all(isinstance(entry, numbers.Integral) for entry in entries):
-            return Column(np.array(entries, np.int64))
-        return Column(np.array([np.nan if _is_missing(x) else float(x) for x in entries]))
-    is_declared = declared is not None and set(present) <= set(declared)
-    levels = declared if declared is not None and is_declared else _in_order(what, present)
-    position = {level: code for code, level in enumerate(levels) if not _is_missing(level)}
+        return _numbers(entries, present)
+    levels = _in_order(what, list(present)) if declared is None else declared.levels
+    position = {level: code for code, level in enumerate(levels) if level in present}
+    dtype = getattr(given, "dtype", None)
     return Column(
         values=np.array([position.get(entry, -1) for entry in entries], np.int32),
         levels=tuple(levels),
-        is_declared=is_declared or type(dtype).__name__.startswith("Categorical"),
-        # A polars Enum is always ordered, and has no attribute to say so.
-        is_ordered=is_declared and bool(getattr(dtype, "ordered", True)),
+        is_declared=declared is not None or type(dtype).__name__.startswith("Categorical"),
+        is_ordered=declared is not None and declared.is_ordered,
     )
+
+
+def _numbers(entries: list[Any], present: set[Any]) -> Column:
+    """Numbers that came as Python objects. Integers keep all their digits, even beside a gap."""
+    gaps = np.array([entry not in present for entry in entries], bool)
+    if not present or not all(map(_is_integer, present)):
+        return Column(np.array([float(x) if x in present else np.nan for x in entries]))
+    values = [int(entry) if entry in present else 0 for entry in entries]
+    fits = min(values) >= -(2**63) and max(values) < 2**63
+    return Column(np.array(values, np.int64 if fits else object), gaps=gaps if gaps.any() else None)
+
+
+def _is_integer(entry: object) -> bool:
+    is_whole_decimal = isinstance(entry, Decimal) and entry.as_tuple().exponent == 0
+    return is_whole_decimal or isinstance(entry, numbers.Integral)
 
 
 def _is_number(entry: object) -> bool:
     return isinstance(entry, numbers.Real | Decimal) and not isinstance(entry, bool)
 
 
-def _is_missing(entry: Any) -> bool:
-    if isinstance(entry, str):
-        return not entry.strip()
-    try:
-        return entry is None or bool(entry != entry)
-    except TypeError:  # Comparing pandas.NA gives no truth value.
-        return True
+def _is_blank(entry: Any) -> bool:
+    return not entry.strip() if isinstance(entry, str) else is_missing(entry)
 
 
 def _in_order(what: str, labels: list[Any]) -> list[Hashable]:
@@ -206,16 +297,6 @@ def _in_order(what: str, labels: list[Any]) -> list[Hashable]:
             f"{what} mixes {listing(list(examples))}, such as {listing(list(examples.values()))}. "
             "Convert it to numbers or to text, with None for what is missing."
         ) from None
-
-
-def missing_rows(columns: Columns, size: int, remedy: str | None) -> np.ndarray:
-    """Whether each row lacks a value. With a `remedy` to offer, any that does is an error."""
-    gaps = {name: column.missing for name, column in columns.items() if column.missing.any()}
-    if gaps and remedy:
-        found = [f"{name!r} in {count_rows(gap)}" for name, gap in list(gaps.items())[:8]]
-        rest = f"; and {len(gaps) - len(found)} more columns" * (len(gaps) > len(found))
-        raise ValueError(f"`data` has missing values: {'; '.join(found)}{rest}. {remedy}")
-    return np.any([np.zeros(size, bool), *gaps.values()], 0)
 
 
 @dataclass(frozen=True)
@@ -262,11 +343,20 @@ def read_rows(
             )
     columns = table.read(names)
     size = len(next(iter(columns.values())).values) if columns else len(table)
-    needed = {name: column for name, column in columns.items() if name not in groups}
-    kept = np.flatnonzero(~missing_rows(needed, size, remedy))
+    gaps = {name: column.missing for name, column in columns.items() if name not in groups}
+    is_empty = table.empty_among(np.all([np.full(size, skip_empty), *gaps.values()], 0))
+    if remedy:
+        _refuse_gaps({name: gap & ~is_empty for name, gap in gaps.items()}, remedy)
+    kept = np.flatnonzero(~np.any([is_empty, *gaps.values()], 0))
     if not len(kept):
         empty = [name for name, column in columns.items() if column.missing.all()]
         reason = f", as each lacks a value in one of {listing(empty or list(columns))}" * bool(size)
         raise ValueError(f"`data` has no rows to use{reason}. Pass at least one complete row.")
     rows = CompleteRows(columns, np.arange(size))
     return rows if len(kept) == size else replace(rows.take(kept), num_dropped=size - len(kept))
+
+
+def _refuse_gaps(gaps: Mapping[str, np.ndarray], remedy: str) -> None:
+    if found := [f"{name!r} in {count_rows(gap)}" for name, gap in gaps.items() if gap.any()]:
+        rest = f"; and {len(found) - 8} more columns" * (len(found) > 8)
+        raise ValueError(f"`data` has missing values: {'; '.join(found[:8])}{rest}. {remedy}")

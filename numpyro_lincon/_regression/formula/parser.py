@@ -1,27 +1,32 @@
 """Read a formula into its response, terms, group terms and offsets.
 
-Every variable, offset and group term is lifted out and given a name of our own. formulaic then
-expands the operators between those names.
+Every variable, offset and group term is lifted out and given a number. The operators between those
+numbers are then expanded.
 """
 
 from __future__ import annotations
 
-import ast
 import fnmatch
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
-from ..._base.input import listing
-from .expression import Expression, formulaic, read_expression
-from .frame import normalized
+from ..._base.input import listing, normalized
+from . import released
+from .expression import Expression, read_expression, read_literal
+from .frame import without_padding
+from .operators import OPERATORS, Piece, expand
 from .parts import Atom, Formula, GroupTerm, Product
 from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
 
 _FACTOR_CALLS = ("C", "factor", "as.factor")
-_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%")
 
-MOST_TERMS = 10_000
-"""A formula that expands to more is a slip, such as a high power of `.`, and would never end."""
+_ADDITIONS = {
+    "trials": "Write cbind(successes, failures).",
+    "weights": "If they say how many times each row occurred, name their column in `weights`.",
+    "se": "For known standard errors write the model by hand, with dist.Normal(mean, se).",
+}
+"""What takes the place of brms's additions to a response, as in `y | trials(n)`."""
 
 
 def read_formula(
@@ -31,14 +36,23 @@ def read_formula(
     calls: Collection[str] = ("composition",),
     as_released: bool = True,
 ) -> Formula:
-    """`names` are those of the data's columns. A `.` leaves out the column of `weights`."""
+    """A formula's parts, which are not fitted yet.
+
+    Args:
+        text: the formula.
+        names: those of the data's columns.
+        weights: the column of weights, which a `.` leaves out.
+        calls: the names of the calls that make a kind of term, such as "composition".
+        as_released: whether to read it as a pickle of format 1 means it.
+    """
     if not isinstance(text, str):
         raise TypeError(
             f"`formula` must be text, but got a {type(text).__name__}. "
             'Write Regression("y ~ x", data).'
         )
     text = normalized(text)
-    sides, tildes = split(tokenize(text, names), "~")
+    reader = _FormulaReader(names, weights, calls, as_released)
+    sides, tildes = split(tokenize(text, reader.names), "~")
     if len(tildes) != 1:
         position = tildes[1].start if tildes else 0
         raise syntax_error(text, position, "a formula has exactly one '~'. Write \"y ~ x\".")
@@ -47,7 +61,6 @@ def read_formula(
         raise error_at(
             tildes[0], f'there is nothing to the {side} of \'~\'. Write "y ~ x" or "y ~ 1".'
         )
-    reader = _FormulaReader(names, weights, calls)
     response = reader.response(sides[0])
     formula = Formula(response, [], [], [])
     for product in reader.expand(sides[1], intercept=True):
@@ -80,12 +93,23 @@ _Lifted: TypeAlias = Atom | list[GroupTerm]
 
 
 class _FormulaReader:
-    """Keeps what was lifted out of one formula, under the names `v0`, `v1`, ..."""
+    """Keeps what was lifted out of one formula, in the order of its numbers.
 
-    def __init__(self, names: Sequence[str], weights: str | None, calls: Collection[str]) -> None:
-        self._calls = calls
-        self._names = dict.fromkeys(names)
-        self._taken = {weights}
+    Attributes:
+        names: each way to name a column, with the name by which it is read.
+    """
+
+    def __init__(
+        self, names: Sequence[str], weights: str | None, calls: Collection[str], as_released: bool
+    ) -> None:
+        self._calls, self._as_released = calls, as_released
+        # A name loses the spaces around it, unless it would then be another's.
+        counts = Counter(map(without_padding, set(names)))
+        self.names = {name: name for name in names}
+        for name in () if as_released else names:
+            if (bare := without_padding(name)) and counts[bare] == 1:
+                self.names[name] = self.names[bare] = bare
+        self._taken = {self.names.get(weights or "")}
         self._lifted: list[_Lifted] = []
         self._places: list[Token] = []
         self._index: dict[Atom, int] = {}
@@ -95,10 +119,9 @@ class _FormulaReader:
 
     def response(self, tokens: list[Token]) -> Atom:
         if bars := split(tokens, "|")[1]:
-            raise error_at(
-                bars[0],
-                "a response takes no '|'. Write cbind(successes, failures), or pass `weights`.",
-            )
+            addition = "".join(x.text for x in tokens[tokens.index(bars[0]) + 1 :][:1])
+            advice = _ADDITIONS.get(addition, "Put a condition in I(), or write the model by hand.")
+            raise error_at(bars[0], f"a response takes no '|'. {advice}")
         atom = self._atom(tokens)
         if atom.kind in ("offset", *self._calls):
             raise error_at(
@@ -109,29 +132,24 @@ class _FormulaReader:
 
     def expand(self, tokens: list[Token], intercept: bool) -> list[tuple[_Lifted, ...]]:
         """The terms of one side. `intercept` says whether one is implied."""
-        parser = formulaic().parser.DefaultFormulaParser(include_intercept=intercept)
+        pieces = self._pieces(tokens)
         try:
-            terms = parser.get_terms(self._skeleton(tokens)[0]).root
-        except formulaic().errors.FormulaicError as error:
-            problem = f"{str(error).splitlines()[0]} Check the operators from here on."
-            raise error_at(tokens[0], problem) from None
-        products = [
-            tuple(self._lifted[int(f.expr[1:])] for f in term.factors if f.expr != "1")
-            for term in terms
-        ]
-        return sorted(products, key=len)
+            terms = (released.expand if self._as_released else expand)(pieces, intercept)
+        except ValueError as error:
+            raise error_at(tokens[0], str(error)) from None
+        return sorted((tuple(self._lifted[each] for each in term) for term in terms), key=len)
 
-    def _skeleton(self, tokens: list[Token]) -> tuple[str, int]:
-        """The operators around our own names, and a bound on the number of terms that they make."""
+    def _pieces(self, tokens: list[Token]) -> list[Piece]:
+        """The operators and brackets, around the numbers of what was lifted out."""
         if bars := split(tokens, "|", "||")[1]:
             raise error_at(bars[0], "a group term needs brackets of its own. Write (1 | g).")
-        pieces: list[str] = []
-        finished, current, last, position = 0, 0, 0, 0
+        pieces: list[Piece] = []
+        position = 0
         while position < len(tokens):
-            token, operator = tokens[position], pieces[-1] if pieces else "+"
-            if token.is_symbol(*_OPERATORS):
+            token, operator = tokens[position], str(pieces[-1]) if pieces else "+"
+            if token.is_symbol(*OPERATORS):
                 is_sign = token.is_symbol("+", "-") and operator in ("+", "-")
-                if (operator in _OPERATORS and not is_sign) or position == len(tokens) - 1:
+                if (operator in OPERATORS and not is_sign) or position == len(tokens) - 1:
                     raise error_at(
                         token, f"{token.text!r} needs a term on each side. Add or remove one."
                     )
@@ -139,25 +157,21 @@ class _FormulaReader:
                 position += 1
                 continue
             end = self._end_of_operand(tokens, position, operator)
+            following = tokens[end : end + 1]
             if operator in ("^", "**"):
-                piece, power = token.text, self._power(token)
-                # formulaic goes through every ordered choice of that many terms.
-                current *= last ** (power - 1) // (MOST_TERMS // 100) + 1
+                pieces.append(self._power(token))
             else:
-                is_alone = operator in "+-" and all(
-                    t.is_symbol("+", "-") for t in tokens[end : end + 1]
-                )
-                piece, last = self._operand(tokens[position:end], is_alone, tokens)
-                grown = {"*": current * last + current + last, "/": current + last}
-                finished += current if operator in "+-" else 0
-                current = last if operator in "+-" else grown.get(operator, current * last)
-            if finished + current > MOST_TERMS:
+                is_alone = operator in ("+", "-") and all(t.is_symbol("+", "-") for t in following)
+                pieces += self._operand(tokens[position:end], is_alone, tokens)
+            # R reads `x^2` as `x`, which is never what was meant.
+            is_variable = pieces[-1] != ")" and not token.is_symbol("(") and not self._as_released
+            if is_variable and any(t.is_symbol("^", "**") for t in following):
+                label = written(tokens[position:end])
                 raise error_at(
-                    token, f"this makes over {MOST_TERMS:,} terms. Write fewer interactions."
+                    following[0], f"a power of one term is that term. Write I({label}^2)."
                 )
-            pieces.append(piece)
             position = end
-        return " ".join(pieces), finished + current
+        return pieces
 
     def _end_of_operand(self, tokens: list[Token], position: int, previous: str) -> int:
         token = tokens[position]
@@ -167,7 +181,7 @@ class _FormulaReader:
                 f"{token.text} cannot stand here. Join terms with + * : or /, put arithmetic in "
                 "I(...), and put a column name with symbols in `backticks`.",
             )
-        if previous not in _OPERATORS:
+        if previous not in OPERATORS:
             raise error_at(
                 token, "an operator is missing before this. Add '+', or check the column's name."
             )
@@ -175,15 +189,15 @@ class _FormulaReader:
         is_call = token.kind == "word" and any(t.is_symbol("(") for t in following)
         return closing(tokens, position + is_call) + 1
 
-    def _power(self, token: Token) -> int:
+    def _power(self, token: Token) -> str:
         # Beyond ten factors, even two levels of each would make a table of a thousand cells.
         if token.kind != "number" or token.text not in map(str, range(1, 11)):
             raise error_at(
                 token, "a power of terms is a whole number up to 10. For arithmetic use I()."
             )
-        return int(token.text)
+        return token.text
 
-    def _operand(self, tokens: list[Token], is_alone: bool, side: list[Token]) -> tuple[str, int]:
+    def _operand(self, tokens: list[Token], is_alone: bool, side: list[Token]) -> list[Piece]:
         first, inner = tokens[0], tokens[1:-1]
         if first.kind == "number":
             if first.text not in ("0", "1") or not is_alone:
@@ -192,7 +206,7 @@ class _FormulaReader:
                     "the only numbers among the terms are a lone 0 or 1. Put arithmetic in I(...), "
                     "and a column named by a number in `backticks`.",
                 )
-            return first.text, 1
+            return [first.text]
         if first.kind == "word" and first.text == ".":
             return self._all_others(first, side)
         if first.kind == "symbol" and not inner:
@@ -200,41 +214,41 @@ class _FormulaReader:
         if first.is_symbol("("):
             sides, bars = split(inner, "|", "||")
             if bars:
-                return self._lift(self._groups(sides, bars), first), 1
-            skeleton, count = self._skeleton(inner)
-            return f"({skeleton})", count
+                return [self._lift(self._groups(sides, bars), first)]
+            return ["(", *self._pieces(inner), ")"]
         atom = self._atom(inner if first.is_symbol("{") else tokens)
         if atom.kind == "cbind":
             raise error_at(first, "cbind() is only for the response. Add its columns with '+'.")
-        self._refuse_square(tokens, side)
-        return self._lift(atom, first), 1
+        return [self._lift(atom, first)]
 
-    def _refuse_square(self, tokens: list[Token], side: list[Token]) -> None:
-        """R reads `x^2` as `x`, which is never what was meant."""
-        after = side.index(tokens[-1]) + 1
-        if any(token.is_symbol("^", "**") for token in side[after : after + 1]):
-            label = written(tokens)
-            raise error_at(side[after], f"a power of one term is that term. Write I({label}^2).")
-
-    def _all_others(self, dot: Token, side: list[Token]) -> tuple[str, int]:
+    def _all_others(self, dot: Token, side: list[Token]) -> list[Piece]:
         taken = set(self._taken)
         for position, token in enumerate(side[:-1]):
             if token.text in self._calls and side[position + 1].is_symbol("("):
                 taken.update(self._atom(side[position : closing(side, position + 1) + 1]).columns)
-        others = [name for name in self._names if name not in taken]
+        others = self._columns_but(taken)
         if not others:
             raise error_at(dot, "'.' stands for the other columns, and there are none. Remove it.")
-        atoms = [Atom("plain", (Expression.of_column(name),), label=name) for name in others]
-        return f"({' + '.join(self._lift(atom, dot) for atom in atoms)})", len(atoms)
+        pieces: list[Piece] = []
+        for name in others:
+            atom = Atom("plain", (Expression.of_column(name, self._as_released),), label=name)
+            pieces += ["+", self._lift(atom, dot)]
+        return ["(", *pieces[1:], ")"]
 
-    def _lift(self, lifted: _Lifted, place: Token) -> str:
+    def _columns_but(self, taken: Collection[str | None]) -> list[str]:
+        return [name for name in dict.fromkeys(self.names.values()) if name not in taken]
+
+    def _expression(self, tokens: list[Token]) -> Expression:
+        return read_expression(tokens, self.names, self._as_released)
+
+    def _lift(self, lifted: _Lifted, place: Token) -> int:
         index = len(self._lifted)
         if isinstance(lifted, Atom):
             index = self._index.setdefault(lifted, index)
         if index == len(self._lifted):
             self._lifted.append(lifted)
             self._places.append(place)
-        return f"v{index}"
+        return index
 
     def _groups(self, sides: list[list[Token]], bars: list[Token]) -> list[GroupTerm]:
         if len(bars) > 1 or not all(sides):
@@ -266,7 +280,7 @@ class _FormulaReader:
         is_call = len(tokens) > 2 and first.kind == "word" and tokens[1].is_symbol("(")
         name = first.text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
         if name not in (*_FACTOR_CALLS, "offset", "cbind", *self._calls):
-            return Atom("plain", (read_expression(tokens, self._names),), label=label)
+            return Atom("plain", (self._expression(tokens),), label=label)
         arguments = split(tokens[2:-1], ",")[0]
         if not all(arguments):
             raise error_at(first, f"{name}() has an empty argument. Name a column there.")
@@ -276,7 +290,7 @@ class _FormulaReader:
             hint = "No level is a reference." if name in _FACTOR_CALLS else "Correct the call."
             needs = "two columns or more" if name == "cbind" else "one argument"
             raise error_at(first, f"{name}() takes {needs}, but has {len(arguments)}. {hint}")
-        parts = tuple(read_expression(argument, self._names) for argument in arguments)
+        parts = tuple(map(self._expression, arguments))
         return Atom("factor" if name in _FACTOR_CALLS else name, parts, label=label)
 
     def _call(self, call: Token, arguments: list[list[Token]], label: str) -> Atom:
@@ -287,9 +301,12 @@ class _FormulaReader:
             if any(token.is_symbol("=") for token in argument[1:2]):
                 options[argument[0].text] = self._literal(argument)
             elif len(argument) == 1 and argument[0].kind == "string":
-                parts += map(Expression.of_column, self._matches(argument[0]))
+                parts += (
+                    Expression.of_column(name, self._as_released)
+                    for name in self._matches(argument[0])
+                )
             else:
-                parts.append(read_expression(argument, self._names))
+                parts.append(self._expression(argument))
         parts = list(dict.fromkeys(parts))
         if call.text == "composition":
             label = "composition"
@@ -303,20 +320,20 @@ class _FormulaReader:
 
     def _literal(self, argument: list[Token]) -> Any:
         try:
-            return ast.literal_eval(written(argument[2:]))
-        except (ValueError, SyntaxError, IndexError):
+            return read_literal(argument[2:])
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
             problem = f"{argument[0].text} takes a number or text, written out. Correct it."
             raise error_at(argument[0], problem) from None
 
     def _matches(self, token: Token) -> list[str]:
         pattern = token.text[1:-1]
-        if pattern in self._names:
-            return [pattern]
-        found = [n for n in self._names if fnmatch.fnmatchcase(n, pattern) and n not in self._taken]
+        if pattern in self.names:
+            return [self.names[pattern]]
+        found = [n for n in self._columns_but(self._taken) if fnmatch.fnmatchcase(n, pattern)]
         if not found:
             raise error_at(
                 token,
                 f"no column matches {pattern!r}, in which case counts. The columns are "
-                f"{listing(list(self._names), 12)}.",
+                f"{listing(self._columns_but(()), 12)}.",
             )
         return found

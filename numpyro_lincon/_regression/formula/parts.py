@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .disguises import warn_of_missing_marks
 from .expression import Expression
 from .frame import CompleteRows
 
@@ -31,6 +32,10 @@ class Atom:
     @property
     def columns(self) -> list[str]:
         return [name for part in self.parts for name in part.columns]
+
+    @property
+    def minds_margin(self) -> bool:
+        return self.kind == "plain" and self.parts[0].minds_margin
 
     @property
     def pseudocount(self) -> float:
@@ -63,14 +68,46 @@ class Formula(NamedTuple):
         products = [*self.terms, *(p for g in self.groups for p in (*g.effects, g.grouping))]
         return list(dict.fromkeys([*(atom for p in products for atom in p), *self.offsets]))
 
+    @property
+    def is_released(self) -> bool:
+        """Whether it was read as a pickle of format 1 means it."""
+        return self.response.parts[0].is_released
+
     def fitted(self, rows: CompleteRows, weights: np.ndarray | None = None) -> Formula:
         """A copy whose expressions have learned from these rows, each counted `weights` times."""
+        atoms = [self.response, *self.atoms]
+        done: dict[Atom, Atom] = {}
+        # Those that ask what else is in the model come last, when that is known.
+        for atom in sorted(atoms, key=lambda atom: atom.minds_margin):
+            lacks_margin = atom.minds_margin and self._lacks_margin(atom, done, rows)
+            parts = (
+                x.fitted(rows, atom != self.response, weights, lacks_margin) for x in atom.parts
+            )
+            done[atom] = replace(atom, parts=tuple(parts))
+        if not self.is_released:
+            _check_marks(atoms, rows)
+        return self._map(done.__getitem__)
 
-        def learn(atom: Atom) -> Atom:
-            by_row = atom != self.response
-            return replace(atom, parts=tuple(x.fitted(rows, by_row, weights) for x in atom.parts))
+    def _lacks_margin(self, atom: Atom, fitted: dict[Atom, Atom], rows: CompleteRows) -> bool:
+        """Whether in some term, no other term spans what the atom multiplies.
 
-        return self._map({atom: learn(atom) for atom in [self.response, *self.atoms]}.__getitem__)
+        In `0 + cr(x)` nothing spans the intercept, but in `0 + a + cr(x)` the factor does.
+        """
+
+        def spans_constant(other: Atom) -> bool:
+            if other.kind != "plain" or other not in fitted:
+                return other.kind == "factor"
+            column = fitted[other].parts[0].evaluate(rows)
+            sums = column.values.reshape(len(rows), -1).astype(float).sum(1)
+            return column.levels is not None or (column.values.ndim == 2 and np.allclose(sums, 1))
+
+        def is_spanned(margin: set[Atom], terms: list[Product]) -> bool:
+            wider = (set(term) - margin for term in terms if margin <= set(term))
+            return any(atom not in more and all(map(spans_constant, more)) for more in wider)
+
+        sides = [self.terms, *(group.effects for group in self.groups)]
+        terms = next((side for side in sides if any(atom in term for term in side)), [])
+        return not all(is_spanned(set(term) - {atom}, terms) for term in terms if atom in term)
 
     def stored(self) -> dict[str, Any]:
         """The formula as plain containers and arrays, in which positions stand for the atoms."""
@@ -113,3 +150,14 @@ class Formula(NamedTuple):
             ],
             offsets=list(map(function, self.offsets)),
         )
+
+
+def _check_marks(atoms: list[Atom], rows: CompleteRows) -> None:
+    """Look for marks of missing values, except in C() and those that an expression names."""
+    asked = {name for atom in atoms if atom.kind == "factor" for name in atom.columns}
+    labels: dict[str, list[str]] = {}
+    for atom in atoms:
+        for name in atom.columns:
+            labels.setdefault(name, []).append(atom.label)
+    for name in (name for name in labels if name not in asked):
+        warn_of_missing_marks(name, rows.columns[name], " ".join(labels[name]))

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import datetime
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.input import Axis, Levels, encode_labels, listing, look_up, look_up_or_append
+from ..._base.input import (
+    Axis,
+    Levels,
+    listing,
+    look_up,
+    look_up_or_append,
+    warn_of_lookalikes,
+    warn_of_rounded_ids,
+)
+from .disguises import (
+    CONVERT,
+    PLAIN_NUMBER,
+    refuse_disguised_measurements,
+    refuse_disguised_numbers,
+)
 from .expression import Expression
 from .frame import Column, CompleteRows
-
-_PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?[-)]?")
-_SIGN_OR_COMMA = re.compile(r"[-,\u2212(]")
-_GAP_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "nd", "missing", ".", "-", "--", "?"}
-
-MOST_NUMBERED_LEVELS = 12
-"""Text such as "1", "2", "3" is taken for labels up to this many, the number of months."""
+from .matching import as_fitted
 
 
 @dataclass(eq=False)
@@ -36,7 +41,11 @@ class Categorical:
         return Axis(self.label, self.levels)
 
     def encode(self, rows: CompleteRows, allow_new: bool = False) -> np.ndarray:
-        """Each row's level. With `allow_new`, unseen labels get the codes after the last."""
+        """Each row's level.
+
+        With `allow_new`, unseen labels get the codes after the last, and then each row that has no
+        label gets one of its own.
+        """
         gaps = [rows.columns[name].missing for name in self.expression.columns]
         if allow_new and (is_blank := np.any(gaps, 0)).any():
             codes = np.zeros(len(rows), np.int32)
@@ -44,9 +53,13 @@ class Categorical:
                 codes[~is_blank] = self.encode(rows.take(np.flatnonzero(~is_blank)), True)
             codes[is_blank] = max(len(self.levels), codes.max() + 1) + np.arange(is_blank.sum())
             return codes
-        codes, labels = self.expression.evaluate(rows).as_labels()
+        column = self.expression.evaluate(rows)
+        if not self.expression.is_released:
+            warn_of_rounded_ids(self.label, column.values)
+        codes, given = column.as_labels()
+        labels = as_fitted(self.label, given, self.levels, allow_new)
         if allow_new:
-            return look_up_or_append(self.label, list(labels), self.levels, "append")[codes]
+            return look_up_or_append(self.label, labels, self.levels, "append")[codes]
         remedy = f"Drop those rows, or fit (1 | {self.label}), whose new levels can be predicted."
         return look_up(self.label, labels, self.levels, "model", remedy)[codes]
 
@@ -63,6 +76,8 @@ def factor_of(expression: Expression, rows: CompleteRows, is_asked: bool) -> Cat
     if column.values.ndim == 2:
         raise ValueError(f"{expression.label} has several columns, so it is no factor. Name one.")
     if not is_asked:
+        if not expression.is_released:
+            refuse_disguised_measurements(expression.label, column)
         refuse_disguised_numbers(expression.label, column)
     return Categorical(
         label=expression.label,
@@ -80,17 +95,11 @@ def numbers_of(expression: Expression, rows: CompleteRows) -> np.ndarray:
     labels = column.as_labels()[1]
     if all(isinstance(label, bool | int | float) for label in labels):
         return column.decoded().astype(float)
-    odd = [label for label in labels if not _PLAIN_NUMBER.fullmatch(str(label))]
+    odd = [label for label in labels if not PLAIN_NUMBER.fullmatch(str(label))]
     raise ValueError(
         f"{expression.label!r} must hold numbers, but holds text or labels such as "
-        f"{listing(odd or labels, 3)}. {_CONVERT}"
+        f"{listing(odd or labels, 3)}. {CONVERT}"
     )
-
-
-_CONVERT = (
-    "Convert it to numbers, as pandas.read_csv does with its options thousands=, decimal= and "
-    "na_values=."
-)
 
 
 def levels_of(label: str, column: Column) -> Levels:
@@ -101,33 +110,5 @@ def levels_of(label: str, column: Column) -> Levels:
             f"{label!r} has the one level {levels[0]!r} in the rows that are used, so there is "
             "nothing to compare. Remove it from the formula, or pass rows with other levels."
         )
-    encode_labels(label, list(levels))  # This warns of labels that differ only in case or spaces.
+    warn_of_lookalikes(label, levels)
     return levels
-
-
-def refuse_disguised_numbers(label: str, column: Column) -> None:
-    """Raise if labels that nobody declared to be a factor seem to be measurements."""
-    if column.is_declared:
-        return
-    levels = column.as_labels()[1]
-    if isinstance(levels[0], datetime.date | datetime.timedelta):
-        raise ValueError(
-            f"{label!r} holds dates or times, such as {levels[0]}. Convert it to a number, such as "
-            f"days since the first, or write C({label}) for one level each."
-        )
-    texts = [level.strip() for level in levels if isinstance(level, str)]
-    filled = [text for text in texts if text.casefold() not in _GAP_MARKS]
-    numeric = [t for t in filled if _PLAIN_NUMBER.fullmatch(t) or _DRESSED_NUMBER.fullmatch(t)]
-    # A few entries such as "<0.5" do not make the others labels.
-    if len(numeric) < max(2, 0.8 * len(filled)):
-        return
-    dressed = [text for text in numeric if not _PLAIN_NUMBER.fullmatch(text)]
-    is_many = len(numeric) > min(MOST_NUMBERED_LEVELS, len(column.values) / 2)
-    if is_many or len(filled) < len(texts) or any(map(_SIGN_OR_COMMA.search, dressed)):
-        odd = [text for text in texts if text not in set(numeric)][:2]
-        examples = listing([*(dressed or numeric)[:3], *odd])
-        raise ValueError(
-            f"{label!r} holds numbers as text, such as {examples}, "
-            f"and would become a factor with {len(levels):,} levels. {_CONVERT} If they are "
-            f"labels, write C({label})."
-        )
