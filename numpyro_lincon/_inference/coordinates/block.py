@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Block:
     """
 
     def __init__(self, blueprint: Blueprint, roles: Roles) -> None:
-        self.priors = {name: blueprint.parts.priors[name] for name in roles.block}
+        self.priors: dict[str, Any] = {name: blueprint.parts.priors[name] for name in roles.block}
         names = sorted(roles.block, key=lambda name: not has_equal_scales(self.priors[name]))
         self.stacking = Stacking({name: blueprint.shapes[name] for name in names})
         self._roles, bases, self._num_equal = roles, [], 0

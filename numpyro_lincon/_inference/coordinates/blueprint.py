@@ -5,13 +5,15 @@ Fitted coordinates read the trace alone. `Blueprint.run_model` gives what they a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
@@ -33,7 +35,7 @@ from ..._priors.handlers import (
     total_density_only,
     unwrap,
 )
-from .energies import energy_of, is_plain_normal, misfit_of
+from .energies import LOCATION_SCALE, energy_of, is_plain, misfit_of, standard_law
 from .gaussians import latent_shapes
 from .model_view import ModelView, UnusedEntries, feasible_value, is_latent, subsampled_plates
 from .start import StartingPoint, given_starts, origin_of, start_of
@@ -51,6 +53,24 @@ class NormalPrior(NamedTuple):
         return 0.5 * (squares + math.log(2 * math.pi)) + jnp.log(self.scale)
 
 
+class LocationScalePrior(NamedTuple):
+    """Independent values `loc` + `scale` * z, where z follows `standard` and `scale` is latent."""
+
+    loc: Numeric
+    scale: Numeric
+    standard: dist.Distribution
+
+    def potential(self, deviation: Array) -> Array:
+        """The negative log density of each entry, at a distance from `loc`."""
+        return jnp.log(self.scale) - self.standard.log_prob(deviation / self.scale)
+
+    def stretch(self, deviation: Array) -> Array:
+        """How much wider than `scale` a normal is that pulls as hard at this distance, or 1."""
+        pull = jax.grad(lambda x: self.potential(x).sum())(deviation)
+        ratio = jnp.sqrt(deviation / pull) / self.scale
+        return jnp.where(jnp.isfinite(ratio), jnp.maximum(ratio, 1), 1)
+
+
 class SubspacePrior(NamedTuple):
     """`offset` is a solution of a constraint whose b is not zero, and `mean` is that of `fn`."""
 
@@ -60,6 +80,9 @@ class SubspacePrior(NamedTuple):
     mean: Array | None
 
 
+Prior: TypeAlias = NormalPrior | LocationScalePrior | SubspacePrior
+
+
 class Parts(NamedTuple):
     """What the trace computes. Each dict is by site.
 
@@ -67,7 +90,8 @@ class Parts(NamedTuple):
         energies: the negative log densities, without those of the sites that were cut loose.
         summed_out: with enumerated latents, the total that takes the place of `energies`.
         sites: the value of each site that a fit reports.
-        priors: those of the sites that were cut loose, and of the plain normal latents.
+        priors: those of the sites that were cut loose, of the plain normal latents, and of
+            those with another location-scale law and a latent scale.
         responses: the observed sites that are plain normals.
         origins: where each latent starts, unconstrained.
         starts: the values that the user gave for sites that were cut loose.
@@ -76,7 +100,7 @@ class Parts(NamedTuple):
     energies: Values
     summed_out: Array | None
     sites: Values
-    priors: dict[str, NormalPrior | SubspacePrior]
+    priors: dict[str, Prior]
     responses: dict[str, NormalPrior]
     origins: dict[str, StartingPoint]
     starts: Values
@@ -159,6 +183,7 @@ class Blueprint:
         order: the latents and the sites that were cut loose, in the model's order.
         site_shapes: the shape of each site that a fit reports, in the model's order.
         sampled: the model's sample sites that were not cut loose, observed or not.
+        jacobians: for each bounded latent, the factor that NumPyro adds for unconstraining it.
         methods: the `method` of each site that was cut loose.
         names: the level names and helper sites that the priors described.
         discrete: the latents that are summed out by enumeration.
@@ -190,7 +215,14 @@ class Blueprint:
             dtype = jnp.result_type(float)
             examples = {key: jax.ShapeDtypeStruct(s, dtype) for key, s in self.shapes.items()}
             self.graph = TracedFunction(self._trace, examples)
-        self.parts: Parts = self.graph.outputs
+        parts: Parts = self.graph.outputs
+        # A scale that is fixed makes no funnel, so such a site keeps its own coordinates.
+        priors = {
+            name: prior
+            for name, prior in parts.priors.items()
+            if not isinstance(prior, LocationScalePrior) or self.graph.sources(prior.scale)
+        }
+        self.parts = parts._replace(priors=priors)
 
     def _survey(self) -> None:
         cut = _CutLoose(self._model, self._candidates)
@@ -254,10 +286,15 @@ class Blueprint:
         self.site_shapes = {name: x.shape for name, x in sites.items()}
         self.sampled = [name for name, site in sampled.items() if not is_jacobian(site)]
         starts = given_starts(self.names.starts, self.order)
-        normal = {
+        self.jacobians = {
+            name: before
+            for before, name in itertools.pairwise(sampled)
+            if is_jacobian(sampled[before])
+        }
+        laws = {
             name: unwrap(site["fn"])
             for name, site in sampled.items()
-            if self._adapt and not self._view and is_plain_normal(site)
+            if self._adapt and not self._view and is_plain(site, dist.Normal, *LOCATION_SCALE)
             if not site["infer"].get(HELPER)
         }
         return Parts(
@@ -266,15 +303,11 @@ class Blueprint:
             summed_out=self._summed_out(self._model, inputs, run),
             sites=sites,
             priors=cut.priors
-            | {
-                name: NormalPrior(fn.loc, fn.scale)
-                for name, fn in normal.items()
-                if name in latents
-            },
+            | {name: _prior_of(fn) for name, fn in laws.items() if name in latents},
             responses={
                 name: NormalPrior(misfit_of(sampled[name]), fn.scale)
-                for name, fn in normal.items()
-                if name not in latents
+                for name, fn in laws.items()
+                if name not in latents and type(fn) is dist.Normal
             },
             origins={
                 name: origin_of(sampled[name], x, starts.get(name)) for name, x in latents.items()
@@ -285,6 +318,12 @@ class Blueprint:
                 if name in starts
             },
         )
+
+
+def _prior_of(fn: dist.Distribution) -> NormalPrior | LocationScalePrior:
+    if type(fn) is dist.Normal:
+        return NormalPrior(loc=fn.loc, scale=fn.scale)
+    return LocationScalePrior(loc=fn.loc, scale=fn.scale, standard=standard_law(fn))
 
 
 def _is_float(x: object) -> bool:

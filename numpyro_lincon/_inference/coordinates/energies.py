@@ -14,11 +14,31 @@ from ..._base.types import Message
 from ..._priors.distributions import with_quick_density
 from ..._priors.handlers import own_masks, unwrap, wrap_like
 
+LOCATION_SCALE = (
+    dist.AsymmetricLaplace,
+    dist.Cauchy,
+    dist.Gumbel,
+    dist.Laplace,
+    dist.Logistic,
+    dist.LogNormal,
+    dist.SoftLaplace,
+    dist.StudentT,
+)
+"""The laws, besides the normal, of `loc` + `scale` * z. For `LogNormal` that is the logarithm."""
 
-def is_plain_normal(site: Message) -> bool:
+
+def is_plain(site: Message, *laws: type) -> bool:
+    """Whether the site has just one of these laws, with no subclass, weight or `scan` between."""
     fn = site["fn"]
     is_weighted = site["scale"] is not None or bool(own_masks(fn))
-    return type(unwrap(fn)) is dist.Normal and not is_weighted and not was_scanned(site)
+    return type(unwrap(fn)) in laws and not is_weighted and not was_scanned(site)
+
+
+def standard_law(fn: dist.Distribution) -> dist.Distribution:
+    """The law of z, for one of `LOCATION_SCALE`."""
+    law = dist.Normal if type(fn) is dist.LogNormal else type(fn)
+    shapes = {n: getattr(fn, n) for n in fn.arg_constraints if n not in ("loc", "scale")}
+    return law(loc=0.0, scale=1.0, **shapes, validate_args=False)
 
 
 def misfit_of(site: Message) -> Array:
@@ -30,7 +50,7 @@ def misfit_of(site: Message) -> Array:
 
 def energy_of(site: Message) -> Array:
     fn, bare = site["fn"], unwrap(site["fn"])
-    if site["is_observed"] and is_plain_normal(site) and jnp.size(bare.scale) == 1:
+    if site["is_observed"] and is_plain(site, dist.Normal) and jnp.size(bare.scale) == 1:
         return _normal_energy(misfit_of(site), jnp.asarray(bare.scale, float).reshape(()))
     quick = with_quick_density(bare)
     log_prob = (fn if quick is None else wrap_like(fn, quick)).log_prob(site["value"])

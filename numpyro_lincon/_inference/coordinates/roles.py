@@ -13,7 +13,7 @@ from ..._base.tracing import Dependence, Evaluation, Gain, Kind, Slot, find_gain
 from ..._base.types import Numeric, PyTree
 from ..._priors.constraints import system_of
 from ..._priors.distributions import ConstrainedNormal
-from .blueprint import Blueprint, NormalPrior, SubspacePrior
+from .blueprint import Blueprint, LocationScalePrior, NormalPrior, Prior, SubspacePrior
 
 BLOCK_WORK = 200_000
 """A block of d dimensions whose likelihood has rank r costs about (d + r) d^2 for each gradient.
@@ -23,8 +23,6 @@ SMALL_TERM, SMALL_TERMS = 8, 32
 """Where the block cannot take every Gaussian site, it takes those of up to 8 dimensions, until it
 has 32 in all. Their own maps would cost more to compile and to dispatch than to compute."""
 
-Prior = NormalPrior | SubspacePrior
-
 
 class Roles(NamedTuple):
     """The latents by their part, each list in the model's order.
@@ -32,7 +30,8 @@ class Roles(NamedTuple):
     Attributes:
         scales: those that keep their own coordinates, whatever their meaning.
         block: the Gaussian sites that share one dense map.
-        terms: the other Gaussian sites, each with a map of its own.
+        terms: the other Gaussian sites, each with a map of its own. A site with a
+            `LocationScalePrior` counts as one, since a normal's map removes its funnel too.
         likelihood: the energies of all but the Gaussian sites' priors, by site.
         gains: for each Gaussian site, what multiplies it on its way to the likelihood.
         responses: if the block is integrated out, the factors of each response's sd.
@@ -56,15 +55,15 @@ def gain_of(run: Evaluation, gain: Gain) -> Numeric:
 
 def has_equal_scales(prior: Prior) -> bool:
     """Whether the scales leave the shape of the site's subspace as it is."""
-    if isinstance(prior, NormalPrior) or not system_of(prior.fn.constraint).rank:
+    if not isinstance(prior, SubspacePrior) or not system_of(prior.fn.constraint).rank:
         return True
     return math.prod(np.shape(prior.fn.scale)) == 1
 
 
 def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | None:
     """The site's prior before its constraint, if that is one unweighted set of normals."""
-    if isinstance(prior, NormalPrior):
-        return prior
+    if not isinstance(prior, SubspacePrior):
+        return prior if isinstance(prior, NormalPrior) else None
     fn = prior.fn
     is_plain = isinstance(fn, ConstrainedNormal) and prior.weight is None
     if not is_plain or shape != fn.constraint.shape or jax.tree.leaves(system_of(fn.constraint)):
@@ -75,9 +74,10 @@ def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | N
 def assign_roles(blueprint: Blueprint, block_work: float) -> Roles:
     graph, parts = blueprint.graph, blueprint.parts
     gaussian = _gaussian_sites(blueprint)
-    likelihood = {name: x for name, x in parts.energies.items() if name not in gaussian}
+    of_priors = {*gaussian, *map(blueprint.jacobians.get, gaussian)}
+    likelihood = {name: x for name, x in parts.energies.items() if name not in of_priors}
     likelihood = likelihood if parts.summed_out is None else {"": parts.summed_out}
-    plain = [name for name in gaussian if isinstance(parts.priors[name], NormalPrior)]
+    plain = [name for name in gaussian if name not in blueprint.methods]
     gains = find_gains(graph, likelihood, gaussian, by_entry=plain)
     block = _block_sites(blueprint, gaussian, graph.sources(likelihood), block_work)
     roles = Roles(
@@ -92,23 +92,33 @@ def assign_roles(blueprint: Blueprint, block_work: float) -> Roles:
 
 
 def _gaussian_sites(blueprint: Blueprint) -> list[str]:
-    """The constrained sites, and the normal latents that decide no scale or constraint."""
+    """The constrained sites, and the location-scale latents that decide no scale or constraint.
+
+    One that has a funnel of its own may still decide a response's scale, as group variances do.
+    """
     graph, parts = blueprint.graph, blueprint.parts
-    laws = [*parts.priors.values(), *parts.responses.values()]
-    scales = [law.scale if isinstance(law, NormalPrior) else _all_but_loc(law) for law in laws]
-    deciding = graph.sources(scales) | Dependence(graph, parts.priors).multipliers(parts.energies)
+    deciding = graph.sources([*map(_all_but_loc, parts.priors.values())])
+    deciding |= Dependence(graph, parts.priors).multipliers(parts.energies)
+    of_responses = graph.sources([law.scale for law in parts.responses.values()])
+    deciding |= {
+        name
+        for name, prior in parts.priors.items()
+        if name in of_responses and not graph.sources(_all_but_loc(prior))
+    }
     plain = {name for name in parts.priors if name not in deciding and all(blueprint.shapes[name])}
     return [name for name in blueprint.order if name in blueprint.methods or name in plain]
 
 
-def _all_but_loc(prior: SubspacePrior) -> list[Numeric]:
+def _all_but_loc(prior: Prior) -> list[Numeric]:
+    if not isinstance(prior, SubspacePrior):
+        return jax.tree.leaves(prior._replace(loc=None))
     loc = getattr(prior.fn, "loc", None)
     return [x for x in jax.tree.leaves((prior.fn, prior.weight)) if x is not loc]
 
 
 def dimension_of(blueprint: Blueprint, name: str) -> int:
     prior, size = blueprint.parts.priors[name], math.prod(blueprint.shapes[name])
-    return size if isinstance(prior, NormalPrior) else size - prior.fn.constraint.rank
+    return size - prior.fn.constraint.rank if isinstance(prior, SubspacePrior) else size
 
 
 def _block_sites(
@@ -131,7 +141,7 @@ def _block_sites(
         normals = independent_normals(prior, blueprint.shapes[name])
         if normals is None or name not in used or blueprint.methods.get(name) == "kriging":
             return False
-        rest = prior.scale if isinstance(prior, NormalPrior) else _all_but_loc(prior)
+        rest = _all_but_loc(prior)
         # A site that the constraint nearly pins has few dimensions, but may have many values.
         is_compact = math.prod(blueprint.shapes[name]) <= 16 * (1 + dimension_of(blueprint, name))
         return (
@@ -141,7 +151,8 @@ def _block_sites(
     sizes = {name: dimension_of(blueprint, name) for name in closed([*filter(may_join, gaussian)])}
     total = sum(sizes.values())
     rank = min(total, blueprint.num_observations or total)
-    if sizes.keys() < used & set(gaussian) or (total + rank) * total**2 > work:
+    normal = {name for name in gaussian if not isinstance(priors[name], LocationScalePrior)}
+    if sizes.keys() < used & normal or (total + rank) * total**2 > work:
         small = sorted((name for name in sizes if sizes[name] <= SMALL_TERM), key=sizes.__getitem__)
         count = np.searchsorted(np.cumsum([sizes[name] for name in small]), SMALL_TERMS, "right")
         sizes = {name: sizes[name] for name in closed(small[:count])}

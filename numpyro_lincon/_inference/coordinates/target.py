@@ -16,7 +16,7 @@ from ..._base.arrays import choose, einsum, matvec, vecmat
 from ..._base.tracing import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
 from ..._base.types import Numeric, PyTree, Values
 from .block import Block, BlockPrior, Curvature
-from .blueprint import Blueprint, NormalPrior, SubspacePrior, deviation_key
+from .blueprint import Blueprint, SubspacePrior, deviation_key
 from .coordinates import Information, InformationBySite
 from .diagonals import diagonals, projector
 from .gaussians import Stacking
@@ -227,9 +227,9 @@ class Target:
             deviations, own = self._block.stacking.split(deviation), own + of_block
         of_terms, energy = self._place_terms(run, coordinates, x)
         deviations, own = deviations | of_terms, own + energy
-        for name in deviations:
-            if name not in self.blueprint.methods:
-                own -= run(self.blueprint.parts.priors[name]).potential(deviations[name]).sum()
+        for name, deviation in deviations.items():
+            if not isinstance(law := self.blueprint.parts.priors[name], SubspacePrior):
+                own -= run(law).potential(deviation).sum()
         run.give(self._deviation_inputs(deviations))
         values = {name: run.input(name) for name in deviations}
         place = Place(x=x, values=values, deviations=deviations, own_potential=own)
@@ -264,7 +264,7 @@ class Target:
                 run.give({name: centres[name]})
                 continue
             prior, template = parts.priors[name], like.deviations[name]
-            mean = run(prior.loc if isinstance(prior, NormalPrior) else prior.mean)
+            mean = run(prior.mean if isinstance(prior, SubspacePrior) else prior.loc)
             mean = jnp.zeros_like(like.values[name]) + (0 if mean is None else mean)
             value, deviations[name] = mean, jnp.zeros_like(template)
             if name in self.names.starts:
@@ -358,14 +358,16 @@ class Target:
             flat = terms.flat_shapes[name]
             information[name] = Information(precision.reshape(flat), score.reshape(flat))
         own = {name: information[name] for name in precisions}
+        stretches = terms.stretches(run, centre.deviations, own)
         if block is None or not directions:
-            return Coordinates(found, terms.with_nests(own, point, images, None)[0]), information
+            of_terms = terms.with_nests(own, point, images, None, stretches)[0]
+            return Coordinates(block=found, terms=of_terms), information
         rows = jax.vmap(block.stacking.join)(images)[-block.size :]
         curvature = einsum("ik,jk->ij", rows, block.basis)
         middle, slope = block.stacking.join(point), block.stacking.join(slopes)
         found = block.measure(middle, slope, curvature)
         information |= block.information(found)
-        of_terms, steps = terms.with_nests(own, point, images, curvature.diagonal())
+        of_terms, steps = terms.with_nests(own, point, images, curvature.diagonal(), stretches)
         if self._sees_past_terms:
             absorbed, pull = terms.absorbed(of_terms, steps)
             found = block.measure(middle, slope - vecmat(pull, block.basis), curvature - absorbed)

@@ -21,7 +21,7 @@ from ..._base.tracing import Evaluation
 from ..._base.types import Numeric, Shape, Values
 from ..._priors.distributions import FittedPrior, FittedTransform
 from ..._priors.linalg import narrow
-from .blueprint import Blueprint, NormalPrior, SubspacePrior
+from .blueprint import Blueprint, LocationScalePrior, NormalPrior, Prior, SubspacePrior
 from .coordinates import Information, InformationBySite
 from .roles import Roles, gain_of, independent_normals
 
@@ -43,11 +43,14 @@ class TermInformation(NamedTuple):
     """A parent's information leaves out what reaches it through the term nested in it.
 
     `couplings` say how a term's score falls as the block moves, with a row for each direction.
+    `stretches` widen the normal that stands in for a heavy-tailed prior, so that an outlier which
+    the data pin down stays where they put it.
     """
 
     by_site: InformationBySite
     nests: dict[str, Nest]
     couplings: dict[str, Numeric]
+    stretches: dict[str, Numeric]
 
     def given(self, name: str, shift: Array | None) -> tuple[Array, Array]:
         """A term's precision and score, once the block has moved by `shift`."""
@@ -58,9 +61,9 @@ class TermInformation(NamedTuple):
 
 
 class NormalMap(NamedTuple):
-    """The coordinates of independent normals, whose deviation is `width` * (u + `centre`)."""
+    """The coordinates of independent values, whose deviation is `width` * (u + `centre`)."""
 
-    prior: NormalPrior
+    prior: NormalPrior | LocationScalePrior
     width: Array
     centre: Array
 
@@ -105,6 +108,9 @@ class Terms:
         self._blueprint, self._gains = blueprint, roles.gains
         self.priors = {name: blueprint.parts.priors[name] for name in roles.terms}
         self.flat_shapes = {name: self._flat_shape(name) for name in roles.terms}
+        self._stretched = {
+            n: x for n, x in self.priors.items() if isinstance(x, LocationScalePrior)
+        }
         used = blueprint.graph.sources(roles.likelihood)
         self.plain = {
             name: normals
@@ -125,11 +131,11 @@ class Terms:
     def _can_stand_in(self, name: str) -> bool:
         """Sums within groups leave a term unable to take over from its parent."""
         prior = self.priors[name]
-        return isinstance(prior, NormalPrior) or prior.fn.constraint.rank <= 1
+        return not isinstance(prior, SubspacePrior) or prior.fn.constraint.rank <= 1
 
     def _flat_shape(self, name: str) -> Shape:
         prior, shape = self.priors[name], self._blueprint.shapes[name]
-        if isinstance(prior, NormalPrior):
+        if not isinstance(prior, SubspacePrior):
             return shape
         return (*shape[: -prior.fn.constraint.event_dim], prior.fn.constraint.size)
 
@@ -142,6 +148,7 @@ class Terms:
             couplings={
                 n: np.stack([x.ravel()] * block_size) for n, x in zeros.items() if block_size
             },
+            stretches={name: zeros[name] + 1 for name in self._stretched},
         )
 
     def maps(
@@ -163,7 +170,8 @@ class Terms:
                 outer = information.nests[name].outer(seen[self.parents[name]])
                 score = score - precision * outer
             gain = gain_of(run, self._gains[name])
-            yield name, self._map(name, run(self.priors[name]), precision * gain**2, score * gain)
+            prior, stretch = run(self.priors[name]), information.stretches.get(name)
+            yield name, self._map(name, prior, precision * gain**2, score * gain, stretch)
             if name in self.parents.values():
                 seen[name] = (gain * run.input(name)).ravel() + outer
 
@@ -195,10 +203,11 @@ class Terms:
         return precision, score
 
     def _map(
-        self, name: str, prior: NormalPrior | SubspacePrior, precision: Array, score: Array
+        self, name: str, prior: Prior, precision: Array, score: Array, stretch: Array | None
     ) -> NormalMap | SubspaceMap:
-        if isinstance(prior, NormalPrior):
-            width = narrow(jnp.asarray(prior.scale), precision)
+        if not isinstance(prior, SubspacePrior):
+            scale = prior.scale if stretch is None else prior.scale * stretch
+            width = narrow(jnp.asarray(scale), precision)
             return NormalMap(prior, width, width * (score - precision * prior.loc))
         method = self._blueprint.methods[name]
         kind = "kriging" if method == "kriging" else None
@@ -221,6 +230,13 @@ class Terms:
             jax.eval_shape(survey, inputs)
         return shapes
 
+    def stretches(self, run: Evaluation, deviations: Values, found: InformationBySite) -> Values:
+        """Those that suit the mean `deviations` of some draws. Entries without data get none."""
+        return {
+            name: jnp.where(found[name].precision > 0, run(prior).stretch(deviations[name]), 1)
+            for name, prior in self._stretched.items()
+        }
+
     def nest_probes(self) -> list[dict[str, np.ndarray]]:
         """For each parent, three directions whose images under the Hessian reveal the nesting."""
         return [
@@ -231,7 +247,12 @@ class Terms:
         ]
 
     def with_nests(
-        self, found: InformationBySite, centre: Values, images: Values, of_block: Array | None
+        self,
+        found: InformationBySite,
+        centre: Values,
+        images: Values,
+        of_block: Array | None,
+        stretches: Values,
     ) -> tuple[TermInformation, Values]:
         """The information, and how far its maximum lies from `centre`, for each term.
 
@@ -270,7 +291,9 @@ class Terms:
             name: Information(h, h * seen[name] + pull[name]) for name, h in precision.items()
         }
         steps = {name: pull[name] * _inverse(h) for name, h in precision.items()}
-        return TermInformation(by_site=by_site, nests=nests, couplings=couplings), steps
+        return TermInformation(
+            by_site=by_site, nests=nests, couplings=couplings, stretches=stretches
+        ), steps
 
     def absorbed(self, information: TermInformation, steps: Values) -> tuple[Array, Array]:
         """The part of the block's curvature and slope that `misfits` accounts for."""
