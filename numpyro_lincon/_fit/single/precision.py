@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..._base.tracing import in_64_bits
+from ..._base.tracing import for_few_runs, in_64_bits
 from ..._inference.checks import NeedsFloat64
-from ..._inference.coordinates import Target
+from ..._inference.coordinates import Coordinates, Target
+from ..._inference.diagnostics import LEAST_RESOLUTION
 from ..._inference.sampling import Driver, rounding_fault, unresolved_site
 
 T = TypeVar("T")
+
+CHECKED_DRAWS = 16
+"""This many draws of each chain show how far a site moves."""
+
+SAME_SLOPE = 1e-4
+"""Two true slopes agree to this share. Remainders of rounding seldom agree to one digit."""
 
 
 class RoundingFault(NeedsFloat64):
@@ -58,8 +68,61 @@ class Precision:
     def check_draws(self, samples: dict[str, np.ndarray], target: Target) -> None:
         if target.dtype == np.float32:
             fault = unresolved_site(samples, [n for n in target.blueprint.order if n in samples])
-            self.report(fault)
-            self.spoils_draws = bool(fault)
+            self._report_unresolved(fault)
+
+    def check_derived_sites(self, driver: Driver, positions: np.ndarray) -> None:
+        """Look for a deterministic site that follows the latents, but by less than float32 shows.
+
+        Its draws cannot tell it from a constant, such as a sum that a constraint fixes.
+        """
+        target = driver.target
+        if target.dtype != np.float32:
+            return
+        points = positions[:, -CHECKED_DRAWS:].reshape(-1, target.size)
+        for name, draws in driver.describe(points, np.random.default_rng(0))[0].items():
+            is_derived = name not in target.blueprint.order and name not in target.names.helpers
+            if is_derived and _is_flat(draws) and _follows_latents(driver, name, points[-1]):
+                self._report_unresolved(
+                    f"the draws of site {name!r} differ only in their last digits"
+                )
+
+    def _report_unresolved(self, fault: str) -> None:
+        self.report(fault)
+        self.spoils_draws |= bool(fault)
+
+
+def _is_flat(draws: np.ndarray) -> bool:
+    """Whether the draws of every entry lie on a few neighbouring floats."""
+    if draws.dtype != np.float32 or not draws.size or not np.isfinite(draws).all():
+        return False
+    spacing = np.spacing(abs(draws).max(0))
+    return bool((draws.std(0, dtype=float) < LEAST_RESOLUTION * spacing).all())
+
+
+def _follows_latents(driver: Driver, name: str, point: np.ndarray) -> bool:
+    """Whether the site has a slope, other than what rounding leaves of terms that cancel.
+
+    A true slope grows with the weights that it is taken under, and such a remainder does not.
+    """
+    target = driver.target
+    if not target.blueprint.graph.sources(target.blueprint.parts.sites[name]):
+        return False
+
+    def slope(coordinates: Coordinates, x: Array, noise: Array, weights: Array) -> Array:
+        def total(x: Array, noise: Array) -> Array:
+            return (weights * target.describe(coordinates, x, noise)[0][name]).sum()
+
+        return jnp.concatenate(jax.grad(total, (0, 1))(x, noise))
+
+    rng = np.random.default_rng(0)
+    at = driver.chains.coordinates, point, rng.standard_normal(target.noise_size, target.dtype)
+    weights = np.asarray(rng.uniform(1, 2, target.blueprint.site_shapes[name]), target.dtype)
+    try:
+        slope_under = for_few_runs(driver.pool, slope, *at, weights, is_light=True)
+    except (NotImplementedError, TypeError, ValueError):
+        return False  # NUTS needs no derivative of a deterministic site, so there may be none.
+    first, second = (np.asarray(slope_under(*at, weights * x)) / x for x in (1, math.pi))
+    return bool(abs(first - second).max() < SAME_SLOPE * abs(first).max())
 
 
 def in_enough_precision(attempt: Callable[[bool], T], notes: list[str]) -> T:

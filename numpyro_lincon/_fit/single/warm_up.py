@@ -56,6 +56,7 @@ def warm_up(
         is_slow = driver.chains.step_size.average.min() < math.log(SHORT_STEP)
         if window.update == Update.LOW_RANK and is_slow:
             precision.check_density(driver, driver.chains.positions)
+    precision.check_derived_sites(driver, records.position)
     if names := driver.disagreements(records.position):
         _report_misreading(driver, names, records.position, precision)
     return records

@@ -25,6 +25,9 @@ NEARLY_PINNED, NOISY_SHARE = 1e-3, 0.1
 """A coefficient that keeps less of its length under projection is treated as keeping this much. The
 second limit is for probes, which estimate that share with an error of about its size."""
 
+DIFFERENCE_STEP = 1e-3
+"""A step this long stands out from float32's rounding, and from the error of an ODE solver."""
+
 Projector: TypeAlias = Callable[[Array], Array]
 
 
@@ -42,6 +45,31 @@ def projector(constraint: LinearConstraint | None) -> Projector:
         return system.unit_sqrt(x.dtype).project(vector, jnp.zeros_like(vector)).reshape(x.shape)
 
     return project
+
+
+def derivatives(
+    function: Callable[[Values], Array], point: Values
+) -> tuple[Values, Callable[[Values], Values]]:
+    """The gradient at `point`, and the product of the Hessian there with a vector.
+
+    JAX has no second derivative of an ODE's solution, or of some special functions. Differences
+    of gradients then stand in. They are rough, but the Hessian only chooses coordinates.
+    """
+    gradient = jax.grad(function)
+    try:
+        slopes, hessian = jax.linearize(gradient, point)
+        # A `custom_vjp` fails only once its forward derivative is used.
+        jax.eval_shape(jax.vmap(hessian), jax.tree.map(lambda x: x[None], point))
+    except (NotImplementedError, TypeError, ValueError):
+        slopes = gradient(point)
+
+        def hessian(vector: Values) -> Values:
+            longest = jnp.stack([abs(x).max(initial=1) for x in vector.values()]).max()
+            step = DIFFERENCE_STEP / longest
+            moved = gradient(jax.tree.map(lambda x, v: x + step * v, point, vector))
+            return jax.tree.map(lambda new, old: (new - old) / step, moved, slopes)
+
+    return slopes, hessian
 
 
 def diagonals(

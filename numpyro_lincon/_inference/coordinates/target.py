@@ -18,7 +18,7 @@ from ..._base.types import Numeric, PyTree, Values
 from .block import Block, BlockPrior, Curvature
 from .blueprint import Blueprint, SubspacePrior, deviation_key
 from .coordinates import Information, InformationBySite
-from .diagonals import diagonals, projector
+from .diagonals import derivatives, diagonals, projector
 from .gaussians import Stacking
 from .integrated import ReducedResponse, Responses
 from .roles import BLOCK_WORK, Roles, assign_roles, gain_of
@@ -340,7 +340,7 @@ class Target:
         def energy(values: Values) -> Array:
             return sum(bypassing.given(values)(self.roles.likelihood).values(), jnp.zeros(()))
 
-        slopes, hessian = jax.linearize(jax.grad(energy), point)
+        slopes, hessian = derivatives(energy, point)
         slopes = choose(is_first, jax.tree.map(jnp.zeros_like, slopes), slopes)
         projectors = {
             name: projector(run(prior.fn.constraint) if isinstance(prior, SubspacePrior) else None)

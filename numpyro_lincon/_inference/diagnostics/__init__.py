@@ -3,6 +3,7 @@
 from .convergence import Convergence, convergence, least_bfmi, misses_neck
 from .criteria import (
     LEAST_BFMI,
+    LEAST_RESOLUTION,
     LEAST_TO_MOVE,
     R_HAT_LIMIT,
     Criteria,
@@ -18,6 +19,7 @@ __all__ = [
     "FOR_FORMULAS",
     "FOR_FUNCTIONS",
     "LEAST_BFMI",
+    "LEAST_RESOLUTION",
     "LEAST_TO_MOVE",
     "R_HAT_LIMIT",
     "Convergence",

@@ -12,6 +12,7 @@ from scipy import stats
 
 import numpyro_lincon as lc
 from numpyro_lincon._base import numpyro_private as private
+from numpyro_lincon._base.tracing import all_steps
 from numpyro_lincon._fit.single.default_scales import default_scale_warnings
 from numpyro_lincon._inference.coordinates import Blueprint, Information, Target
 from numpyro_lincon._inference.diagnostics import least_bfmi
@@ -137,7 +138,8 @@ def test_matrix_products_ask_for_full_precision():
         beta = numpyro.sample("beta", dist.Laplace().expand([30]))
         numpyro.sample("y", dist.Normal(np.outer(NOISE, NOISE) @ beta), obs=NOISE)
 
-    steps = Target(Blueprint(model, (), {})).staged_potential().steps
+    target = Target(Blueprint(model, (), {}))
+    steps = all_steps(jax.make_jaxpr(target.potential)(target.blank, target.point))
     (product,) = (step for step in steps if step.primitive.name == "dot_general")
     assert set(product.params["precision"]) == {jax.lax.Precision.HIGHEST}
 
