@@ -63,6 +63,8 @@ class Categories(NamedTuple):
 
 def categories_of(column: Any) -> Categories | None:
     """Those of a pandas categorical, a polars Enum or an Arrow dictionary."""
+    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        column = getattr(column, "array", column).__arrow_array__()
     if _is_arrow(column) and hasattr(column.type, "ordered"):
         whole = column.combine_chunks() if hasattr(column, "chunks") else column
         return Categories(levels=entries_of(whole.dictionary), is_ordered=column.type.ordered)

@@ -34,7 +34,7 @@ class Sample(NamedTuple):
         order = np.argsort(self.values)
         ends = np.cumsum(self.weights[order])
         # Rounding must not move a quantile off a value that many rows share.
-        place = np.round(probs * self._size_less(1), 9)
+        place = np.round(probs * (self._size_less(1) if len(order) > 1 else 0), 9)
         first = np.floor(place)
         lower, upper = (
             self.values[order].take(np.searchsorted(ends, x, "right"), mode="clip")

@@ -160,6 +160,8 @@ class _Learner:
             elif step.function in ("<", "<=", ">", ">=") and (levels := self._order(step)):
                 options = {"symbol": step.function, "levels": levels}
                 self._replace(position, step.inputs, ("ranked comparison", options))
+            elif step.function == "%in%" and step.inputs[1] in self._counts:
+                raise ValueError("%in% takes fixed values on its right. Compare columns with ==")
             self._compute(position)
         # Booleans make a factor, which spans more than R's numbers unless its margin is there.
         if lacks_margin and np.asarray(self._values[len(written) - 1]).dtype == bool:

@@ -193,6 +193,8 @@ def test_an_arrow_table_is_read_as_its_pandas_frame():
     for arrow in (pa.concat_tables([table[:1], table[1:]]), table.to_batches()[0]):
         for name, column in Frame(arrow).read(data).items():
             np.testing.assert_equal(vars(column), vars(expected[name]))
+    backed = table.to_pandas(types_mapper=pd.ArrowDtype)["level"]
+    np.testing.assert_equal(vars(read_column("level", backed)), vars(expected["level"]))
     assert lc.Factor(table["level"][2:]).levels.tolist() == ["low", "high"]
 
 

@@ -190,6 +190,7 @@ def test_dates_are_compared_and_subtracted():
         ("y ~ I((x = 1))", "write =="),
         ("y ~ I(level > 'top')", "'top' has no place in the order"),
         ("y ~ I(kind > 'p')", "'kind' is a categorical without an order"),
+        ("y ~ I(a %in% b)", "fixed values on its right"),
         ("y ~ I(a + 1)", "'a' holds labels"),
         ("y ~ I(log(z) > 0)", "not finite in"),
         ("y ~ scale(log(k))", "first where k = 0"),
