@@ -84,8 +84,7 @@ class Responses:
     def _misfit(self, run: Evaluation, name: str, values: Array) -> tuple[Array, Array]:
         """The scaled distance of each row's mean from its observation, and the constants."""
         law = self._laws[name]
-        ones = {x: jnp.ones(x.shape, x.variable.aval.dtype) for x, _ in self._factors[name]}
-        constants = Evaluation(self._graph, ones)(law.scale)
+        constants = Evaluation(self._graph, self._factors[name].ones())(law.scale)
         loc = run.given(self._block.stacking.split(values))(law.loc)
         return (loc / constants).ravel(), jnp.broadcast_to(constants, loc.shape)
 
@@ -110,7 +109,7 @@ class Responses:
         """The part of the responses' energy that depends on the block, and the rest of it."""
         factors, targets, energy = [], [], jnp.zeros(())
         for name, own in reduction.responses.items():
-            sd: Numeric = math.prod(run(x).reshape(()) ** p for x, p in self._factors[name])
+            sd = self._factors[name].number(run)
             target, rest = own.target, own.rest
             if own.basis is not None:
                 target, rest = _split(self._misfit(run, name, reduction.centre)[0], own.basis)

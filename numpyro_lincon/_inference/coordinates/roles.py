@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._base.tracing import Dependence, Evaluation, Gain, Kind, Slot, find_gains, scalar_factors
+from ..._base.tracing import Dependence, Evaluation, Gain, Kind, Multiple, as_multiple, find_gains
 from ..._base.types import Numeric, PyTree
 from ..._priors.constraints import system_of
 from ..._priors.distributions import ConstrainedNormal
@@ -42,7 +42,7 @@ class Roles(NamedTuple):
     terms: list[str]
     likelihood: PyTree
     gains: dict[str, Gain]
-    responses: dict[str, list[tuple[Slot, float]]]
+    responses: dict[str, Multiple]
 
     @property
     def bypassed(self) -> dict[Numeric, Numeric]:
@@ -159,9 +159,7 @@ def _block_sites(
     return list(sizes) if sum(sizes.values()) else []
 
 
-def _integrable_responses(
-    blueprint: Blueprint, roles: Roles
-) -> dict[str, list[tuple[Slot, float]]]:
+def _integrable_responses(blueprint: Blueprint, roles: Roles) -> dict[str, Multiple]:
     """All that depends on the block, if that is normal with a mean provably linear in it."""
     graph, parts, block = blueprint.graph, blueprint.parts, set(roles.block)
     dependence, found = Dependence(graph, block, roles.bypassed), {}
@@ -172,7 +170,7 @@ def _integrable_responses(
             response = parts.responses.get(name)
             if response is None or graph.sources(response) & set(roles.terms):
                 return {}
-            factors = scalar_factors(graph, response.scale)
+            factors = as_multiple(response.scale)
             is_linear = dependence(response.loc) in (Kind.FIXED, Kind.FIXED_SLOPES)
             if factors is None or not is_linear or dependence(response.scale) > Kind.FREE:
                 return {}
