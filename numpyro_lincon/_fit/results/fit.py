@@ -193,8 +193,8 @@ class Fit:
         A `Regression` takes a table, or nothing for the fitted rows. Its prediction also has
         `{response}_mean`, and a new group is drawn from the population.
 
-        It is in 64 bits if 32 cannot hold the draws. One that would take over half of the memory
-        is refused: use `thinned`, or `average` for a formula's means.
+        It is in 64 bits if 32 cannot hold the draws. One that cannot fit in memory is refused:
+        use `thinned`, or `average` for a formula's means.
 
         Args:
             rng_key: a JAX key or an integer seed.

@@ -7,8 +7,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-SHARE = 0.5
-"""The most of the memory that a result may take. Nearly any use of it makes a copy."""
+SHARE = 0.75
+"""The most of the memory that a result may take. Computing it takes little more."""
 
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -36,6 +36,6 @@ def check_memory(bytes_per_draw: float, num_draws: int, what: str, other_remedy:
     rounded = most - most % 10 ** (len(str(most)) - 1)
     raise ValueError(
         f"{what} would take {bytes_per_draw * num_draws / 1e9:.3g} GB for {num_draws:,} draws, "
-        f"which is over half of this machine's {total / 1e9:.3g} GB. Take fewer draws, as with "
+        f"and this machine has room for {SHARE * total / 1e9:.3g} GB. Take fewer draws, as with "
         f"`fit.thinned({rounded})`, or {other_remedy}."
     )

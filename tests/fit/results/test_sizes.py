@@ -104,7 +104,7 @@ def line(x, y=None):
 def test_what_cannot_fit_in_memory_is_refused_and_the_remedy_works(monkeypatch):
     x = np.ones(1000)
     fit = fit_of(line, {"a": around(1.0, 0.1)}, x, x)
-    monkeypatch.setattr(memory, "total_memory", lambda: 2e6)
+    monkeypatch.setattr(memory, "total_memory", lambda: 1.34e6)
     with pytest.raises(ValueError, match=r"0.0032 GB for 400 draws.*thinned\(100\).*average"):
         fit.predict(0, x)
     with pytest.raises(ValueError, match=r"thinned\(200\).*log_likelihood=False"):
