@@ -35,7 +35,7 @@ def frequencies(rng_key: Array, fitted: FittedModel, site: str | None) -> tuple[
             )
         step = max(fitted.num_draws // NUM_REPLICATES, 1)
         fitted = fitted._replace(samples={name: x[None, ::step] for name, x in draws.items()})
-        size = BYTES_PER_ENTRY * np.size(observed[site].value)
+        size = BYTES_PER_ENTRY * np.asarray(observed[site].value).size
         check_memory(size, fitted.num_draws, "The replicates", "check a fit to fewer rows")
         if fitted.regression:
             return of_formula(rng_key, fitted.formula_fit()), site

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
@@ -66,7 +67,11 @@ def _floats(x: Numeric, shape: Shape) -> Array:
 
 
 def _totals(fn: Any, sample_shape: Shape) -> Array:
-    return jnp.broadcast_to(fn.total_count, sample_shape + fn.batch_shape)
+    """The trials of each draw. On their way to JAX, NumPy's would be rounded or wrap around."""
+    total, kind = fn.total_count, jnp.result_type(int)
+    if isinstance(total, np.ndarray | np.generic | int | float):
+        total = np.minimum(np.asarray(total).astype(np.int64), np.iinfo(kind).max).astype(kind)
+    return jnp.broadcast_to(total, sample_shape + fn.batch_shape)
 
 
 def _poisson(fn: Any, key: Array, sample_shape: Shape = ()) -> Array:
@@ -138,7 +143,7 @@ def _log_prob(formula: Callable[[Any, Array], Array], fn: Any, value: Numeric) -
     own = type(fn).log_prob(fn, value)
 
     def precise() -> Array:
-        found = formula(fn, jnp.asarray(value))
+        found = formula(fn, value)
         return jnp.where(jnp.isfinite(own) & jnp.isfinite(found), found, own).astype(own.dtype)
 
     numbers = [value, getattr(fn, "total_count", 0), *jax.tree.leaves(fn)]
@@ -147,7 +152,7 @@ def _log_prob(formula: Callable[[Any, Array], Array], fn: Any, value: Numeric) -
 
 
 def _pair(first: Numeric, second: Numeric) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(first, second), -1).astype(float)
+    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (first, second))), -1)
 
 
 def _both_probs(fn: Any) -> tuple[Numeric, Numeric]:
@@ -159,6 +164,14 @@ def _both_probs(fn: Any) -> tuple[Numeric, Numeric]:
 
 def _shares(weights: Array) -> Array:
     return weights / weights.sum(-1, keepdims=True)
+
+
+def _log_poisson(fn: Any, value: Array) -> Array:
+    return log_poisson(jnp.asarray(value, float), jnp.asarray(fn.rate, float))
+
+
+def _log_multinomial(fn: Any, value: Array) -> Array:
+    return log_multinomial(jnp.asarray(value, float), fn.probs)
 
 
 def _log_binomial(fn: Any, value: Array) -> Array:
@@ -191,7 +204,9 @@ def _log_beta_negative_binomial(fn: Any, value: Array) -> Array:
 
 
 def _log_dirichlet_multinomial(fn: Any, value: Array) -> Array:
-    return _log_marginal(log_multinomial, value.astype(float), jnp.asarray(fn.concentration, float))
+    return _log_marginal(
+        log_multinomial, jnp.asarray(value, float), jnp.asarray(fn.concentration, float)
+    )
 
 
 def _log_gamma(fn: Any, value: Array) -> Array:
@@ -205,13 +220,13 @@ def _log_beta(fn: Any, value: Array) -> Array:
 
 
 _FORMULAS = {
-    dist.Poisson: lambda fn, value: log_poisson(value.astype(float), jnp.asarray(fn.rate, float)),
+    dist.Poisson: _log_poisson,
     dist.GammaPoisson: _log_gamma_poisson,
     dist.NegativeBinomialLogits: _log_gamma_poisson,
     dist.BinomialProbs: _log_binomial,
     dist.BinomialLogits: _log_binomial,
-    dist.MultinomialProbs: lambda fn, value: log_multinomial(value.astype(float), fn.probs),
-    dist.MultinomialLogits: lambda fn, value: log_multinomial(value.astype(float), fn.probs),
+    dist.MultinomialProbs: _log_multinomial,
+    dist.MultinomialLogits: _log_multinomial,
     dist.BetaBinomial: _log_beta_binomial,
     dist.BetaNegativeBinomial: _log_beta_negative_binomial,
     dist.DirichletMultinomial: _log_dirichlet_multinomial,

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
-from scipy import stats
+from scipy import special, stats
 
 import numpyro_lincon as lc
 from numpyro_lincon._fit.results import memory
@@ -134,3 +134,19 @@ def test_a_thinned_fit_has_evenly_spaced_draws_and_their_own_ess():
     assert len(fit.thinned(10**6).get_samples()["a"]) == DRAWS
     with pytest.raises(ValueError, match="num_draws"):
         fit.thinned(7)
+
+
+@pytest.mark.slow
+def test_a_formula_with_very_many_trials():
+    trials, failures = np.full(8, 10**9 + 1), np.array([3, 0, 5, 2, 4, 1, 3, 6])
+    model = lc.Regression(
+        "cbind(s, f) ~ 1", {"s": trials - failures, "f": failures}, family="binomial"
+    )
+    fit = lc.fit(0, model, progress_bar=False)
+    rate = special.expit(-fit.get_samples()["intercept"].astype(float))[:, None]
+    (found,) = fit.to_arviz().log_likelihood.data_vars.values()
+    exact = stats.binom.logpmf(failures, trials, rate)
+    np.testing.assert_allclose(found.values.reshape(exact.shape), exact, atol=1e-3)
+    for total in (10**9 + 1, 10**11 + 1):
+        drawn = total - fit.predict(0, {"s": [total], "f": [0]})[found.name].astype(np.int64)
+        assert_moments((drawn - total * rate) / np.sqrt(total * rate), 0, 1)
