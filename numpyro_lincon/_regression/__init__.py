@@ -1,30 +1,35 @@
 """Formulas, families and default priors. It builds a model, and knows no sampler."""
 
-from .covariates import Covariate
-from .design import Design, number_rows
-from .formula import Categorical, Column, CompleteRows, Frame, nearest, normalized, read_column
-from .model import Regression, predictor_of
-from .predictor import Coefficients, Predictor
-from .responses import Response
-from .structure import Structure
-from .terms import Term
+from .design import Design, Term, number_rows
+from .families import IDENTITY, Response
+from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column
+from .model import Regression, specification_of
+from .right_side import RightSide
+from .specification import Specification
+from .terms import Coefficients
+from .wrapped import far_from_priors, held_values, regression_in
+
+predictor_of = specification_of
 
 __all__ = [
+    "IDENTITY",
     "Categorical",
     "Coefficients",
     "Column",
     "CompleteRows",
-    "Covariate",
     "Design",
-    "Frame",
-    "Predictor",
     "Regression",
     "Response",
-    "Structure",
+    "RightSide",
+    "Specification",
     "Term",
+    "far_from_priors",
+    "held_values",
     "nearest",
     "normalized",
     "number_rows",
     "predictor_of",
     "read_column",
+    "regression_in",
+    "specification_of",
 ]

@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import warnings
 
+import jax
 import numpy as np
 import scipy.linalg
+from jax import Array
+from numpyro import handlers
 
 from .._base.input import listing
-from .centring import centre
-from .pool import CHUNK, free_directions
-from .predictor import Predictor
-from .terms import Term
+from .design import (
+    Design,
+    Term,
+    centre,
+)
+from .predictor import LinearPredictor
+from .terms import (
+    CHUNK,
+    PER_SD,
+)
 
 MOST_COEFFICIENTS, MOST_WORK = 600, 5e9
 """The largest terms are left out of the check until it takes well under a second."""
@@ -20,44 +29,64 @@ EXACT = 1e-11
 """The share of a column's sum of squares that rounding can leave of an exact repeat."""
 
 
-def warn_of_collinearity(predictor: Predictor) -> None:
-    """Empty cells, and priors that were chosen for more columns than rows, are no fault."""
-    structure, count = predictor.structure, len(predictor.distinct)
-    tied = {term for equation in predictor.assignment.equations for term in equation.weights}
-    is_shrunk = "slopes" in structure.priors
+def warn_of_collinearity(predictor: LinearPredictor) -> None:
+    """Warn of the first fixed term that repeats earlier ones.
+
+    Empty cells, and priors that were chosen for more columns than rows, are no fault.
+    """
+    side, context = predictor.side, predictor.context
+    design = predictor.distinct.take(np.flatnonzero(np.bincount(predictor.cell, side.weights)))
+    tied = {term for equation in context.equations for term in equation.weights}
+    is_shrunk = bool(side.priors.keys() & {"slopes", PER_SD})
     candidates = [
         term
-        for term in sorted(structure.fixed, key=lambda term: term.size)
-        if term not in tied and not term.is_composition
-        if term in predictor.assignment.ridges or not (term.quantities or is_shrunk)
+        for term in sorted(side.fixed, key=lambda term: term.size)
+        if term not in tied and not term.sums_to_zero
+        if term in predictor.ridges or not (term.covariates or is_shrunk)
     ]
-    most = min(MOST_COEFFICIENTS, np.sqrt(MOST_WORK / count))
+    most = min(MOST_COEFFICIENTS, np.sqrt(MOST_WORK / len(design)))
     kept = candidates[: np.searchsorted(np.cumsum([t.size for t in candidates]), most, "right")]
-    terms = [term for term in structure.fixed if term in kept]
-    if terms:
-        _check(terms, *_gram(predictor, terms), float(structure.weights.sum()))
-    for group in predictor.groups:
-        term = group.terms[0]
-        is_by_row = group.num_groups >= structure.weights.sum() and term.size == group.num_groups
-        if is_by_row and "sigma" in predictor.parameters and not term.quantities:
-            warnings.warn(
-                f"{term.label!r} has one group for each row, so the data cannot tell its sd from "
-                "sigma. Remove it, or group by a column whose values repeat.",
-                stacklevel=2,
-            )
+    terms = [term for term in side.fixed if term in kept]
+    if not terms:
+        return
+
+    def problem_along(directions: list[np.ndarray]) -> str:
+        return _problem(terms, *_gram(predictor, design, terms, directions), context.num_rows)
+
+    problem = problem_along([term.free_directions() for term in terms])
+    if problem and any(term not in predictor.ridges for term in terms):
+        problem = problem_along([_directions_of_prior(predictor, term) for term in terms])
+    if problem:
+        warnings.warn(problem, stacklevel=2)
 
 
-def _gram(predictor: Predictor, terms: list[Term]) -> tuple[np.ndarray, np.ndarray]:
+def _directions_of_prior(predictor: LinearPredictor, term: Term) -> np.ndarray:
+    """Orthonormal rows that span the draws of a term's prior, which may add constraints."""
+    if term in predictor.ridges or term.is_dense:
+        return term.free_directions()
+    prior, noise = predictor.prior_of[term], predictor.context.scale.noise
+
+    def draw(key: Array) -> Array:
+        with handlers.block(), handlers.seed(rng_seed=key):
+            return prior.coefficients(prior.sample({str(noise): 1.0}))[term]
+
+    keys = jax.random.split(jax.random.key(0), 2 * term.size + 20)
+    draws = np.asarray(jax.jit(jax.vmap(draw))(keys), float).reshape(-1, term.size)
+    draws = draws[::2] - draws[1::2]
+    _, sizes, directions = np.linalg.svd(draws / np.linalg.norm(draws, axis=1)[:, None], False)
+    return directions[sizes > 1e-4 * sizes[0]]
+
+
+def _gram(
+    predictor: LinearPredictor, design: Design, terms: list[Term], directions: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """The correlations of the terms' free columns, and the position of the term that has each."""
-    directions, design = [free_directions(term) for term in terms], predictor.distinct
     owner = np.repeat(np.arange(len(terms)), [len(rows) for rows in directions])
     gram, step = np.zeros((len(owner), len(owner))), CHUNK // (len(owner) + 1)
-    raw, structure = np.zeros(len(owner)), predictor.structure
+    raw, side = np.zeros(len(owner)), predictor.side
     # A prior of the user's can leave a column far from zero, where it would look like a constant.
     full = (
-        centre(terms, structure.fitted.values, structure.weights, ())
-        if structure.priors
-        else predictor.centrings
+        centre(terms, side.fitted.values, side.weights, ()) if side.priors else predictor.centrings
     )
     for start in range(0, len(design), step):
         part = design.take(slice(start, start + step))
@@ -77,7 +106,9 @@ def _gram(predictor: Predictor, terms: list[Term]) -> tuple[np.ndarray, np.ndarr
     return inverse[:, None] * gram * inverse, owner
 
 
-def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: float) -> None:
+def _problem(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: float) -> str:
+    """The warning about the first term that adds less than it should, or nothing."""
+
     def rank(positions: list[int]) -> int:
         chosen = np.isin(owner, positions)
         return (
@@ -91,10 +122,10 @@ def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: flo
 
     whole = rank(list(range(len(terms))))
     if whole == len(owner) or whole >= num_rows:
-        return
+        return ""
     for i, term in enumerate(terms):
-        variables = {*term.factors, *term.quantities}
-        within = [j for j in range(i) if {*terms[j].factors, *terms[j].quantities} <= variables]
+        variables = {*term.factors, *term.covariates}
+        within = [j for j in range(i) if {*terms[j].factors, *terms[j].covariates} <= variables]
         added, earlier = gain(i, list(range(i))), list(range(i))
         # Empty cells take some of an interaction's columns, and leave the prior to fill them in.
         expected = (owner == i).sum() if len(variables) == 1 else min(gain(i, within), 1)
@@ -105,14 +136,13 @@ def _check(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: flo
         for j in reversed(range(i)):
             fewer = [k for k in earlier if k != j]
             earlier = fewer if gain(i, fewer) == added else earlier
-        named = [j for j in earlier if terms[j].factors or terms[j].quantities] or earlier
+        named = [j for j in earlier if terms[j].factors or terms[j].covariates] or earlier
         others = listing([terms[j].label for j in named])
         problem = (
             f"is exactly collinear with {others}" if others else "has columns that add nothing"
         )
-        warnings.warn(
+        return (
             f"The term {term.label!r} {problem}, so only the priors decide its coefficients. "
-            "Remove a term, or write a factor that is nested in others as a/b or (1 | b).",
-            stacklevel=2,
+            "Remove a term, or write a factor that is nested in others as a/b or (1 | b)."
         )
-        return
+    return ""

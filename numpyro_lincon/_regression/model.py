@@ -17,21 +17,36 @@ from numpyro import handlers
 from .._base.arrays import is_concrete
 from .._base.input import Axis, Levels
 from .._base.numpyro_private import posterior_draws
+from .._base.pickles import stored_by_public_name
 from .._base.types import Draws, Numeric
+from .._priors.distributions import with_exact_draws
 from .._priors.handlers import describe_site, given_value, stack, total_density_only
-from . import pool
-from .arithmetic import by_category, categories_shape, joined, times
 from .collinearity import warn_of_collinearity
-from .design import Design
-from .formula import Column
-from .likelihoods import Merged
-from .predictor import Predictor
+from .design import (
+    Resolved,
+)
+from .families import (
+    MergedRows,
+    Response,
+)
+from .fitted_rows import read_fitted_rows
+from .formula import (
+    Column,
+    CompleteRows,
+    Formula,
+    normalized,
+    read_formula,
+)
 from .printing import as_html, as_text
-from .reporting import Reported, report
-from .responses import Response
-from .structure import Structure
+from .recording import record, record_spreads
+from .specification import Specification
+from .terms import (
+    CALLS,
+)
+from .variance_components import warn_of_confounded_groups
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 holds only the arguments and the pool's basis. Format 2 holds all that was resolved."""
 
 
 class _Fitted:
@@ -45,6 +60,7 @@ class _Fitted:
 _FITTED: Any = _Fitted()
 
 
+@stored_by_public_name
 class Regression:
     """A NumPyro model from a formula, with a coefficient for every level and zero sums to match.
 
@@ -73,8 +89,6 @@ class Regression:
         (3,)
     """
 
-    __module__ = "numpyro_lincon"
-
     def __init__(
         self,
         formula: str,
@@ -86,89 +100,65 @@ class Regression:
         weights: str | None = None,
         missing: str = "error",
     ) -> None:
+        options: dict[str, Any] = {"formula": formula, "family": family, "priors": priors}
+        options |= {"constraints": constraints, "weights": weights}
         with warnings.catch_warnings(record=True, action="always") as doubts:
-            self._structure = Structure(formula, data, family, priors, weights, missing)
-            self._predictor = Predictor(self._structure, constraints)
-            warn_of_collinearity(self._predictor)
+            parsed, rows = read_fitted_rows(formula, data, weights, missing)
+            self._specification = found = Specification(parsed, rows, options, Resolved())
+            warn_of_collinearity(found.predictor)
+            warn_of_confounded_groups(found.predictor, found.family.has_row_noise(found.response))
         # Each warning is given once, and at the user's own line.
         for message, category in dict.fromkeys((str(x.message), x.category) for x in doubts):
             warnings.warn(message, category, stacklevel=2)
-        self._options: dict[str, Any] = {
-            "formula": formula,
-            "family": family,
-            "priors": dict(priors or {}),
-            "constraints": [equation.text for equation in self._predictor.assignment.equations],
-            "weights": weights,
-        }
+        options["priors"] = dict(priors or {})
+        options["constraints"] = [equation.text for equation in found.predictor.context.equations]
 
     @property
     def categories(self) -> Levels | None:
         """The response's labels. A draw is a position among them, unless they are integers."""
-        return self._structure.response.levels
+        return self._specification.response.levels
 
     def __call__(self, new_data: Any = None, *, y: Any = _FITTED) -> None:
-        structure, predictor = self._structure, self._predictor
-        design, response, weights = structure.fitted, structure.response, structure.weights
-        if new_data is not None:
-            design = structure.design(structure.read(new_data))
-            response, weights = structure.unobserved(new_data, len(design)), np.ones(len(design))
-        if y is not _FITTED:
-            response = (
-                response._replace(values=None) if y is None else response.replaced(y, len(design))
-            )
-        values = predictor.sample()
-        reported = report(predictor, values, needs_spreads=bool(predictor.populations(design)))
-        if new_data is None and self._may_merge(response, reported):
-            self._observe_merged(response, values)
+        specification, predictor = self._specification, self._specification.predictor
+        rows, response, weights = specification.rows_of(new_data, None if y is _FITTED else y)
+        response = response._replace(values=None) if y is None else response
+        design = predictor.side.fitted if new_data is None else predictor.side.design(rows)
+        values = specification.sample()
+        changes, parameters = specification.report(values, record)
+        record_spreads(predictor, values, changes, design)
+        if new_data is None and not changes and _may_merge(response):
+            self._observe_merged(response, values, parameters)
             return
-        coefficients = predictor.centred(values)
-        if predictor.populations(design):
-            for term, new in predictor.fresh(_key_for_new_groups(response), values, design).items():
-                coefficients[term] = joined([coefficients[term], new])
-        linear = jnp.asarray(predictor.linear(coefficients, design) + reported.change(design))
-        self._observe(response, linear, reported.parameters, weights)
+        rng_key = _key_for_new_groups(response) if predictor.populations(design) else None
+        coefficients = predictor.coefficients(values, design, changes, rng_key)
+        self._observe(
+            response, jnp.asarray(predictor.linear(coefficients, design)), parameters, weights
+        )
 
-    def _may_merge(self, response: Response, reported: Reported) -> bool:
-        if response.values is None or reported.changes or not self._structure.family.total:
-            return False
-        if not stack.active(total_density_only):
-            return False
-        # A handler that names the response, or weights its rows, needs them as they are.
-        rows = dist.Normal(np.zeros(1)).expand(np.shape(response.values))
-        is_weighted = any(np.ndim(h.mask) for h in stack.active(handlers.mask))
-        is_weighted |= any(np.ndim(h.scale) for h in stack.active(handlers.scale))
-        is_held = stack.is_fixed(response.label, rows) or given_value(response.label, rows)
-        return not is_weighted and not is_held
-
-    def _observe_merged(self, response: Response, values: Draws) -> None:
-        """The likelihood with one linear predictor for each distinct row, in few operations."""
-        structure, predictor = self._structure, self._predictor
-        kept = np.flatnonzero(structure.weights)
+    def _observe_merged(self, response: Response, values: Draws, parameters: Draws) -> None:
+        """Record the likelihood with one linear predictor for each distinct row."""
+        family, predictor = self._specification.family, self._specification.predictor
+        fitted, weights = predictor.side.fitted, predictor.side.weights
+        kept = np.flatnonzero(weights)
         cell = predictor.cell[kept] if is_concrete(response.values) else kept
         _, first, cell = np.unique(cell, return_index=True, return_inverse=True)
         if len(first) == len(kept):
             first = cell = np.arange(len(kept))
-        if len(kept) < len(structure.weights):
-            trials = None if response.trials is None else response.trials[kept]
-            response = response._replace(values=response.values[kept], trials=trials)
-        design, known = structure.fitted.take(kept[first]), structure.fitted.offset[kept]
-        parts = []
-        if predictor.pool is not None:
-            known = known + predictor.pool.known(design)[cell]
-        if predictor.pool:
-            columns = predictor.pool.columns(design, jnp.result_type(float))
-            parts.append(times(by_category(values[pool.SITE], structure.categories), columns))
-        if unpooled := predictor.unpooled(values, with_absorbed=False):
-            parts.append(design.total(unpooled, predictor.centrings))
-        linear = sum(parts[1:], parts[0]) if parts else _nothing(design, structure.categories)
-        rows = Merged(response, known, structure.weights[kept], cell, first)
-        assert structure.family.total
-        structure.family.total(linear, rows, predictor.family_values(values))
+        known, linear = predictor.in_two_parts(values, fitted.take(kept[first]))
+        rows = MergedRows(
+            response=response if weights.all() else response.take(kept),
+            known=fitted.offset[kept] + known[cell],
+            weights=weights[kept],
+            cell=cell,
+            first=first,
+        )
+        family.total(linear, parameters, rows)
 
     def _observe(
         self, response: Response, linear: Numeric, parameters: Draws, weights: np.ndarray
     ) -> None:
-        family, label = self._structure.family, response.label
+        """Record the response row by row, and in a prediction its mean too."""
+        family, label = self._specification.family, response.label
         is_by_category = response.kind in ("labels", "tallies")
         axes = [None, Axis(label, response.levels or ())] if is_by_category else None
         if response.values is None or posterior_draws() is not None:
@@ -183,23 +173,24 @@ class Regression:
                 context.enter_context(handlers.mask(mask=weights > 0))
             if (weights != 1).any():
                 context.enter_context(handlers.scale(scale=np.where(weights > 0, weights, 1)))
-            numpyro.sample(label, family.law(linear, parameters, response), obs=response.values)
+            law = family.law(linear, parameters, response)
+            law = with_exact_draws(law) if response.values is None else law
+            numpyro.sample(label, law, obs=response.values)
 
     def __repr__(self) -> str:
-        return as_text(self._predictor, self._options)
+        return as_text(self._specification)
 
     def _repr_html_(self) -> str:
-        return as_html(self._predictor, self._options)
+        return as_html(self._specification)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The arguments as plain containers, and the basis in which a fit's draws are written."""
-        structure, pooled = self._structure, self._predictor.pool
+        found = self._specification
         return {
             "format": FORMAT,
-            "options": self._options,
-            "columns": {name: vars(column) for name, column in structure.rows.columns.items()},
-            "num_dropped": structure.num_dropped,
-            "basis": None if pooled is None else pooled.basis,
+            "options": found.options,
+            "columns": {name: vars(column) for name, column in found.side.rows.columns.items()},
+            "num_dropped": found.num_dropped,
+            "resolved": found.resolved.stored(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -208,23 +199,37 @@ class Regression:
                 f"This model is stored in format {state['format']}, and this version of "
                 f"numpyro_lincon reads formats up to {FORMAT}. Upgrade numpyro_lincon."
             )
-        data = {name: Column(**column) for name, column in state["columns"].items()}
+        options, columns = state["options"], {n: Column(**x) for n, x in state["columns"].items()}
+        size = len(next(iter(columns.values())).values)
+        rows = CompleteRows(columns, positions=np.arange(size), num_dropped=state["num_dropped"])
         # The warnings were given when the model was first built.
         with warnings.catch_warnings(action="ignore"):
-            Regression.__init__(self, data=data, **state["options"])
-        self._structure.num_dropped = state["num_dropped"]
-        if self._predictor.pool is not None:
-            self._predictor.pool.basis = state["basis"]
-            self._predictor.absorb_means()
+            if state["format"] == 1:
+                weights = options["weights"] and normalized(options["weights"])
+                formula = read_formula(
+                    options["formula"], list(columns), weights, CALLS, as_released=True
+                )
+                resolved = Resolved({"format": 1, "pool basis": state["basis"]})
+            else:
+                resolved = Resolved(state["resolved"])
+                formula = Formula.restored(state["resolved"]["formula"])
+            self._specification = Specification(formula, rows, options, resolved)
 
 
-def predictor_of(model: Regression) -> Predictor:
+def specification_of(model: Regression) -> Specification:
     """The way in for answers, which a user's `Regression` does not show."""
-    return model._predictor
+    return model._specification
 
 
-def _nothing(design: Design, categories: Axis | None) -> Numeric:
-    return jnp.zeros((*categories_shape(categories), len(design)))
+def _may_merge(response: Response) -> bool:
+    """Whether only the total density is wanted, and no handler names or weights the rows."""
+    if response.values is None or not stack.active(total_density_only):
+        return False
+    rows = dist.Normal(np.zeros(1)).expand(np.shape(response.values))
+    is_weighted = any(np.ndim(h.mask) for h in stack.active(handlers.mask))
+    is_weighted |= any(np.ndim(h.scale) for h in stack.active(handlers.scale))
+    is_held = stack.is_fixed(response.label, rows) or given_value(response.label, rows)
+    return not is_weighted and not is_held
 
 
 def _key_for_new_groups(response: Response) -> Numeric:

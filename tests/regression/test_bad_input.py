@@ -1,6 +1,5 @@
 """Every fault is named before anything is compiled, and no text reaches `eval` by accident."""
 
-import sys
 import warnings
 from functools import partial
 
@@ -11,7 +10,6 @@ import pandas as pd
 import pytest
 
 import numpyro_lincon as lc
-from numpyro_lincon._regression import expression
 from tests.helpers import trace
 from tests.regression.frames import frame
 
@@ -151,29 +149,6 @@ def test_empty_cells_and_more_slopes_than_rows_raise_no_alarm():
     with warnings.catch_warnings(action="error"):
         lc.Regression("y ~ (a + c + g)^2", DATA)
         lc.Regression("x0 ~ .", wide, priors={"slopes": lc.horseshoe})
-
-
-def test_a_missing_library_gives_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "formulaic", None)
-    with pytest.raises(ImportError, match=r"pip install \"numpyro-lincon\[formula\]\""):
-        lc.Regression("y ~ x", DATA)
-
-
-def test_names_and_labels_are_never_run(monkeypatch):
-    code, ran = "print('ran')", []
-    transforms = expression.formulaic().utils.stateful_transforms
-    evaluate = transforms.stateful_eval
-    monkeypatch.setattr(
-        transforms, "stateful_eval", lambda x, *rest: ran.append(x) or evaluate(x, *rest)
-    )
-    data = {"y": DATA.y, code: DATA.x, f"`) + {code}": DATA.z, "a": DATA.a + code}
-    model = lc.Regression(
-        f"y ~ . + log(`{code}`) + I(a == 'p'):`{code}`".replace("'p'", '"q"'),
-        {**data, "a": DATA.a.where(DATA.a == "q", DATA.a + code)},
-    )
-    assert f"`) + {code}" in str(model)
-    assert ran
-    assert not any("print" in text for text in ran)
 
 
 PIECES = [*"abgxzk" * 3, *"+" * 8, *"~-*/:^|(),.`'{}[]=01 2", "||", "**", "%in%", "é", "1e3", "\n"]

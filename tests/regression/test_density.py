@@ -68,7 +68,7 @@ def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
     offset = 0 if family == "categorical" else DATA.n.to_numpy() % 2 / 4
     formula = f"{response} ~ x*b + (1 | a)" + " + offset(n % 2 / 4)" * (family != "categorical")
     model = lc.Regression(formula, DATA, family=family, weights="w")
-    merged, y = total_density_only(model), model._structure.response.values
+    merged, y = total_density_only(model), model._specification.response.values
     if response.startswith("cbind(k,n"):
         y = np.c_[DATA.k, DATA.n - DATA.k]
 
@@ -86,7 +86,7 @@ def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
         np.testing.assert_allclose(by_row[response], expected, rtol=tolerance, atol=tolerance)
         gaps.append(totals - expected.sum())
     np.testing.assert_allclose(*gaps, atol=0.05 * tolerance * abs(expected.sum()))
-    assert len(model._predictor.distinct) <= 36
+    assert len(model._specification.predictor.distinct) <= 36
 
 
 @pytest.mark.parametrize("case", ["binomial k>2", "categorical food", "ordinal stars"])
@@ -126,7 +126,10 @@ def test_float32_keeps_the_differences_over_a_hundred_million_rows(case):
         def total(step):
             rates = np.log(FOODS.mean(0))
             best = {"categorical": np.array([[1, -1, 0], [1, 1, -2]]) @ rates / [2**0.5, 6**0.5]}
-            z = best.get(family, np.zeros(())).reshape(-1, 1) / model._predictor.pool.basis.item()
+            z = (
+                best.get(family, np.zeros(())).reshape(-1, 1)
+                / model._specification.predictor.pool.basis.item()
+            )
             values = {
                 "fixed_base": (z if len(z) > 1 else z[0]) + step,
                 "sigma": DATA.y.std(ddof=0) + step,
@@ -154,7 +157,7 @@ def test_float32_keeps_the_differences_over_a_hundred_million_rows(case):
 def test_group_terms_are_lme4s_given_their_scales(formula, priors, x64):
     """Groups are independent with the reported covariance, and the posterior is the usual one."""
     model = lc.Regression(formula, DATA, priors=priors)
-    point, terms = latents(model), [term.label for term in model._structure.terms]
+    point, terms = latents(model), [term.label for term in model._specification.side.terms]
     normals = {name: x for name, x in point.items() if name.endswith("_base") or name in terms}
     start, unravel = ravel_pytree(normals)
 
@@ -231,8 +234,10 @@ def test_priors_from_the_data_follow_the_units(formula, priors, x64):
 
     def means(data):
         model = lc.Regression(formula, data, priors=priors)
-        model._predictor.pool.basis = np.diag(np.linalg.norm(model._predictor.pool.basis, axis=0))
-        model._predictor.absorb_means()
+        model._specification.predictor.pool.basis = np.diag(
+            np.linalg.norm(model._specification.predictor.pool.basis, axis=0)
+        )
+        model._specification.predictor.absorb_means()
         return prior_draws(partial(model, y=None), 3)["y_mean"]
 
     other = DATA.assign(
@@ -272,9 +277,10 @@ def test_a_new_group_is_one_more_from_the_population(priors):
     expected = np.diag([0, 0, 0, sds[0] ** 2])
     expected[1:3, 1:3] = rows @ (np.outer(sds, sds) * sites.get("g_corr", np.eye(2))) @ rows.T
 
-    structure, predictor = model._structure, model._predictor
+    structure, predictor = model._specification.side, model._specification.predictor
     design = structure.design(structure.read(new))
-    in_numpy = predictor.linear(predictor.coefficients(jax.random.key(1), draws, design), design)
+    keys = jax.random.split(jax.random.key(1), 6000)
+    in_numpy = predictor.linear(predictor.coefficients(draws, design, rng_key=keys), design)
     centre = sites["intercept"] + sites["x"] * np.array(new["x"]) + [sites["1|g"][0], 0, 0, 0]
     for means in (draws["y_mean"], in_numpy):
         np.testing.assert_allclose(means.mean(0), centre, atol=0.06 * expected.max() ** 0.5)

@@ -25,7 +25,7 @@ def quietly(*args, **options):
 
 def prior_of_rows(model):
     """The mean and covariance of the linear predictor, where every term has the default ridge."""
-    pool, design = model._predictor.pool, model._structure.fitted
+    pool, design = model._specification.predictor.pool, model._specification.side.fitted
     return pool.known(design), pool.columns(design).T @ pool.columns(design)
 
 
@@ -51,19 +51,24 @@ def test_a_random_formula_spans_its_terms_indicators(seed):
     data, terms, has_intercept = frame(rng.choice([14, 40, 200]), seed), random_terms(rng), seed % 3
     model = quietly(f"y ~ {min(has_intercept, 1)} + " + " + ".join(map(":".join, terms)), data)
     theirs = np.hstack([indicator_columns(term, data) for term in terms + [()] * has_intercept])
-    ours = model._predictor.pool.columns(model._structure.fitted).T
+    ours = model._specification.predictor.pool.columns(model._specification.side.fitted).T
 
     def rank(x):
         return np.linalg.matrix_rank(x, 1e-9 * np.linalg.norm(x, 2))
 
     assert rank(ours) == rank(theirs) == rank(np.hstack([ours, theirs]))
 
-    predictor, values = model._predictor, {"fixed_base": rng.normal(size=ours.shape[1])}
+    predictor, values = (
+        model._specification.predictor,
+        {"fixed_base": rng.normal(size=ours.shape[1])},
+    )
     reported = predictor.reported(values)
     for term, x in reported.items():
         np.testing.assert_allclose(term.zero_sums() @ x, 0, atol=1e-8)
-    linear = predictor.linear(predictor.centred(values), model._structure.fitted)
-    np.testing.assert_allclose(model._structure.fitted.total(reported, {}), linear, atol=1e-7)
+    linear = predictor.linear(predictor.centred(values), model._specification.side.fitted)
+    np.testing.assert_allclose(
+        model._specification.side.fitted.total(reported, {}), linear, atol=1e-7
+    )
     if not any(term.cells.listed for term in reported):
         sites = {term.label: x.reshape(term.shape) for term, x in reported.items()}
         np.testing.assert_allclose(predictor_of(sites, data), linear, atol=1e-7)
@@ -75,7 +80,7 @@ def test_a_full_table_has_no_coefficient_to_spare(seed):
     rng = np.random.default_rng(seed)
     data[[*"xyz"]] = rng.normal(3, 1, (len(data), 3))
     model = lc.Regression("y ~ " + " + ".join(map(":".join, random_terms(rng))), data)
-    columns = model._predictor.pool.columns(model._structure.fitted)
+    columns = model._specification.predictor.pool.columns(model._specification.side.fitted)
     assert np.linalg.matrix_rank(columns) == len(columns)
 
 
@@ -102,10 +107,10 @@ def test_a_flat_prior_on_a_lower_term_leaves_the_others_near_least_squares(flat)
     data = frame().assign(x=np.arange(1960.0, 2020), z=lambda d: 1.7e9 + 1e3 * d.z)
     data["y"] += (data.x - 1980) ** 2 / 100 + data.z / 1e3
     model = lc.Regression("y ~ x + I(x^2) + z", data, priors={flat: dist.Normal(0, 1e9)})
-    pool, design = model._predictor.pool, model._structure.fitted
+    pool, design = model._specification.predictor.pool, model._specification.side.fitted
     free = np.ones(60) if flat == "intercept" else data.x - data.x.mean()
     columns = np.c_[pool.columns(design).T, free]
-    ridge = np.eye(len(pool), len(pool) + 1)
+    ridge = np.eye(pool.size, pool.size + 1)
     left = data.y - pool.known(design)
     found = np.linalg.lstsq(np.vstack([columns / 3, ridge]), np.r_[left / 3, 0 * ridge[:, 0]])[0]
     plain = np.c_[np.vander(data.x - 1990, 3), data.z - 1.7e9]
@@ -161,8 +166,11 @@ def test_equations_hold_in_every_draw():
         "2*z + 2 = 2*x + 4*log( n )",
     ]
     model = lc.Regression("k ~ x*b + z + log(n) + bs(y, df=3)", frame(), constraints=constraints)
-    z = np.random.default_rng(0).normal(size=(9, len(model._predictor.pool)))
-    sites = {term.label: x for term, x in model._predictor.reported({"fixed_base": z}).items()}
+    z = np.random.default_rng(0).normal(size=(9, model._specification.predictor.pool.size))
+    sites = {
+        term.label: x
+        for term, x in model._specification.predictor.reported({"fixed_base": z}).items()
+    }
     np.testing.assert_allclose(sites["x"] + 2 * sites["log(n)"] - sites["z"], 1)
     np.testing.assert_allclose(sites["bs(y, df=3)"][:, :1] / 4 + sites["z"], 3)
     assert z.shape[1] == 1 + 3 + 2 + 3 - 2
@@ -181,7 +189,7 @@ def test_any_kind_of_table_gives_the_same_model():
 def test_new_rows_get_the_fitted_transforms_and_levels():
     data = frame()
     formula = "y ~ scale(z) + I(x - x.mean()):a + bs(n, df=4) + poly(k, 2) + offset(w)"
-    structure = lc.Regression(formula, data)._structure
+    structure = lc.Regression(formula, data)._specification.side
     some = np.array([7, 3, 3])
     found = structure.design(structure.read(pl.DataFrame(data.iloc[some, ::-1].to_dict("list"))))
     expected = structure.fitted.take(some)
@@ -192,7 +200,7 @@ def test_new_rows_get_the_fitted_transforms_and_levels():
 
 
 def test_the_printed_model_has_every_term_constraint_and_number():
-    data = frame().assign(z=lambda d: d.z.mask(d.index < 2), **{"<b>": frame().b})
+    data = frame().assign(z=lambda d: d.z.mask(d.index < 2), **{"<b>": frame().c})
     priors = {"b:a": lc.horseshoe}
     options = {"priors": priors, "constraints": "x = z", "missing": "drop"}
     model = lc.Regression("y ~ x + z + a*b + (1 | g) + (1 | `<b>`)", data, **options)

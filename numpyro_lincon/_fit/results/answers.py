@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.input import Axis, check_choice, listing
-from ..._base.types import Draws
-from ..._regression import Coefficients, CompleteRows, Design, Term, number_rows
+from ..._regression import IDENTITY, CompleteRows, Design, Term, number_rows
 from .averaging import FormulaFit, RowValues, weighted_means
 from .quantity import Quantity, all_cells
 from .questions import Setting, is_numeric, read_settings, read_table
@@ -26,8 +25,6 @@ ROWS_AT_ONCE = 2**18
 SLOW = 2e10
 """So many evaluations of the mean take several minutes."""
 
-LINK_WORDS = {"log": "log of the mean", "logit": "log odds of", "softmax": "log odds of"}
-
 
 def effect(
     rng_key: Array,
@@ -36,6 +33,7 @@ def effect(
     at: Mapping[str, Any] | None,
     scale: str,
 ) -> Quantity:
+    """The mean response if every fitted row had each setting of some columns."""
     values = _row_values(fit, scale)
     varied, held = read_settings(fit, columns, at)
     settings = [*varied, *held]
@@ -54,8 +52,8 @@ def effect(
             means.append(weighted_means(rng_key, fit, values, design, each, groups))
         return np.concatenate(means, 1)
 
-    every = fit.structure.columns
-    if scale == "link" or fit.structure.family.link == "identity":
+    every = fit.side.columns
+    if scale == "link" or fit.model.family.link is IDENTITY:
         # The other terms add the same at every setting, so one pass over their rows is enough.
         involved = _involved(fit, names)
         means = over(involved, cells) + over(every, cells[:1]) - over(involved, cells[:1])
@@ -69,8 +67,9 @@ def effect(
 def average(
     rng_key: Array, fit: FormulaFit, table: Any, by: Any, weights: Any, scale: str
 ) -> Quantity:
+    """The weighted mean response over a table's rows, within each group of them."""
     values = _row_values(fit, scale)
-    rows, names, weights = read_table(fit.structure, table, by, weights)
+    rows, names, weights = read_table(fit.side, table, by, weights)
     labelled = [rows.columns[name].as_labels() for name in names]
     axes = [Axis(name, levels) for name, (_, levels) in zip(names, labelled, strict=True)]
     codes = np.array([codes for codes, _ in labelled], np.int32).reshape(len(names), len(rows))
@@ -83,7 +82,7 @@ def average(
             f"`weights` is zero throughout the groups {listing(found)}, which so have no mean. "
             "Drop their rows."
         )
-    design = fit.structure.design(rows)
+    design = fit.side.design(rows)
     first, weights = _first_and_total(design.distinct(design.offset, groups), weights)
     means = weighted_means(rng_key, fit, values, design.take(first), weights, groups[first])
     numeric = tuple(i for i, name in enumerate(names) if is_numeric(fit, name))
@@ -91,13 +90,14 @@ def average(
 
 
 def anova(rng_key: Array, fit: FormulaFit) -> Quantity:
-    terms = [term for term in fit.structure.terms if _columns_of(term)]
+    """The sd of each term's contribution over the fitted rows."""
+    terms = [term for term in fit.side.terms if term.sources]
     if not terms:
         raise ValueError(
             "`anova` needs a term that varies over the rows, but the formula has none."
         )
-    sds = np.column_stack([_spread(rng_key, fit, term) for term in terms])
-    is_plain = fit.structure.family.link == "identity"
+    sds = _spreads(rng_key, fit, terms)
+    is_plain = fit.model.family.link is IDENTITY
     return Quantity(
         name="",
         meaning=f"sd in {fit.response.label if is_plain else _meaning(fit, 'link')}",
@@ -108,40 +108,33 @@ def anova(rng_key: Array, fit: FormulaFit) -> Quantity:
     )
 
 
-def _spread(rng_key: Array, fit: FormulaFit, term: Term) -> np.ndarray:
-    """For each draw. With categories it is the root mean square of their sds."""
-
-    def powers(coefficients: Coefficients, _: Draws, design: Design) -> np.ndarray:
-        found = fit.predictor.contribution(term, coefficients, design)
-        return np.stack([found, found**2], -1)
-
-    rows, weights = _merged(fit, _columns_of(term))
-    design, groups = fit.structure.design(rows), np.zeros(len(rows), int)
-    moments = weighted_means(rng_key, fit, powers, design, weights, groups)
-    variances = (moments[..., 1] - moments[..., 0] ** 2).reshape(fit.num_draws, -1)
-    return np.sqrt(variances.mean(1).clip(min=0))
+def _spreads(rng_key: Array, fit: FormulaFit, terms: list[Term]) -> np.ndarray:
+    """For each draw, each term's sd. With categories it is the root mean square of their sds."""
+    design, shares = fit.side.design(fit.rows), fit.cases / fit.cases.sum()
+    moments = {}
+    for term in terms:
+        size = term.size + design.new_groups.get(term, 0) * term.size // max((*term.shape, 1)[0], 1)
+        columns = design.layout(term, fit.model.predictor.centrings[term]).matrix(size)
+        moments[term] = shares @ columns, columns.T @ (columns * shares[:, None])
+    sds = np.empty((fit.num_draws, len(terms)))
+    for tile in fit.tiles(rng_key, design):
+        for j, (term, (means, products)) in enumerate(moments.items()):
+            found = tile.coefficients[term]
+            flat = found.reshape(-1, found.shape[-1])
+            variances = ((flat @ products) * flat).sum(1) - (flat @ means) ** 2
+            sds[tile.positions, j] = np.sqrt(variances.reshape(len(found), -1).mean(1).clip(min=0))
+    return sds
 
 
 def _row_values(fit: FormulaFit, scale: str) -> RowValues:
     check_choice("scale", scale, ("response", "link"))
-
-    def values(coefficients: Coefficients, draws: Draws, design: Design) -> np.ndarray:
-        linear = fit.predictor.linear(coefficients, design)
-        return linear if scale == "link" else fit.predictor.mean(linear, draws)
-
-    return values
-
-
-def _columns_of(term: Term) -> set[str]:
-    factors = [*term.cells.factors, *(term.groups.factors if term.groups else ())]
-    columns = [factor.expression.columns for factor in factors]
-    return set().union(*columns, *(quantity.columns for quantity in term.quantities))
+    return fit.model.family.mean if scale == "response" else lambda linear, _: linear
 
 
 def _involved(fit: FormulaFit, names: set[str]) -> set[str]:
     """The columns that share a term or an offset with one of these."""
-    offsets = (set(offset.columns) for offset in fit.structure.offsets)
-    parts = [*map(_columns_of, fit.structure.terms), *offsets]
+    offsets = (set(offset.columns) for offset in fit.side.offsets)
+    parts = [*(term.sources for term in fit.side.terms), *offsets]
     return set().union(*(columns for columns in parts if columns & names))
 
 
@@ -171,7 +164,7 @@ def _copies(
 
 def _design(fit: FormulaFit, copies: CompleteRows, names: set[str]) -> Design:
     try:
-        return fit.structure.design(copies)
+        return fit.side.design(copies)
     except ValueError as error:
         raise ValueError(
             f"Setting {listing(sorted(names))} in every fitted row makes rows that the model "
@@ -188,7 +181,7 @@ def _answer(
     numeric: tuple[int, ...],
     scale: str,
 ) -> Quantity:
-    """`means` has the shape (draws, cells), and any categories become the last axis."""
+    """Label `means`, of shape (draws, cells). Any categories become the last axis."""
     if means.ndim == 3:
         count = means.shape[2]
         axes = [*axes, Axis(fit.response.label, fit.response.levels or ())]
@@ -205,15 +198,15 @@ def _answer(
 
 
 def _meaning(fit: FormulaFit, scale: str) -> str:
-    response, link = fit.response, fit.structure.family.link
+    response, link = fit.response, fit.model.family.link
     event = response.label
     if response.kind == "successes" and response.levels:
         event += f" = {response.levels[1]}"
     elif response.kind == "successes" and response.trials is not None:
-        event = fit.structure.response_atom.parts[0].label
-    if scale == "link" and link != "identity":
-        return f"{LINK_WORDS.get(link, 'linear predictor of')} {event}"
-    return f"mean {event}" if response.kind in ("numbers", "counts") else f"probability of {event}"
+        event = fit.model.response_atom.parts[0].label
+    if scale == "link" and link is not IDENTITY:
+        return f"{link.words} {event}"
+    return f"probability of {event}" if response.is_categorical else f"mean {event}"
 
 
 def _check_size(fit: FormulaFit, count: int, remedy: str) -> None:

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..._base.types import Draws
-from ..._regression import Coefficients, CompleteRows, Design, Predictor, Response, Structure
+from ..._base.input import Axis
+from ..._base.types import Draws, Numeric
+from ..._regression import (
+    Coefficients,
+    CompleteRows,
+    Design,
+    Response,
+    RightSide,
+    Specification,
+    held_values,
+    regression_in,
+    specification_of,
+)
 
 TILE_DRAWS, TILE_ENTRIES = 128, 2**17
 """A tile of draws by rows this small stays in the processor's cache."""
@@ -18,54 +30,70 @@ TILE_DRAWS, TILE_ENTRIES = 128, 2**17
 BLOCK_ENTRIES = 2**23
 """The most coefficients that are held at once. New groups can make far more than a fit has."""
 
-RowValues: TypeAlias = Callable[[Coefficients, Draws, Design], np.ndarray]
-"""Gives an array of shape (draws, rows, ...)."""
+RowValues: TypeAlias = Callable[[np.ndarray, Draws], np.ndarray]
+"""From the linear predictor and the family's parameters, an array of shape (draws, rows, ...)."""
+
+
+class DrawTile(NamedTuple):
+    """A few draws of a regression in float64, and where they stand among all the draws."""
+
+    positions: slice
+    coefficients: Coefficients
+    parameters: Draws
 
 
 class FormulaFit(NamedTuple):
     """The posterior of a `Regression`, and the rows that it was fitted to.
 
     Attributes:
-        draws: along one axis.
+        draws: along one axis, with the values that handlers hold.
+        held: the names of those.
         weights: how many times each row occurred.
     """
 
-    predictor: Predictor
+    model: Specification
     draws: Draws
+    held: set[str]
     num_chains: int
     rows: CompleteRows
     response: Response
     weights: np.ndarray
 
     @classmethod
-    def of(
-        cls, predictor: Predictor, draws: Draws, num_chains: int, given: dict[str, Any]
-    ) -> FormulaFit:
-        """`given` are the arguments with which the model was fitted, by name."""
-        structure, data = predictor.structure, given.get("new_data")
-        rows, response, weights = structure.rows, structure.response, structure.weights
-        if data is not None:
-            rows = structure.read(data)
-            response, weights = structure.unobserved(data, len(rows)), np.ones(len(rows))
-        if given.get("y") is not None:
-            response = response.replaced(given["y"], len(rows))
-        return cls(predictor, draws, num_chains, rows, response, weights)
+    def of(cls, model: Any, draws: Draws, num_chains: int, given: dict[str, Any]) -> FormulaFit:
+        """Join a regression, under any handlers, to its draws and the arguments `given` by name."""
+        regression, held = regression_in(model), held_values(model)
+        found = specification_of(regression) if regression else model
+        y = held.pop(found.response.label, given.get("y"))
+        rows, response, weights = found.rows_of(given.get("new_data"), y)
+        count = len(next(iter(draws.values())))
+        repeated = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in held.items()}
+        return cls(
+            model=found,
+            draws=draws | repeated,
+            held=set(held),
+            num_chains=num_chains,
+            rows=rows,
+            response=response,
+            weights=weights,
+        )
 
     def foreign_terms(self) -> list[str]:
         """The terms whose stored draws this model does not give back from the sampler's sites."""
-        own, found = {site.name for site in self.predictor.sites}, []
-        first = {name: x[0].astype(float) for name, x in self.draws.items()}
-        for term, flat in self.predictor.reported(first).items():
-            if term.label in self.draws and term.label not in own:
-                stored = self.draws[term.label][:TILE_DRAWS]
+        found = []
+
+        def compare(name: str, value: Numeric, axes: list[Axis]) -> None:
+            if name in self.draws and name not in self.held:
+                stored = self.draws[name][:TILE_DRAWS]
                 allowed = 0.05 * stored.std(0).max() + 1e-4 * abs(stored).max()
-                if abs(np.transpose(flat).ravel() - stored[0].ravel()).max() > allowed:
-                    found.append(term.label)
+                found.extend([name] * bool(abs(value - stored[0]).max() > allowed))
+
+        self.model.report({name: x[0].astype(float) for name, x in self.draws.items()}, compare)
         return found
 
     @property
-    def structure(self) -> Structure:
-        return self.predictor.structure
+    def side(self) -> RightSide:
+        return self.model.side
 
     @property
     def num_draws(self) -> int:
@@ -76,6 +104,33 @@ class FormulaFit(NamedTuple):
         """How many observations each row stands for, so that no answer depends on the grouping."""
         trials = self.response.trials
         return self.weights if trials is None else self.weights * np.asarray(trials)
+
+    def tiles(self, rng_key: Array, design: Design) -> Iterator[DrawTile]:
+        """The draws, a few at a time. A new group has one effect in each, whatever the row."""
+        new = sum(count * term.size // term.shape[0] for term, count in design.new_groups.items())
+        entries = sum(x[0].size for x in self.draws.values()) + new * len(
+            self.response.levels or " "
+        )
+        size = max(BLOCK_ENTRIES // entries, 1)
+        for first in range(0, self.num_draws, size):
+            count = min(size, self.num_draws - first)
+            draws = {name: x[first : first + size].astype(float) for name, x in self.draws.items()}
+            changes, parameters = self.model.report(draws, partial(self._change, draws), (count,))
+            keys = jax.random.split(jax.random.fold_in(rng_key, first), count) if new else None
+            found = self.model.predictor.coefficients(draws, design, changes, keys)
+            # What the constraints pin, or no site moves, has no axis of draws yet.
+            shape = (count, *self.model.predictor.categories_shape)
+            found = {t: np.broadcast_to(x, (*shape, x.shape[-1])) for t, x in found.items()}
+            for start in range(0, count, TILE_DRAWS):
+                tile = slice(start, min(start + TILE_DRAWS, count))
+                yield DrawTile(
+                    positions=slice(first + tile.start, first + tile.stop),
+                    coefficients={term: x[tile] for term, x in found.items()},
+                    parameters={name: x[tile] for name, x in parameters.items()},
+                )
+
+    def _change(self, draws: Draws, name: str, value: Numeric, axes: list[Axis]) -> Numeric | None:
+        return draws[name] - value if name in self.held else None
 
 
 def weighted_means(
@@ -101,35 +156,14 @@ def weighted_means(
         present, starts = np.unique(groups[rows], return_index=True)
         chunks.append((design.take(order[rows]), shares[rows], starts, present))
     means = None
-    for tile, coefficients, draws in _tiles(rng_key, fit, design):
+    for tile in fit.tiles(rng_key, design):
         for part, share, starts, present in chunks:
-            found = values(coefficients, draws, part)
+            found = values(fit.model.predictor.linear(tile.coefficients, part), tile.parameters)
             if means is None:
                 means = np.zeros((fit.num_draws, len(totals), *found.shape[2:]))
             weighted = found * share.reshape(-1, *[1] * (found.ndim - 2))
-            means[tile, present[0] : present[-1] + 1] += np.add.reduceat(weighted, starts, 1)
+            means[tile.positions, present[0] : present[-1] + 1] += np.add.reduceat(
+                weighted, starts, 1
+            )
     assert means is not None
     return means
-
-
-def _tiles(
-    rng_key: Array, fit: FormulaFit, design: Design
-) -> Iterator[tuple[slice, Coefficients, Draws]]:
-    """A few draws at a time in float64. A new group has one effect in each, whatever the row."""
-    new = sum(count * term.size // term.shape[0] for term, count in design.new_groups.items())
-    entries = sum(x[0].size for x in fit.draws.values()) + new * len(fit.response.levels or " ")
-    size = max(BLOCK_ENTRIES // entries, 1)
-    for first in range(0, fit.num_draws, size):
-        draws = {name: x[first : first + size].astype(float) for name, x in fit.draws.items()}
-        key = jax.random.fold_in(rng_key, first) if new else rng_key
-        block = {
-            t: np.asarray(x) for t, x in fit.predictor.coefficients(key, draws, design).items()
-        }
-        count = min(size, fit.num_draws - first)
-        for start in range(0, count, TILE_DRAWS):
-            tile = slice(start, min(start + TILE_DRAWS, count))
-            yield (
-                slice(first + tile.start, first + tile.stop),
-                {term: x[tile] for term, x in block.items()},
-                {name: x[tile] for name, x in draws.items()},
-            )

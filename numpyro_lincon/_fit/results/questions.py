@@ -12,7 +12,7 @@ from ..._regression import (
     Categorical,
     Column,
     CompleteRows,
-    Structure,
+    RightSide,
     nearest,
     normalized,
     read_column,
@@ -52,7 +52,7 @@ def read_settings(
         raise TypeError(f'`at` must map columns to values, as in {{"x": [0, 1]}}, not {at!r:.80}.')
     asked = column_names("The arguments of `effect`", columns)
     given = dict(zip(column_names("The keys of `at`", at or {}), (at or {}).values(), strict=True))
-    known = fit.structure.columns
+    known = fit.side.columns
     varied: list[Setting] = []
     held: list[Setting] = []
     for name in dict.fromkeys([*asked, *given]):
@@ -79,8 +79,8 @@ def _is_number(x: Any) -> bool:
     return getattr(x, "ndim", None) == 0 and x.dtype.kind in "biuf"
 
 
-def _factor_of(structure: Structure, name: str) -> Categorical | None:
-    factors = (v for v in structure.variables if isinstance(v, Categorical))
+def _factor_of(side: RightSide, name: str) -> Categorical | None:
+    factors = (v for v in side.variables if isinstance(v, Categorical))
     return next(
         (f for f in factors if f.expression.is_column and name in f.expression.columns), None
     )
@@ -88,8 +88,8 @@ def _factor_of(structure: Structure, name: str) -> Categorical | None:
 
 def is_numeric(fit: FormulaFit, name: str) -> bool:
     """Whether the formula takes the column as a measurement. Numbers may also be labels."""
-    is_used = name in fit.structure.columns and fit.rows.columns[name].levels is None
-    return is_used and not _factor_of(fit.structure, name)
+    is_used = name in fit.side.columns and fit.rows.columns[name].levels is None
+    return is_used and not _factor_of(fit.side, name)
 
 
 def _setting(fit: FormulaFit, name: str, values: list[Any] | None) -> Setting:
@@ -97,7 +97,7 @@ def _setting(fit: FormulaFit, name: str, values: list[Any] | None) -> Setting:
     if is_numeric(fit, name):
         numbers = _grid(column.values[fit.cases > 0]) if values is None else _numbers(name, values)
         return Setting(Axis(name, tuple(numbers.tolist())), Column(numbers), is_numeric=True)
-    factor = _factor_of(fit.structure, name)
+    factor = _factor_of(fit.side, name)
     levels = factor.levels if factor else column.as_labels()[1]
     if values is not None:
         known = {level_name(x): x for x in levels} | {x: x for x in levels}
@@ -128,15 +128,15 @@ def _numbers(name: str, values: list[Any]) -> np.ndarray:
 
 
 def read_table(
-    structure: Structure, table: Any, by: Any, weights: Any
+    side: RightSide, table: Any, by: Any, weights: Any
 ) -> tuple[CompleteRows, list[str], np.ndarray]:
     """The rows of a population, the columns that group them, and their weights."""
     names = [] if by is None else by if isinstance(by, list | tuple) else [by]
     names = column_names("The entries of `by`", names)
     if isinstance(weights, str):
-        rows = structure.read(table, [*names, normalized(weights)])
+        rows = side.read(table, [*names, normalized(weights)])
         return rows, names, _weights(rows.columns[normalized(weights)], rows)
-    rows = structure.read(table, names)
+    rows = side.read(table, names)
     if weights is None:
         return rows, names, np.ones(len(rows))
     check_same_rows({"`table`": row_index(table), "`weights`": row_index(weights)})

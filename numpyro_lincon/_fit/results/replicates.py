@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from ..._base.input import level_name
+from ..._base.tracing import in_64_bits
 from ..._base.types import Draws
-from .averaging import FormulaFit
+from ..._priors.distributions import with_exact_draws
+from .averaging import DrawTile, FormulaFit
 from .canvas import finish, legend, name_ticks, panel_for
 
 MOST_BINS = 30
@@ -19,6 +22,9 @@ MOST_BINS = 30
 REACH = 0.002
 """The bins leave out this share of the replicates at either end, which may be very far away."""
 
+
+LARGE_COUNT = 1e7
+"""Replicates of a larger response may not fit in 32 bits."""
 
 MOST_DRAWN = 50_000
 """If a table's rows occurred more often than this in all, one draw stands for several."""
@@ -76,27 +82,26 @@ def by_bin(observed: np.ndarray, replicated: np.ndarray, weights: np.ndarray) ->
 
 
 def of_formula(rng_key: Array, fit: FormulaFit) -> Frequencies:
-    """A row that occurred several times is drawn as often, so that the intervals are the data's."""
-    response, predictor = fit.response, fit.predictor
+    """Replicate a regression's response. A row is drawn as often as it occurred."""
+    response, predictor = fit.response, fit.model.predictor
     most = max(MOST_DRAWN // len(fit.rows), 1) if fit.weights.sum() > MOST_DRAWN else np.inf
     counts = np.ceil(np.minimum(fit.weights, most)).astype(int)
     rows = np.repeat(np.arange(len(counts)), counts)
-    weights, observed = fit.weights[rows] / counts[rows], np.asarray(response.values)[rows]
-    if response.trials is not None:
-        response = response._replace(trials=np.asarray(response.trials)[rows])
-    design = fit.structure.design(fit.rows).take(rows)
-    coefficients = predictor.coefficients(rng_key, fit.draws, design)
+    weights, response = fit.weights[rows] / counts[rows], response.take(rows)
+    design, observed = fit.side.design(fit.rows).take(rows), np.asarray(response.values)
 
     @jax.jit
-    def draw(i: int, linear: Array, values: Draws) -> Array:
-        law = fit.structure.family.law(linear, predictor.family_values(values), response)
-        return law.sample(jax.random.fold_in(rng_key, i))
+    def draw(number: int, linear: Array, parameters: Draws) -> Array:
+        law = with_exact_draws(fit.model.family.law(linear, parameters, response))
+        return law.sample(jax.random.fold_in(rng_key, number))
 
-    def replicate(i: int) -> np.ndarray:
-        linear = predictor.linear({term: x[i] for term, x in coefficients.items()}, design)
-        return np.asarray(draw(i, linear, {name: x[i] for name, x in fit.draws.items()}))
+    def replicates(tile: DrawTile) -> Iterator[np.ndarray]:
+        for i, number in enumerate(range(fit.num_draws)[tile.positions]):
+            linear = predictor.linear({t: x[i] for t, x in tile.coefficients.items()}, design)
+            yield np.asarray(draw(number, linear, {n: x[i] for n, x in tile.parameters.items()}))
 
-    replicated = np.array(list(map(replicate, range(fit.num_draws))))
+    with in_64_bits() if observed.max() > LARGE_COUNT else nullcontext():
+        replicated = np.array([x for tile in fit.tiles(rng_key, design) for x in replicates(tile)])
     if not response.levels:
         found = by_bin(observed, replicated, weights)
     else:

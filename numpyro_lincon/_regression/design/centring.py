@@ -8,18 +8,20 @@ linear shift of the lower terms' coefficients, which gives back those of the col
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.arrays import check_dense
-from .._base.types import SparseMatrix
-from .covariates import Covariate
-from .terms import Cells, Margin, Term
+from ..._base.arrays import check_dense
+from ..._base.types import SparseMatrix
+from .cells import Cells, Margin
+from .covariate import Covariate
+from .resolved import Resolved
+from .term import Term
 
-Quantities: TypeAlias = tuple[Covariate, ...]
+Covariates: TypeAlias = tuple[Covariate, ...]
 Values: TypeAlias = Mapping[Covariate, np.ndarray]
 Pieces: TypeAlias = list[tuple[Term, SparseMatrix]]
 
@@ -31,27 +33,29 @@ class Centring(NamedTuple):
     """How one term's columns are centred.
 
     Attributes:
-        slopes: the regression of its columns on those of each lower set of quantities.
+        slopes: the regression of its columns on those of each lower set of covariates.
         unit: for each column, the coefficient that moves the linear predictor by about 1.
         shifts: for lower terms, the matrix from this one's coefficients to what each gives up.
     """
 
-    slopes: dict[Quantities, np.ndarray]
+    slopes: dict[Covariates, np.ndarray]
     unit: np.ndarray
     shifts: Pieces
 
     def columns(self, term: Term, values: Values, count: int) -> np.ndarray:
-        columns = raw_columns(term.quantities, values, count)
+        """The term's centred columns."""
+        columns = raw_columns(term.covariates, values, count)
         for lower, slopes in self.slopes.items():
             columns = columns - raw_columns(lower, values, count) @ slopes
         return columns
 
 
-def raw_columns(quantities: Quantities, values: Values, count: int) -> np.ndarray:
-    """Every product of one column from each quantity."""
+def raw_columns(covariates: Covariates, values: Values, count: int) -> np.ndarray:
+    """Every product of one column from each covariate."""
     columns = np.ones((count, 1))
-    for quantity in quantities:
-        columns = (columns[:, :, None] * values[quantity][:, None, :]).reshape(count, -1)
+    for covariate in covariates:
+        own = covariate.columns(values[covariate])
+        columns = (columns[:, :, None] * own[:, None, :]).reshape(count, -1)
     return columns
 
 
@@ -64,42 +68,73 @@ def centre(
         as_given: terms whose prior or equations are about the coefficients as they are reported.
             Nothing is shifted into them.
     """
-    by_quantities: dict[Quantities, list[Term]] = {}
+    by_covariates: dict[Covariates, list[Term]] = {}
     for term in terms:
-        by_quantities.setdefault(term.quantities, []).append(term)
+        if not term.is_looked_up:
+            by_covariates.setdefault(term.covariates, []).append(term)
     order = sorted(
-        by_quantities, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs))
+        by_covariates, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs))
     )
-    sources = {qs: set().union(*(q.columns for q in qs)) for qs in order}
-    found: dict[Term, Centring] = {}
-    left_to: dict[Term, dict[Quantities, np.ndarray]] = {}
-    for rank, quantities in enumerate(order):
-        is_composition = any(quantity.is_composition for quantity in quantities)
+    sources = {qs: set().union(*(q.sources for q in qs)) for qs in order}
+    found = {t: Centring({}, np.ones(t.width), []) for t in terms if t.is_looked_up}
+    left_to: dict[Term, dict[Covariates, np.ndarray]] = {}
+    for rank, covariates in enumerate(order):
+        sums_to_zero = any(covariate.sums_to_zero for covariate in covariates)
         lower = [
             other
             for other in order[:rank]
-            if sources[other] <= sources[quantities]
-            and not any(q.is_composition for q in other)
-            and (not is_composition or set(other) <= set(quantities))
+            if sources[other] <= sources[covariates]
+            and not any(q.sums_to_zero for q in other)
+            and (not sums_to_zero or set(other) <= set(covariates))
         ]
-        slopes, spread = _regress(quantities, lower, values, weights)
-        for term in by_quantities[quantities]:
+        slopes, spread = _regress(covariates, lower, values, weights)
+        for term in by_covariates[covariates]:
             placed = {
                 other: pieces
                 for other in slopes
-                if (pieces := place(by_quantities[other], term.cells, term.margins, as_given))
+                if (pieces := place(by_covariates[other], term.cells, term.margins, as_given))
             }
-            below = {other: found[_nearest(by_quantities[other], term)].slopes for other in slopes}
+            below = {other: found[_nearest(by_covariates[other], term)].slopes for other in slopes}
             kept, left_to[term] = _share_out(slopes, below, placed)
             shifts = [(t, sp.kron(m, kept[other])) for other in kept for t, m in placed[other]]
             found[term] = Centring(slopes=kept, unit=1 / spread, shifts=shifts)
     # A lower term that cannot take a shift must have room for it in its prior.
-    for term in reversed(list(found)):
+    for term in reversed(left_to):
         for other, slopes_left in left_to[term].items():
             reach = np.linalg.norm(slopes_left * found[term].unit, axis=1)
-            for wider in (t for t in by_quantities[other] if t.factors <= term.factors):
+            for wider in (t for t in by_covariates[other] if t.factors <= term.factors):
                 found[wider] = found[wider]._replace(unit=np.hypot(found[wider].unit, reach))
     return found
+
+
+def resolved_centrings(
+    terms: Sequence[Term],
+    work_out: Callable[[], dict[Term, Centring]],
+    resolved: Resolved,
+    name: str,
+) -> dict[Term, Centring]:
+    """The stored centrings of some terms, or else those that `work_out` finds."""
+    by_label, owner = {t.label: t for t in terms}, {t.covariates: t.label for t in terms}
+
+    def labelled(centring: Centring) -> dict[str, Any]:
+        return {
+            "slopes": {owner[lower]: x for lower, x in centring.slopes.items()},
+            "unit": centring.unit,
+            "lower": [lower.label for lower, _ in centring.shifts],
+            "shifts": dict(enumerate(matrix for _, matrix in centring.shifts)),
+        }
+
+    stored = resolved.get(
+        ("centring", name), lambda: {t.label: labelled(x) for t, x in work_out().items()}
+    )
+    return {
+        by_label[label]: Centring(
+            slopes={by_label[lower].covariates: x for lower, x in entry["slopes"].items()},
+            unit=entry["unit"],
+            shifts=[(by_label[x], entry["shifts"][i]) for i, x in enumerate(entry["lower"])],
+        )
+        for label, entry in stored.items()
+    }
 
 
 def _nearest(terms: list[Term], term: Term) -> Term:
@@ -108,10 +143,10 @@ def _nearest(terms: list[Term], term: Term) -> Term:
 
 
 def _share_out(
-    slopes: dict[Quantities, np.ndarray],
-    below: dict[Quantities, dict[Quantities, np.ndarray]],
-    placed: Collection[Quantities],
-) -> tuple[dict[Quantities, np.ndarray], dict[Quantities, np.ndarray]]:
+    slopes: dict[Covariates, np.ndarray],
+    below: dict[Covariates, dict[Covariates, np.ndarray]],
+    placed: Collection[Covariates],
+) -> tuple[dict[Covariates, np.ndarray], dict[Covariates, np.ndarray]]:
     """The slopes that are taken out, and those that the terms which are not `placed` must match.
 
     What such a term must match is a multiple of its own column, which `below` has centred.
@@ -132,16 +167,16 @@ def _share_out(
 
 
 def _regress(
-    quantities: Quantities, lower: list[Quantities], values: Values, weights: np.ndarray
-) -> tuple[dict[Quantities, np.ndarray], np.ndarray]:
+    covariates: Covariates, lower: list[Covariates], values: Values, weights: np.ndarray
+) -> tuple[dict[Covariates, np.ndarray], np.ndarray]:
     """The slopes on the lower columns, and the spread of each column that they leave.
 
     Where they leave nothing, as of `I(2*x)` beside x, only the mean is taken out, or not even that.
     """
     root = np.sqrt(weights / weights.sum())[:, None]
-    columns = root * raw_columns(quantities, values, len(root))
+    columns = root * raw_columns(covariates, values, len(root))
     size = np.linalg.norm(columns, axis=0)
-    is_composition = any(quantity.is_composition for quantity in quantities)
+    sums_to_zero = any(covariate.sums_to_zero for covariate in covariates)
     for used in filter(None, (lower, [other for other in lower if not other])):
         blocks = [root * raw_columns(other, values, len(root)) for other in used]
         known = np.hstack(blocks)
@@ -151,15 +186,15 @@ def _regress(
         is_left = np.linalg.norm(left, axis=0) > NOTHING_LEFT * size
         if is_left.any():
             ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
-            spread = _spread(np.where(is_left, left, columns), is_composition)
+            spread = _spread(np.where(is_left, left, columns), sums_to_zero)
             return dict(zip(used, np.split(slopes, ends), strict=True)), spread
-    return {}, _spread(columns, is_composition)
+    return {}, _spread(columns, sums_to_zero)
 
 
-def _spread(columns: np.ndarray, is_composition: bool) -> np.ndarray:
-    """The size of what each column adds to the others. The parts of a composition share one."""
+def _spread(columns: np.ndarray, sums_to_zero: bool) -> np.ndarray:
+    """The size of what each column adds to the others. Slopes that sum to zero share one."""
     norms = _nonzero(np.linalg.norm(columns, axis=0))
-    if is_composition:
+    if sums_to_zero:
         return np.full(len(norms), math.sqrt(np.mean(norms**2)))
     if not 1 < len(norms) <= len(columns):
         return norms

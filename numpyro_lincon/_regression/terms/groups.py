@@ -8,8 +8,6 @@ the fixed term that it repeats. So that sum is what is sampled, with its prior c
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +17,26 @@ import scipy.linalg
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._base.arrays import array_module
-from .._base.input import Axis
-from .._base.types import Draws, Numeric
-from .._priors import ridge
-from .._priors.constraints import sum_to_zero
-from .._priors.handlers import describe_site, sample_helper
-from .arithmetic import (
+from ..._base.arrays import array_module
+from ..._base.input import Axis
+from ..._base.types import Draws, Numeric
+from ..._priors import ridge
+from ..._priors.constraints import sum_to_zero
+from ..._priors.handlers import describe_site, sample_helper
+from ..design import (
+    Design,
+    Term,
     by_category,
     categories_shape,
     cut,
     free_shape,
     joined,
     sample_normals,
+    slope_labels,
     times,
 )
-from .centring import Centring
-from .design import Design, RowLayout
-from .equations import slope_labels
-from .pool import free_directions
-from .terms import Term
+from ..families import scale_prior
+from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, shown
 
 SAME_COLUMN = 1e-9
 """Fixed terms that leave less than this share of an effect's column repeat that effect."""
@@ -50,59 +48,81 @@ def effect_directions(term: Term, is_correlated: bool) -> np.ndarray:
     Sds of their own would make any basis of a zero sum favour some levels. So each level then has
     an effect, and their sum is taken out. Two levels need only their difference.
     """
-    free = free_directions(Term(term.label, term.cells, (), term.margins))
+    free = Term(
+        label=term.label, cells=term.cells, covariates=(), margins=term.margins
+    ).free_directions()
     rows = free.T @ free if is_correlated and len(free) > 1 else free
     return np.kron(rows, np.eye(term.width))
 
 
-@dataclass(eq=False)
-class GroupEffects:
+def default_sd_prior(
+    term: Term, is_correlated: bool, unit: np.ndarray, context: PriorContext
+) -> Distribution:
+    """An exponential whose mean moves the linear predictor by about its spread."""
+    if is_correlated and term.width > 1:
+        return scale_prior(np.resize(unit, len(effect_directions(term, True))) * context.reach)
+    return scale_prior(math.sqrt(np.mean(np.square(unit))) * context.reach)
+
+
+class GroupEffects(TermPrior):
     """The terms of one `(effects | grouping)`, or one term of an `(effects || grouping)`.
 
     Attributes:
-        name: the prefix of its helper sites.
-        corr_site: the name of the correlation matrix, if the effects have one.
         sd_priors: for each term, that of the sds of its centred effects.
-        concentration: of the LKJ prior on their correlations.
+        corr_site: the name of the correlation matrix, if the effects have one.
+        concentration: that of the LKJ prior on their correlations.
         absorbed: the matrix from the effects' mean to the change that it makes in the pool's z.
             Its row is zero for an effect that no pooled term repeats.
     """
 
-    name: str
-    terms: list[Term]
-    centrings: Mapping[Term, Centring]
-    categories: Axis | None
-    corr_site: str | None
-    sd_priors: dict[Term, Distribution]
-    concentration: float
-    absorbed: np.ndarray | None = None
-
-    def __post_init__(self) -> None:
-        directions = [effect_directions(term, bool(self.corr_site)) for term in self.terms]
+    def __init__(
+        self,
+        sd_priors: dict[Term, Distribution],
+        corr_site: str | None,
+        concentration: float,
+        context: PriorContext,
+    ) -> None:
+        self.terms, self.sd_priors = list(sd_priors), sd_priors
+        self.corr_site, self.concentration = corr_site, concentration
+        self.centrings, self.categories = context.centrings, context.categories
+        self.absorbed: np.ndarray | None = None
+        name = self.terms[0].label
+        directions = context.resolved.get(
+            ("directions", name),
+            lambda: [effect_directions(x, bool(corr_site)) for x in self.terms],
+        )
         self._counts, self._widths = map(list, zip(*(x.shape for x in directions), strict=True))
         self._directions = scipy.linalg.block_diag(*directions)
         self.num_effects = sum(self._counts)
         self.num_groups = self.terms[0].size // self._widths[0]
         self.is_centred = any(self.centrings[term].shifts for term in self.terms)
-        self._parts = [f"{self.name}_part{j}" for j in range(self.num_effects)]
-        self._mean_site, self._corr_helper = f"{self.name}_mean_base", f"{self.name}_corr_factor"
+        self._parts = [f"{name}_part{j}" for j in range(self.num_effects)]
+        self._mean_site, self._corr_helper = f"{name}_mean_base", f"{name}_corr_factor"
+        self.scale_sites = [*map(self.sd_site, self.terms), *[self._corr_helper] * bool(corr_site)]
+
+    def site_names(self, earlier: Draws) -> list[str]:
+        return [*super().site_names(earlier), *filter(None, [self.corr_site])]
+
+    def _is_sd_reported(self, term: Term) -> bool:
+        return not self.is_centred and not (self.corr_site and term.margins and term.factors)
 
     def sd_site(self, term: Term) -> str:
-        """The site that is sampled. If it is not what is reported, it has a name of its own."""
-        is_plain = not self.is_centred and not (self.corr_site and term.margins and term.factors)
-        return f"{term.label}_tau" if is_plain else f"{term.label}_spread"
+        """The site that holds a term's sds. It is `_tau` only if they are reported as they are."""
+        return f"{term.label}_tau" if self._is_sd_reported(term) else f"{term.label}_spread"
 
-    @property
-    def scale_sites(self) -> list[str]:
-        return [*map(self.sd_site, self.terms), *[self._corr_helper] * bool(self.corr_site)]
-
-    def absorb(self, design: Design, pooled: np.ndarray) -> None:
-        """`pooled` has the pool's columns for these rows."""
-        columns = 0.0
+    def effect_columns(self, design: Design) -> np.ndarray:
+        """What each effect of its own group adds to each row, of shape (effects, rows)."""
+        columns = np.zeros((self.num_effects, len(design)))
         for term, rows in zip(self.terms, cut(self._directions, self._widths), strict=True):
             layout = design.layout(term, self.centrings[term])
-            within = np.asarray(layout.cell) % term.cells.size
-            columns = columns + RowLayout(within, layout.columns).contribution(rows)
+            columns += layout._replace(picks=np.asarray(layout.picks) % rows.shape[1]).contribution(
+                rows
+            )
+        return columns
+
+    def absorb(self, design: Design, pooled: np.ndarray) -> None:
+        """Find the effects that pooled terms repeat, given the pool's columns in `design`."""
+        columns = self.effect_columns(design)
         # The pool's columns are nearly orthogonal, so their products lose no digits.
         norms = np.linalg.norm(pooled, axis=1)
         inverse = np.divide(1, norms, np.zeros(len(norms)), where=norms > 1e-6 * norms.max())
@@ -112,16 +132,17 @@ class GroupEffects:
         is_repeated = left <= SAME_COLUMN * np.linalg.norm(columns, axis=1)
         self.absorbed = slopes * is_repeated[:, None] if is_repeated.any() else None
 
-    def sample(self) -> Draws:
+    def sample(self, earlier: Draws) -> Draws:
         values = {}
         for term, count in zip(self.terms, self._counts, strict=True):
-            prior, name = self.sd_priors[term], self.sd_site(term)
+            prior, name, axes = self.sd_priors[term], self.sd_site(term), []
+            is_reported = self._is_sd_reported(term)
             if self.corr_site and count > 1:
                 prior = prior.expand((count,)).to_event(1)
-                describe_site(
-                    name, [Axis(term.label, tuple(self._labels(term)))] * name.endswith("_tau")
-                )
-            values[name] = sample_helper(name, prior)
+                axes = [Axis(term.label, tuple(self._labels(term)))] * is_reported
+            values[name] = sample_helper(
+                name, prior, axes, role="scale" if is_reported else "other"
+            )
         if self.corr_site:
             values[self._corr_helper] = sample_helper(self._corr_helper, self._correlation_prior())
         root, noises = self._root(values), list[Array]()
@@ -129,7 +150,7 @@ class GroupEffects:
         for j, name in enumerate(self._parts):
             # Given the earlier effects, each is a ridge about its regression on them.
             loc = sum(root[j, k] * noise for k, noise in enumerate(noises)) if self.corr_site else 0
-            describe_site(name, is_helper=True)
+            describe_site(name, role="coordinates")
             values[name] = ridge(
                 name, sum_to_zero(shape), scale=root[j, j], loc=loc, compensate=False
             )
@@ -138,7 +159,7 @@ class GroupEffects:
         return values
 
     def _correlation_prior(self) -> Distribution:
-        """One correlation is its own parameter, which compiles much faster than a matrix."""
+        """The LKJ prior. One correlation is its own parameter, which compiles much faster."""
         if self.num_effects > 2:
             return dist.LKJCholesky(self.num_effects, self.concentration)
         if self.concentration == 1:
@@ -179,11 +200,16 @@ class GroupEffects:
         """What the effects' mean adds to the pool's z."""
         return times(self._mean(values), self.absorbed)
 
-    def centred(self, values: Draws, with_absorbed: bool = True) -> dict[Term, Numeric]:
-        """The coefficients, or else what the likelihood needs beside the pool's sampled z."""
-        is_added: Numeric = np.ones(self.num_effects, bool)
-        if not with_absorbed and self.absorbed is not None:
-            is_added = ~self.absorbed.any(1)
+    def coefficients(self, values: Draws) -> Coefficients:
+        return self._with_mean(values, np.ones(self.num_effects, bool))
+
+    def beside_pool(self, values: Draws) -> Coefficients:
+        """What the likelihood needs beside the pool's sampled z, which holds the absorbed means."""
+        if self.absorbed is None:
+            return self.coefficients(values)
+        return self._with_mean(values, ~np.asarray(self.absorbed.any(1)))
+
+    def _with_mean(self, values: Draws, is_added: np.ndarray) -> Coefficients:
         parts = [values[name] for name in self._parts]
         if is_added.any():
             mean = by_category(self._mean(values), self.categories)
@@ -192,13 +218,12 @@ class GroupEffects:
             return dict(zip(self.terms, parts, strict=True))
         return self._by_term(joined([part[..., None] for part in parts]))
 
-    def _by_term(self, effects: Numeric) -> dict[Term, Numeric]:
-        """From effects of shape (..., groups, effects)."""
+    def _by_term(self, effects: Numeric) -> Coefficients:
+        """The terms' coefficients, from effects of shape (..., groups, effects)."""
         pieces = cut(times(effects, self._directions), self._widths)
         return {t: x.reshape(*x.shape[:-2], -1) for t, x in zip(self.terms, pieces, strict=True)}
 
-    def fresh(self, rng_key: Array, values: Draws, count: int) -> dict[Term, Numeric]:
-        """The centred coefficients of new groups, for one draw."""
+    def new_groups(self, rng_key: Array, values: Draws, count: int) -> Coefficients:
         noise = jax.random.normal(rng_key, free_shape(count * self.num_effects, self.categories))
         noise = by_category(noise, self.categories)
         return self._by_term(self._scaled(values, noise.reshape(*noise.shape[:-1], count, -1)))
@@ -222,10 +247,26 @@ class GroupEffects:
         root = times(self._shifted().T, jnp.asarray(self._root(values)))
         sds, found = jnp.sqrt((root**2).sum(-1)), {}
         for term, sd in zip(self.terms, cut(sds, self._widths), strict=True):
-            if self.sd_site(term) != f"{term.label}_tau":
+            if not self._is_sd_reported(term):
                 found[f"{term.label}_tau"] = sd.reshape(term.shape[1:]), term.inner_axes
         root = root / sds[:, None]
         labels = tuple(label for term in self.terms for label in self._labels(term))
-        # Rounding on the diagonal would show as a quantity that varies.
+        # Rounding on the diagonal would show as a covariate that varies.
         corr = jnp.where(np.eye(len(labels), dtype=bool), 1, times(root, root.T))
         return found | {self.corr_site: (corr, [Axis("effect", labels)] * 2)}
+
+    def describe(self, term: Term, line: PrintedLine) -> list[PrintedLine]:
+        lines = [line._replace(prior=f"Normal(0, {term.label}_tau)")]
+        if term is not self.terms[-1]:
+            return lines
+        where = " at the columns' means" * self.is_centred
+        shifted = {lower for x in self.terms for lower, _ in self.centrings[x].shifts}
+        for own, prior in self.sd_priors.items():
+            lines.append(
+                PrintedLine(f"{own.label}_tau", prior=shown(prior) + where * (own in shifted))
+            )
+        if self.corr_site:
+            lines.append(
+                PrintedLine(self.corr_site, prior=f"LKJ({shown(self.concentration)}){where}")
+            )
+        return lines

@@ -6,12 +6,12 @@ import ast
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.input import level_name, listing
-from .formula import (
+from ..._base.input import level_name, listing
+from ..formula import (
     Token,
     closing,
     error_at,
@@ -23,7 +23,8 @@ from .formula import (
     tokenize,
     written,
 )
-from .terms import Term
+from .resolved import Resolved
+from .term import Term
 
 CONTRADICTION = 1e-9
 """Equations have no solution if all slopes miss them by this, relative to their sides."""
@@ -47,8 +48,8 @@ def slope_labels(term: Term) -> list[str]:
     return [f"{term.label}[{cell}]" if term.shape else term.label for cell in cells]
 
 
-def read_equations(given: object, terms: Sequence[Term]) -> list[Equation]:
-    """`terms` are the fixed ones."""
+def read_equations(given: object, terms: Sequence[Term], resolved: Resolved) -> list[Equation]:
+    """Read the user's `constraints`, which are about the slopes among the fixed `terms`."""
     texts = [] if given is None else [given] if isinstance(given, str) else given
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         raise TypeError(
@@ -57,21 +58,35 @@ def read_equations(given: object, terms: Sequence[Term]) -> list[Equation]:
         )
     if not texts:
         return []
-    slopes = [term for term in terms if term.is_dense and term.quantities]
-    reader = _EquationReader(slopes)
-    equations = [reader.equation(normalized(text)) for text in texts]
-    _check_solvable(equations, slopes)
-    return equations
+    slopes = [term for term in terms if term.is_dense and term.covariates]
+    by_label = {term.label: term for term in slopes}
+
+    def read() -> list[dict[str, Any]]:
+        equations = list(map(_EquationReader(slopes).equation, map(normalized, texts)))
+        _check_solvable(equations, slopes)
+        labelled = ({term.label: x for term, x in each.weights.items()} for each in equations)
+        return [
+            each._asdict() | {"weights": x} for each, x in zip(equations, labelled, strict=True)
+        ]
+
+    return [
+        Equation(
+            text=each["text"],
+            weights={by_label[label]: x for label, x in each["weights"].items()},
+            total=each["total"],
+        )
+        for each in resolved.get("equations", read)
+    ]
 
 
 def as_matrix(
     equations: Sequence[Equation], terms: Sequence[Term]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A and b over the terms' coefficients, with the zero sum of any composition."""
+    """A and b over the terms' coefficients, with the zero sums of any slopes."""
     rows = [np.hstack([e.weights.get(t, np.zeros(t.size)) for t in terms]) for e in equations]
     totals = [equation.total for equation in equations]
     for term in terms:
-        for row in term.zero_sums().toarray() if term.is_composition else ():
+        for row in term.zero_sums().toarray() if term.sums_to_zero else ():
             rows.append(np.hstack([row if t is term else np.zeros(t.size) for t in terms]))
             totals.append(0.0)
     return np.reshape(rows, (len(rows), sum(t.size for t in terms))), np.array(totals)
@@ -98,7 +113,7 @@ def _check_solvable(equations: list[Equation], terms: list[Term]) -> None:
 
 
 class _EquationReader:
-    """A linear form is a vector with a weight for each slope, and then a constant."""
+    """Reads each side as a linear form: a weight for each slope, and then a constant."""
 
     def __init__(self, terms: list[Term]) -> None:
         self._terms = terms
@@ -106,7 +121,7 @@ class _EquationReader:
         self._exact: dict[str, int] = {}
         start = 0
         for term in terms:
-            if term.is_composition and len(term.axes) == 1:
+            if term.sums_to_zero and len(term.axes) == 1:
                 parts = map(str, term.axes[0].levels)
                 self._exact |= {part: i for i, part in enumerate(parts, start)}
             start += term.size
@@ -182,7 +197,7 @@ class _EquationReader:
         return self._positions[_unordered(label)]
 
     def _linear(self, node: ast.expr) -> np.ndarray:
-        """NaN stands for what is not linear."""
+        """The linear form of some arithmetic, with NaN if it is not linear."""
         form = np.zeros(len(self._labels) + 1)
         # A long sum leans left, and is walked in a loop so that its length does not matter.
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):

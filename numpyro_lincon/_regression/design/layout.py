@@ -8,37 +8,45 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from .._base.input import listing
-from .._base.types import Numeric
+from ..._base.input import listing
+from ..._base.types import Numeric
+from ..formula import CompleteRows
 from .arithmetic import joined, pick, times
+from .cells import Cells, Codes
 from .centring import Centring, Values, raw_columns
-from .formula import CompleteRows
-from .terms import Cells, Codes, Term
+from .term import Term
 
 
 class RowLayout(NamedTuple):
-    """A row's share of a term is the coefficients of its `cell`, times its `columns`.
+    """Where each row finds a term's coefficients, and what it multiplies them by.
 
     Attributes:
-        cell: None if all rows share the coefficients. New groups come after the fitted ones.
+        picks: of shape (rows, width), or None if all rows share all the coefficients. New groups
+            come after the fitted ones.
         columns: of shape (rows, width), or None for a column of ones.
     """
 
-    cell: np.ndarray | None
+    picks: np.ndarray | None
     columns: np.ndarray | None
 
     def contribution(self, coefficients: Numeric) -> Numeric:
-        """With the rows on the last axis."""
-        if self.columns is None:
-            return pick(coefficients, np.asarray(self.cell))
-        if self.cell is None:
-            return times(coefficients, self.columns.T)
-        width = self.columns.shape[1]
-        if width == 1:
-            return pick(coefficients, self.cell) * self.columns[:, 0]
-        index = self.cell[:, None] * width + np.arange(width, dtype=np.int32)
-        return (pick(coefficients, index) * self.columns).sum(-1)
+        """What the coefficients add to each row, with the rows on the last axis."""
+        if self.picks is None:
+            return times(coefficients, np.asarray(self.columns).T)
+        if self.picks.shape[1] > 1:
+            return (pick(coefficients, self.picks) * self.columns).sum(-1)
+        picked = pick(coefficients, self.picks[:, 0])
+        return picked if self.columns is None else picked * self.columns[:, 0]
+
+    def matrix(self, size: int) -> Numeric:
+        """The design matrix of `size` coefficients. It is sparse if they are looked up."""
+        if self.picks is None:
+            return self.columns
+        entries = np.ones(self.picks.shape) if self.columns is None else self.columns
+        rows = np.arange(len(entries)).repeat(entries.shape[1])
+        return sp.csr_array((entries.ravel(), (rows, self.picks.ravel())), (len(entries), size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +54,7 @@ class Design:
     """The predictors of some rows.
 
     Attributes:
-        cells: for each term that has factors or groups, as in a `RowLayout`.
+        cells: for each term that has factors or groups, the cell of each row.
         values: those of each numeric variable.
         offset: the sum of the formula's offsets.
         new_groups: for each group term, how many of the rows' groups were not fitted.
@@ -64,28 +72,33 @@ class Design:
         """Some of the rows. New groups keep their numbers."""
         return Design(
             cells={term: cell[rows] for term, cell in self.cells.items()},
-            values={quantity: x[rows] for quantity, x in self.values.items()},
+            values={covariate: x[rows] for covariate, x in self.values.items()},
             offset=self.offset[rows],
             new_groups=self.new_groups,
         )
 
     def layout(self, term: Term, centring: Centring | None) -> RowLayout:
-        """Without a `centring`, the columns are as they came."""
+        """How the rows use a term's coefficients. Without a `centring`, the columns are raw."""
+        if term.is_looked_up:
+            return RowLayout(*term.covariates[0].lookup(self.values[term.covariates[0]]))
         if centring and centring.slopes:
             columns = centring.columns(term, self.values, len(self))
-        elif term.quantities or term.is_dense:
-            columns = raw_columns(term.quantities, self.values, len(self))
+        elif term.covariates or term.is_dense:
+            columns = raw_columns(term.covariates, self.values, len(self))
         else:
             columns = None
-        return RowLayout(self.cells.get(term), columns)
+        if term.is_dense:
+            return RowLayout(picks=None, columns=columns)
+        within = np.arange(term.width, dtype=np.int32)
+        return RowLayout(picks=self.cells[term][:, None] * term.width + within, columns=columns)
 
     def total(
         self, coefficients: Mapping[Term, Numeric], centrings: Mapping[Term, Centring]
     ) -> Numeric:
         """The sum of the terms' contributions. Slopes take one product between them."""
         layouts = {term: self.layout(term, centrings.get(term)) for term in coefficients}
-        dense = [term for term in layouts if term.is_dense]
-        parts = [x.contribution(coefficients[t]) for t, x in layouts.items() if not t.is_dense]
+        dense = [term for term, x in layouts.items() if x.picks is None]
+        parts = [x.contribution(coefficients[t]) for t, x in layouts.items() if x.picks is not None]
         if dense:
             columns = joined([layouts[term].columns for term in dense])
             parts.append(times(joined([coefficients[term] for term in dense]), columns.T))
@@ -115,6 +128,7 @@ def number_rows(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
 def build_design(
     terms: Iterable[Term], codes: Codes, values: Values, offset: np.ndarray, rows: CompleteRows
 ) -> Design:
+    """Find each row's cell in each term. A nested combination that was not fitted is an error."""
     cells, new_groups = {}, {}
     for term in terms:
         if term.is_dense:

@@ -15,10 +15,10 @@ import numpyro.distributions as dist
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._base.arrays import array_module, segment_sum, take
-from .._base.input import Axis
-from .._base.types import Numeric, Shape, SparseMatrix
-from .._priors.handlers import sample_helper
+from ..._base.arrays import array_module, segment_sum, take
+from ..._base.input import Axis
+from ..._base.types import Numeric, Shape, SparseMatrix
+from ..._priors.handlers import sample_helper
 
 LARGEST_DENSE = 10_000
 """A sparse matrix with no more entries than this compiles faster as a dense one."""
@@ -40,20 +40,23 @@ def mapped(matrix: SparseMatrix, x: Numeric) -> Numeric:
 
 
 def pick(x: Numeric, index: np.ndarray) -> Numeric:
+    """The entries at `index` along the last axis."""
     return x[..., index] if array_module(x) is np else take(x, index)
 
 
 def joined(pieces: list[Numeric]) -> Numeric:
+    """The pieces, end to end along the last axis."""
     xp: Any = jnp if any(array_module(piece) is jnp for piece in pieces) else np
     return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, -1)
 
 
 def cut(x: Numeric, sizes: list[int]) -> list[Numeric]:
+    """Pieces of these sizes along the last axis."""
     return [x] if len(sizes) == 1 else array_module(x).split(x, np.cumsum(sizes)[:-1], -1)
 
 
 def flattened(value: Numeric, shape: Shape, categories: Axis | None) -> Numeric:
-    """From the axes of a site, which are `shape` and then any categories."""
+    """Flatten a site, whose axes are `shape` and then any categories."""
     xp = array_module(value)
     if categories:
         value = xp.moveaxis(value, -1, -1 - len(shape))
@@ -75,14 +78,15 @@ def site_axes(axes: list[Axis], categories: Axis | None) -> list[Axis]:
 
 
 def free_shape(size: int, categories: Axis | None) -> Shape:
-    """Vectors that sum to zero over the categories have one degree of freedom fewer than those."""
+    """The shape of the normals behind `size` coefficients that sum to zero over any categories."""
     return (len(categories.levels) - 1, size) if categories else (size,)
 
 
 def sample_normals(name: str, size: int, categories: Axis | None, loc: Numeric = 0.0) -> Numeric:
+    """Sample a helper site of standard normals about `loc`, of `free_shape`."""
     shape = free_shape(size, categories)
     law = dist.Normal(loc, 1.0, validate_args=False)
-    return sample_helper(name, law.expand(shape).to_event(len(shape)))
+    return sample_helper(name, law.expand(shape).to_event(len(shape)), role="coordinates")
 
 
 def by_category(free: Numeric, categories: Axis | None) -> Numeric:

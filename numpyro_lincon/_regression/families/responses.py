@@ -7,23 +7,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import is_concrete
-from .._base.input import Levels, listing, look_up
-from .._base.types import Numeric
-from .formula import (
+from ..._base.arrays import is_concrete
+from ..._base.input import Levels, listing, look_up
+from ..._base.types import Numeric
+from ..formula import (
     Atom,
     Column,
     CompleteRows,
     any_by_row,
     count_rows,
-    levels_of,
     numbers_of,
     read_column,
     refuse_disguised_numbers,
 )
-
-MOST_CATEGORIES = 1000
-"""A response with more distinct values is a measurement or an id."""
 
 
 class Response(NamedTuple):
@@ -43,6 +39,11 @@ class Response(NamedTuple):
     levels: Levels | None = None
 
     @property
+    def is_categorical(self) -> bool:
+        """Whether its mean is a probability, or one for each category."""
+        return self.kind not in ("numbers", "counts")
+
+    @property
     def numbers(self) -> np.ndarray | None:
         """The integers that stand for the categories, unless those are their positions."""
         if self.kind != "labels" or not all(type(level) is int for level in self.levels or ()):
@@ -56,6 +57,11 @@ class Response(NamedTuple):
             return self.values
         every = np.arange(len(self.levels or ())) if self.numbers is None else self.numbers
         return self.values[:, None] == every
+
+    def take(self, rows: np.ndarray) -> Response:
+        """The response in some of the rows."""
+        trials = None if self.trials is None else self.trials[rows]
+        return self._replace(values=self.values[rows], trials=trials)
 
     def replaced(self, y: Any, count: int) -> Response:
         """The same kind of response, with the values that were passed as `y`."""
@@ -113,7 +119,8 @@ def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.nd
     return nearest.astype(np.int64) if nearest.max() < 2**31 else nearest
 
 
-def _single(atom: Atom, rows: CompleteRows, family: str) -> Column:
+def single_column(atom: Atom, rows: CompleteRows, family: str) -> Column:
+    """Evaluate a response that must be one column."""
     if atom.kind == "cbind":
         raise ValueError(
             f'The response {atom.label} has several columns, which family="{family}" cannot take. '
@@ -126,7 +133,8 @@ def _single(atom: Atom, rows: CompleteRows, family: str) -> Column:
 
 
 def read_numbers(atom: Atom, rows: CompleteRows, family: str) -> Response:
-    column = _single(atom, rows, family)
+    """Read a response of any numbers."""
+    column = single_column(atom, rows, family)
     if column.levels and not isinstance(column.levels[0], int | float):
         refuse_disguised_numbers(atom.label, column)
         raise ValueError(
@@ -138,6 +146,7 @@ def read_numbers(atom: Atom, rows: CompleteRows, family: str) -> Response:
 
 
 def read_counts(atom: Atom, rows: CompleteRows, family: str) -> Response:
+    """Read a response of whole numbers from 0 up."""
     values = read_numbers(atom, rows, family).values
     return Response(
         atom.label, "counts", _whole(f"The response {atom.label!r}", values, rows.positions)
@@ -152,58 +161,3 @@ def count_columns(atom: Atom, rows: CompleteRows) -> np.ndarray:
             for part in atom.parts
         ]
     )
-
-
-def read_successes(atom: Atom, rows: CompleteRows, family: str) -> Response:
-    if atom.kind == "cbind":
-        counts = count_columns(atom, rows)
-        if counts.shape[1] != 2:
-            raise ValueError(
-                f'{atom.label} has {counts.shape[1]} columns, but family="binomial" takes '
-                'cbind(successes, failures). For more, use family="categorical".'
-            )
-        return Response(atom.label, "successes", counts[:, 0], counts.sum(1))
-    column = _single(atom, rows, family)
-    codes, labels = column.as_labels()
-    if set(labels) <= {0, 1}:
-        return Response(atom.label, "successes", np.array(labels, np.int64)[codes])
-    if len(labels) > 2 or (column.levels is None and atom.kind != "factor"):
-        raise ValueError(
-            f"The response {atom.label!r} has the values {listing(labels, 5)}, but a binomial one "
-            "takes booleans, 0 and 1, or two labels. For counts or shares write "
-            'cbind(successes, failures), and for more labels use family="categorical".'
-        )
-    return Response(atom.label, "successes", codes, levels=levels_of(atom.label, column))
-
-
-def read_labels(atom: Atom, rows: CompleteRows, family: str) -> Response:
-    if atom.kind == "cbind":
-        counts = count_columns(atom, rows)
-        levels = tuple(part.label for part in atom.parts)
-        if len(set(levels)) < len(levels):
-            raise ValueError(f"{atom.label} repeats a column. Name each category once.")
-        return Response(atom.label, "tallies", counts, counts.sum(1), levels)
-    column = _single(atom, rows, family)
-    codes, labels = column.as_labels()
-    is_measured = atom.kind != "factor" and not column.levels and isinstance(labels[0], float)
-    if is_measured or len(labels) > MOST_CATEGORIES:
-        raise ValueError(
-            f"The response {atom.label!r} has {len(labels):,} values such as {listing(labels, 3)}, "
-            f'but family="{family}" takes up to {MOST_CATEGORIES:,} labels or integers. Group '
-            'them, or use family="gaussian".'
-        )
-    response = Response(atom.label, "labels", codes, levels=levels_of(atom.label, column))
-    return (
-        response if response.numbers is None else response._replace(values=response.numbers[codes])
-    )
-
-
-def read_ranks(atom: Atom, rows: CompleteRows, family: str) -> Response:
-    column = None if atom.kind == "cbind" else _single(atom, rows, family)
-    if column and column.levels and not column.is_ordered and isinstance(column.levels[0], str):
-        raise ValueError(
-            f"The response {atom.label!r} has the labels {listing(column.levels, 5)} in no stated "
-            'order, but family="ordinal" needs one. Make it an ordered categorical, with '
-            "pandas.Categorical(column, levels, ordered=True) or a polars Enum, or pass integers."
-        )
-    return read_labels(atom, rows, family)

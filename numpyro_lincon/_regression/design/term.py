@@ -1,114 +1,34 @@
-"""A term's coefficients: one for each cell of its factors and each column of its quantities."""
+"""A term's coefficients: one for each cell of its factors and each column of its covariates."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
-from .._base.input import Axis
-from .._base.types import Shape, SparseMatrix
-from .._priors.constraints import LinearConstraint, labelled, sum_to_zero
-from .._priors.linalg import SparseSystem
-from .covariates import Covariate, Variable
-from .formula import Categorical
-
-Codes: TypeAlias = Mapping[Categorical, np.ndarray]
-Margin: TypeAlias = frozenset[Categorical]
+from ..._base.input import Axis
+from ..._base.types import Shape, SparseMatrix
+from ..._priors.constraints import LinearConstraint, labelled, sum_to_zero
+from ..._priors.linalg import SparseSystem
+from ..formula import Categorical
+from .cells import Cells, Codes, Margin
+from .covariate import Covariate, Variable
+from .resolved import Resolved
 
 MOST_CELLS = 1_000_000
 """4,000 draws of so many coefficients take 16 GB, so a larger term is a slip."""
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """The combinations of some factors' levels that have a coefficient.
-
-    Attributes:
-        listed: factors of which only some combinations count. They share the first axis.
-        combinations: those, as sorted positions in the table of the `listed` factors.
-        crossed: factors with an axis each.
-    """
-
-    listed: tuple[Categorical, ...] = ()
-    combinations: np.ndarray | None = None
-    crossed: tuple[Categorical, ...] = ()
-
-    @classmethod
-    def occurring(
-        cls, listed: Sequence[Categorical], codes: Codes, crossed: Sequence[Categorical] = ()
-    ) -> Cells:
-        if not listed:
-            return cls(crossed=tuple(crossed))
-        return cls(tuple(listed), np.unique(_position(listed, codes)), tuple(crossed))
-
-    @property
-    def factors(self) -> tuple[Categorical, ...]:
-        return self.listed + self.crossed
-
-    @property
-    def shape(self) -> Shape:
-        first = () if self.combinations is None else (len(self.combinations),)
-        return first + tuple(len(factor.levels) for factor in self.crossed)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def axes(self) -> list[Axis]:
-        axes = [factor.axis for factor in self.crossed]
-        if not self.listed:
-            return axes
-        codes = Cells(self.listed, self.combinations).codes()
-        columns = [[factor.levels[code] for code in codes[factor]] for factor in self.listed]
-        levels = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
-        return [Axis(":".join(factor.label for factor in self.listed), tuple(levels)), *axes]
-
-    def codes(self) -> dict[Categorical, np.ndarray]:
-        """Each factor's level in each cell."""
-        index = list(np.indices(self.shape).reshape(len(self.shape), self.size))
-        if self.combinations is not None:
-            sizes = [len(factor.levels) for factor in self.listed]
-            index[:1] = np.unravel_index(self.combinations[index[0]], sizes)
-        return dict(zip(self.factors, index, strict=True))
-
-    def locate(self, codes: Codes, count: int) -> np.ndarray:
-        """The cell of each of `count` rows, or -1 where its combination is not listed."""
-        within = _position(self.crossed, codes) if self.crossed else np.zeros(count, int)
-        if self.combinations is None:
-            return within
-        is_known = np.all([codes[factor] < len(factor.levels) for factor in self.listed], 0)
-        wanted = _position(self.listed, codes)
-        first = np.searchsorted(self.combinations, wanted).clip(max=len(self.combinations) - 1)
-        is_known &= self.combinations[first] == wanted
-        return np.where(is_known, first * math.prod(self.shape[1:]) + within, -1)
-
-    def margin(self, margin: Margin) -> Cells:
-        """The combinations of some of the factors that these cells hold."""
-        return Cells.occurring([f for f in self.factors if f in margin], self.codes())
-
-    def spread(self, source: Cells) -> SparseMatrix:
-        """The matrix that gives each of these cells the value of its cell in `source`."""
-        found = source.locate(self.codes(), self.size)
-        (rows,) = np.nonzero(found >= 0)
-        return sp.csr_array((np.ones(len(rows)), (rows, found[rows])), (self.size, source.size))
-
-
-def _position(factors: Sequence[Categorical], codes: Codes) -> np.ndarray:
-    sizes = [len(factor.levels) for factor in factors]
-    return np.ravel_multi_index([codes[factor] for factor in factors], sizes, mode="clip")
-
-
-@dataclass(frozen=True, eq=False)
 class Term:
-    """Its coefficients have the axes of `groups`, `cells`, `quantities` and the categories.
+    """One term, whose coefficients have the axes of `groups`, `cells` and `covariates`.
 
     Attributes:
         label: the name of its site.
@@ -119,7 +39,7 @@ class Term:
 
     label: str
     cells: Cells
-    quantities: tuple[Covariate, ...]
+    covariates: tuple[Covariate, ...]
     margins: tuple[Margin, ...]
     groups: Cells | None = None
 
@@ -133,13 +53,34 @@ class Term:
         return not self.factors and self.groups is None
 
     @property
-    def is_composition(self) -> bool:
-        return any(quantity.is_composition for quantity in self.quantities)
+    def sums_to_zero(self) -> bool:
+        return any(covariate.sums_to_zero for covariate in self.covariates)
+
+    @property
+    def default_prior(self) -> Callable[..., Any] | None:
+        """The prior that its kind has by default, unless that is the weak ridge."""
+        return next(filter(None, (x.default_prior for x in self.covariates)), None)
+
+    @property
+    def is_looked_up(self) -> bool:
+        """Whether it is one covariate that has too many columns to build."""
+        return self.is_dense and len(self.covariates) == 1 and self.covariates[0].is_looked_up
+
+    @property
+    def all_factors(self) -> tuple[Categorical, ...]:
+        """The factors of its groups, and then those of its cells."""
+        return (self.groups.factors if self.groups else ()) + self.cells.factors
+
+    @property
+    def sources(self) -> set[str]:
+        """The columns of the data that it reads."""
+        of_factors = (factor.expression.columns for factor in self.all_factors)
+        return set().union(*of_factors, *(covariate.sources for covariate in self.covariates))
 
     @property
     def width(self) -> int:
-        """The number of columns that its quantities make."""
-        return math.prod(len(q.names) for q in self.quantities if q.names)
+        """The number of columns that its covariates make."""
+        return math.prod(len(q.names) for q in self.covariates if q.names)
 
     @property
     def size(self) -> int:
@@ -148,7 +89,7 @@ class Term:
 
     @cached_property
     def inner_axes(self) -> list[Axis]:
-        return self.cells.axes + [Axis(q.label, q.names) for q in self.quantities if q.names]
+        return self.cells.axes + [Axis(q.label, q.names) for q in self.covariates if q.names]
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -167,12 +108,17 @@ class Term:
         cells, each = self.cells, sp.eye_array(self.width)
         rows = [sp.kron(cells.spread(cells.margin(margin)).T, each) for margin in self.margins]
         shape = tuple(len(axis.levels) for axis in self.inner_axes)
-        rows += [sums_along(shape, axis) for axis in self._composition_axes()]
+        rows += [sums_along(shape, axis) for axis in self._summed_axes()]
         return sp.vstack([sp.csr_array((0, cells.size * self.width)), *rows], "csr")
 
-    def _composition_axes(self) -> list[int]:
-        wide = [quantity for quantity in self.quantities if quantity.names]
-        return [i for i, q in enumerate(wide, len(self.cells.shape)) if q.is_composition]
+    def free_directions(self) -> np.ndarray:
+        """Orthonormal rows that span the coefficients of one group that have the zero sums."""
+        sums = self.zero_sums()
+        return scipy.linalg.null_space(sums.toarray()).T if sums.shape[0] else np.eye(sums.shape[1])
+
+    def _summed_axes(self) -> list[int]:
+        wide = [covariate for covariate in self.covariates if covariate.names]
+        return [i for i, q in enumerate(wide, len(self.cells.shape)) if q.sums_to_zero]
 
     def constraint(self, categories: Axis | None) -> LinearConstraint:
         """The zero sums of the term. Groups have none between them."""
@@ -183,10 +129,11 @@ class Term:
         if self.cells.listed or any(len(factors) > 1 for factors in left_out):
             return constraint_of(self.zero_sums(), self.axes, categories)
         summed = [self.cells.crossed.index(factor) for (factor,) in left_out]
-        return summing_along(summed + self._composition_axes(), self.axes, categories)
+        return summing_along(summed + self._summed_axes(), self.axes, categories)
 
 
 def sums_along(shape: Shape, axis: int) -> SparseMatrix:
+    """One row for each sum along an axis of a table."""
     before, after = (
         sp.eye_array(math.prod(shape[:axis])),
         sp.eye_array(math.prod(shape[axis + 1 :])),
@@ -207,7 +154,7 @@ def summing_along(summed: list[int], axes: list[Axis], categories: Axis | None) 
 def constraint_of(
     rows: SparseMatrix, axes: list[Axis], categories: Axis | None, totals: np.ndarray | None = None
 ) -> LinearConstraint:
-    """`rows` times the coefficients is `totals`, or zero. With categories it is zero for each."""
+    """The constraint that `rows` times the coefficients is `totals`, or zero in each category."""
     if categories:
         count, axes, totals = len(categories.levels), [*axes, categories], None
         rows = sp.vstack(
@@ -218,6 +165,7 @@ def constraint_of(
 
 
 def label_of(product: Sequence[Variable], grouping: Sequence[Variable] = ()) -> str:
+    """The name of a term, such as `x:a` or `1|g`."""
     label = ":".join(variable.label for variable in product)
     return f"{label or 1}|{label_of(grouping)}" if grouping else label or "intercept"
 
@@ -225,6 +173,7 @@ def label_of(product: Sequence[Variable], grouping: Sequence[Variable] = ()) -> 
 def build_terms(
     products: Sequence[Sequence[Variable]],
     codes: Codes,
+    resolved: Resolved,
     groups: Cells | None = None,
     whole_tables: Iterable[Margin] = (),
 ) -> list[Term]:
@@ -238,24 +187,29 @@ def build_terms(
     spanned: dict[tuple[Covariate, ...], list[Margin]] = {}
     terms = []
     for product, factors in zip(products, factor_sets, strict=True):
-        quantities = tuple(
+        covariates = tuple(
             sorted((v for v in product if isinstance(v, Covariate)), key=order.index)
         )
-        earlier = spanned.setdefault(quantities, [])
+        earlier = spanned.setdefault(covariates, [])
         shared = list(dict.fromkeys(factors & other for other in earlier))
         margins = tuple(m for m in shared if not any(m < other for other in shared))
         earlier.append(factors)
         in_order = [v for v in product if isinstance(v, Categorical)]
+        label = label_of(product, groups.factors if groups else ())
         nested = (
             frozenset()
             if factors in whole_tables
             else _nested(in_order, factor_sets, margins, codes)
         )
+        listed = resolved.keep(("nested", label), [f.label for f in in_order if f in nested])
         cells = Cells.occurring(
-            [f for f in in_order if f in nested], codes, [f for f in in_order if f not in nested]
+            [f for f in in_order if f.label in listed],
+            codes,
+            [f for f in in_order if f.label not in listed],
         )
-        label = label_of(product, groups.factors if groups else ())
-        terms.append(Term(label, cells, quantities, margins, groups))
+        terms.append(
+            Term(label=label, cells=cells, covariates=covariates, margins=margins, groups=groups)
+        )
         _check_size(terms[-1])
     return terms
 

@@ -1,0 +1,88 @@
+"""The numeric variables of a formula. Each kind of term that makes columns is a subclass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._base.input import Levels
+from ..formula import Atom, Categorical, CompleteRows, Expression, numbers_of
+
+
+class WalkBasis(NamedTuple):
+    """How a random walk gives a covariate's coefficients.
+
+    Attributes:
+        locations: the walk's points.
+        matrix: from the walk's values to the coefficients, of shape (points, coefficients).
+    """
+
+    locations: np.ndarray
+    matrix: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """One column of numbers or several, each of which has a slope.
+
+    Attributes:
+        names: those of the columns. None if there is one, and the coefficient has no axis for it.
+        state: whatever else `learn` found.
+        sums_to_zero: whether the slopes sum to zero, and so share one unit.
+        is_looked_up: whether `lookup` serves in the place of the columns, which are many.
+    """
+
+    label: str
+    parts: tuple[Expression, ...]
+    names: Levels | None
+    state: dict[str, Any] = field(default_factory=dict)
+
+    sums_to_zero: ClassVar[bool] = False
+    is_looked_up: ClassVar[bool] = False
+
+    @classmethod
+    def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
+        """Check the call, and return the `names` and any `state` as plain containers."""
+        values = numbers_of(atom.parts[0], rows)
+        return {"names": tuple(range(values.shape[1])) if values.ndim == 2 else None}
+
+    @property
+    def default_prior(self) -> Callable[..., Any] | None:
+        """The prior of its terms, unless that is the weak ridge which all other slopes have."""
+        return None
+
+    @property
+    def sources(self) -> set[str]:
+        """The columns of the data that it reads."""
+        return {name for part in self.parts for name in part.columns}
+
+    def evaluate(self, rows: CompleteRows) -> np.ndarray:
+        """Work out its values, with one row for each of `rows`."""
+        return np.column_stack([numbers_of(part, rows) for part in self.parts])
+
+    def covers(self, rows: CompleteRows) -> np.ndarray:
+        """Whether it has a column for what each row holds."""
+        return np.ones(len(rows), bool)
+
+    def columns(self, values: np.ndarray) -> np.ndarray:
+        """The columns that those values stand for."""
+        return values
+
+    def lookup(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the positions of the columns that may differ from 0, and their entries."""
+        columns = self.columns(values)
+        return np.broadcast_to(np.arange(columns.shape[1]), columns.shape), columns
+
+    def walk_basis(self) -> WalkBasis:
+        """Say how a walk gives the slopes, or refuse if they have no such order."""
+        raise ValueError(
+            f"The prior of {self.label!r} is a walk or a map, but its columns have no order or "
+            "neighbours. Write bs(x, df=10) for a curve or C(x) for a column's levels, or use a "
+            "prior such as lc.horseshoe."
+        )
+
+
+Variable: TypeAlias = Categorical | Covariate

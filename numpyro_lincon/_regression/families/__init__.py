@@ -1,0 +1,49 @@
+"""The families, each in one file behind the protocol of family.py."""
+
+from ..formula import nearest
+from .binomial import Binomial
+from .categorical import Multinomial
+from .family import Family, PredictorScale, scale_prior
+from .gaussian import Gaussian
+from .links import IDENTITY
+from .merged import MergedRows
+from .negative_binomial import NegativeBinomial
+from .ordinal import Ordinal
+from .poisson import Poisson
+from .responses import Response, count_columns
+from .student_t import StudentT
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "categorical": Multinomial,
+    "ordinal": Ordinal,
+}
+
+_OTHER_NAMES = {"normal": "gaussian", "bernoulli": "binomial", "logistic": "binomial"}
+_OTHER_NAMES |= {"multinomial": "categorical", "cumulative": "ordinal", "t": "student_t"}
+
+
+def find_family(name: object) -> Family:
+    """The family of this name."""
+    if isinstance(name, str) and name in FAMILIES:
+        return FAMILIES[name](name)
+    hint = (
+        nearest(_OTHER_NAMES.get(name.casefold(), name), FAMILIES) if isinstance(name, str) else ""
+    )
+    raise ValueError(f"`family` is {name!r:.60}, but must be one of {list(FAMILIES)}.{hint}")
+
+
+__all__ = [
+    "IDENTITY",
+    "Family",
+    "MergedRows",
+    "PredictorScale",
+    "Response",
+    "count_columns",
+    "find_family",
+    "scale_prior",
+]

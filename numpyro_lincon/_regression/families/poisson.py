@@ -1,0 +1,54 @@
+"""The Poisson family, and what all families of counts share."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import Distribution
+
+from ..._base.arrays import array_module
+from ..._base.types import Draws, Numeric
+from ..formula import Atom, CompleteRows
+from .family import Family
+from .links import LOG
+from .merged import MergedRows
+from .responses import Response, read_counts
+
+
+def rate_of(eta: Array) -> Array:
+    """The mean count. One that underflowed to zero would be refused, so it stays above."""
+    return jnp.maximum(jnp.exp(eta), jnp.finfo(eta.dtype).tiny)
+
+
+class Counts(Family):
+    """A family of counts with the log link."""
+
+    link = LOG
+
+    def read(self, atom: Atom, rows: CompleteRows) -> Response:
+        return read_counts(atom, rows, self.name)
+
+    def typical_mean(self, response: Response, weights: np.ndarray) -> float:
+        return float((weights @ response.values + 0.5) / weights.sum())
+
+
+class Poisson(Counts):
+    """Counts whose variance is their mean."""
+
+    def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
+        return dist.Poisson(rate_of(eta))
+
+    def log_likelihood(self, eta: np.ndarray, parameters: Draws, response: Response) -> np.ndarray:
+        anchor = np.maximum(response.values, 1)
+        excess = eta - np.log(anchor)
+        return response.values * excess - anchor * np.exp(excess)
+
+    def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
+        counts, exposure = rows.sums(rows.response.values), rows.sums(np.exp(rows.known))
+        xp = array_module(counts)
+        anchor = xp.maximum(counts, 1)
+        excess = eta + xp.log(exposure / anchor)
+        numpyro.factor(rows.response.label, (counts * excess - anchor * jnp.expm1(excess)).sum())

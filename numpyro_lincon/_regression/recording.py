@@ -1,0 +1,71 @@
+"""Record each term under its label, and honour a handler that holds a value for one.
+
+Most terms are deterministic sites, which `condition`, `do` and `Predictive` would pass over without
+a word. A value that one of them holds takes the term's place in the linear predictor.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import Distribution
+
+from .._base.input import Axis
+from .._base.types import Draws, Numeric, Shape
+from .._priors.handlers import describe_site, given_value, stack
+from .design import (
+    Design,
+)
+from .predictor import LinearPredictor
+from .terms import (
+    Coefficients,
+    GroupEffects,
+)
+
+ROUNDING = 1e-5
+"""A held value this near to the computed one is the same draw, as it was stored."""
+
+
+def _anything(shape: Shape) -> Distribution:
+    """A law for a site that a handler fixes. It depends on no latent, so it moves none."""
+    return dist.Cauchy(validate_args=False).expand(shape).to_event(len(shape))
+
+
+def record(name: str, value: Numeric, axes: list[Axis]) -> Array | None:
+    """Record a reported site, and return by how much a handler's value for it differs, if any."""
+    describe_site(name, axes)
+    value = jnp.asarray(value)
+    law = _anything(value.shape)
+    if stack.is_fixed(name, law):
+        held = numpyro.sample(name, law)
+    elif (given := given_value(name, law)) is not None:
+        held = numpyro.deterministic(name, jnp.asarray(given.value))
+    else:
+        numpyro.deterministic(name, value)
+        return None
+    return jnp.where(abs(held - value) <= ROUNDING * abs(value), 0, held - value)
+
+
+def record_spreads(
+    predictor: LinearPredictor, values: Draws, changes: Coefficients, design: Design
+) -> None:
+    """Record the sds and correlations of group effects that are worked out from other sites."""
+    for group in predictor.groups:
+        is_used = group in predictor.populations(design) or not set(group.terms) <= changes.keys()
+        for name, (value, axes) in group.spreads(values).items():
+            describe_site(name, role="correlation" if name == group.corr_site else "scale")
+            if record(name, value, axes) is not None and is_used:
+                _check_sources_are_held(name, group, values)
+
+
+def _check_sources_are_held(name: str, group: GroupEffects, values: Draws) -> None:
+    laws = {site: _anything(np.shape(values[site])) for site in group.scale_sites}
+    if not all(given_value(site, law) for site, law in laws.items()):
+        raise ValueError(
+            f"A handler or the draws hold {name!r}, but it is worked out from "
+            f"{', '.join(laws)}, which they do not hold. Pass all the posterior draws, or give "
+            f"{name!r} a prior in `priors`."
+        )

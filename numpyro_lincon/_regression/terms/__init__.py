@@ -1,0 +1,42 @@
+"""The kinds of term, each in one file behind the protocol of protocol.py."""
+
+from ..design import Covariate
+from .composition import Composition
+from .field import field_site
+from .groups import GroupEffects, default_sd_prior, effect_directions
+from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge, shown
+from .ridge import CHUNK, SITE, LargeRidge, Pool, is_small
+from .site import constrained_site, distribution_site
+from .slopes import PER_SD, joint_slopes, per_sd
+from .spline import SplineBasis
+
+CALLS: dict[str, type[Covariate]] = {
+    "composition": Composition,
+}
+"""The calls in a formula that make a kind of term."""
+
+__all__ = [
+    "CALLS",
+    "CHUNK",
+    "PER_SD",
+    "SITE",
+    "Coefficients",
+    "Composition",
+    "GroupEffects",
+    "LargeRidge",
+    "Pool",
+    "PrintedLine",
+    "PriorContext",
+    "SplineBasis",
+    "TermPrior",
+    "WeakRidge",
+    "constrained_site",
+    "default_sd_prior",
+    "distribution_site",
+    "effect_directions",
+    "field_site",
+    "is_small",
+    "joint_slopes",
+    "per_sd",
+    "shown",
+]

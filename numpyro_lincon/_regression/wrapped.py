@@ -1,0 +1,62 @@
+"""Find a regression under the handlers that a user has put around it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpyro import handlers
+
+from .._base.types import Draws, Model
+from .._inference.coordinates import start_at
+from .model import Regression, specification_of
+
+FAR_IN_WIDTHS = 2.0
+"""A response is far from the priors if its level lies this many of their sds from their centre."""
+
+
+def _layers(model: Any) -> Iterator[Any]:
+    """The model and each one inside it, through the handlers that only hold or start sites."""
+    yield model
+    is_holder = isinstance(model, handlers.condition | handlers.do | handlers.substitute)
+    if isinstance(model, start_at) or (is_holder and isinstance(model.data, Mapping)):
+        yield from _layers(model.fn)
+
+
+def regression_in(model: Model | None) -> Regression | None:
+    """The model's `Regression`, under any `condition`, `do`, `substitute` or `start_at`."""
+    *_, innermost = _layers(model)
+    return innermost if isinstance(innermost, Regression) else None
+
+
+def held_values(model: Model) -> Draws:
+    """The values that those handlers hold, by site. The outermost one that names a site wins."""
+    held: Draws = {}
+    for layer in _layers(model):
+        held = dict(getattr(layer, "data", {})) | held
+    return {name: x for name, x in held.items() if x is not None}
+
+
+def far_from_priors(model: Model, y: Any) -> np.ndarray:
+    """For each response along the first axis, whether it is far from the one that set the priors.
+
+    That is so if its level lies outside the intercept's prior, or if it varies more than the
+    slopes' priors allow. It is never so for a model that is no `Regression`, or without a default.
+    """
+    regression, is_far = regression_in(model), np.zeros(len(y), bool)
+    if regression is None or not specification_of(regression).predictor.ridges:
+        return is_far
+    found = specification_of(regression)
+    side, own = found.side, found.predictor.context.scale
+    reach = own.width * found.predictor.context.reach
+    for i, values in enumerate(np.asarray(y)):
+        try:
+            response = found.response.replaced(values, len(side.rows))
+            scale = found.family.scale(response, side.fitted.offset, side.weights)
+        except (TypeError, ValueError):
+            continue  # The batch itself reports a response that cannot be fitted.
+        is_far[i] = (
+            abs(scale.location - own.location) > FAR_IN_WIDTHS * reach or scale.spread > reach
+        )
+    return is_far
