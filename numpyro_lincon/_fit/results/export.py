@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -27,9 +26,6 @@ from .origin import Axes, Origin
 from .prediction import replicated_data
 from .simulation import simulate
 
-COORDINATES = re.compile(r"_(base|part\d+)$")
-"""The endings of the sites that only a sampler cares about."""
-
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
     """Each draw's statistics, under the names that ArviZ looks for."""
@@ -47,7 +43,7 @@ def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
 
 def sampled_groups(samples: Group, statistics: Group, origin: Origin) -> dict[str, Group]:
     """ArviZ's groups that need no model: the posterior and the sampler's statistics."""
-    coordinates = {name for name in origin.helpers if COORDINATES.search(name)}
+    coordinates = {name for name, role in origin.helpers.items() if role == "coordinates"}
     if "tree_depth" in statistics:
         is_deepest = statistics["tree_depth"] >= MAX_TREE_DEPTH
         statistics = {"reached_max_treedepth": is_deepest, **statistics}

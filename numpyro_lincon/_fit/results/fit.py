@@ -25,10 +25,10 @@ from .fitted_model import FittedModel, joined_chains, running
 from .origin import Origin, lost_arguments, outside_data, warn_of_changed_data
 from .prediction import predict
 from .predictive_check import frequencies
-from .printing import own_sites, scale_sites, short_table
+from .printing import own_sites, scale_quantities, short_table
 from .quantity import Quantity, whole_table
 from .replicates import plot_frequencies
-from .storage import FORMAT, format_of, pack_origin, unpack_origin
+from .storage import FIT_FORMAT, format_of, pack_origin, unpack_origin, with_old_roles
 from .summary import PROB, Summary
 from .table import PrintedTable, as_html
 
@@ -306,7 +306,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format": FORMAT,
+            "format": FIT_FORMAT,
             "samples": {name: np.asarray(x) for name, x in self.samples.items()},
             "converged": self.converged,
             "diagnostics": self.diagnostics,
@@ -322,7 +322,8 @@ class Fit:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if format_of(state) == 1:
+        version = format_of(state, FIT_FORMAT)
+        if version == 1:
             vars(self).update(state)
         else:
             vars(self).update(
@@ -331,6 +332,8 @@ class Fit:
             self._origin = unpack_origin(state["origin"])
             self._checks = {name: Convergence(**found) for name, found in state["checks"].items()}
             self._statistics, self._outside_data = state["statistics"], state["outside_data"]
+        if version < 3:
+            self._origin = with_old_roles(self._origin)
         # The draws must open even in a program that does not define the model.
         model = unpack(state["model"])
         self.model, self._lost_model = (None, model) if isinstance(model, Lost) else (model, None)
@@ -360,7 +363,7 @@ class Fit:
         )
 
     def _tables(self) -> list[PrintedTable]:
-        scales = [self._quantity(name) for name in scale_sites(self._origin)]
+        scales = scale_quantities(self._origin, self._quantity)
         sites = short_table([self._quantity(name) for name in self._sites(None)], "")
         return [sites, short_table(scales, "scales")] if scales else [sites]
 

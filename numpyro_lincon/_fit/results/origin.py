@@ -17,6 +17,7 @@ from numpyro.primitives import Messenger
 from ..._base.input import Axis, listing
 from ..._base.pickles import Lost
 from ..._base.types import Arguments, Model
+from ..._priors.handlers import Role
 
 Axes: TypeAlias = tuple[Axis | None, ...]
 """The levels along the last axes of a site."""
@@ -26,6 +27,7 @@ class Origin(NamedTuple):
     """The arguments that the model was fitted to, and what it said of its sites.
 
     Attributes:
+        helpers: the role of each site that a prior made for itself.
         notes: what a reader of the fit should know, such as why it has not converged.
         in_float64: whether the fit went on in float64, although JAX's setting was float32.
     """
@@ -34,14 +36,14 @@ class Origin(NamedTuple):
     kwargs: Arguments
     order: list[str]
     axes: dict[str, Axes]
-    helpers: set[str]
+    helpers: Mapping[str, Role]
     discrete: list[str]
     notes: tuple[str, ...] = ()
     in_float64: bool = False
 
 
 def lost_arguments(origin: Origin) -> dict[Any, Lost]:
-    """By position or name, the arguments that did not survive pickling."""
+    """The arguments that did not survive pickling, by position or name."""
     every = [*enumerate(origin.args), *origin.kwargs.items()]
     return {key: value for key, value in every if isinstance(value, Lost)}
 

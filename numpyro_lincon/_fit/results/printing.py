@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..._base.types import Model
 from ..._regression import predictor_of
@@ -14,9 +14,6 @@ from .table import PrintedTable, Row, table_of
 
 ROWS_PRINTED, ROWS_AT_EACH_END = 10, 3
 """Printing a fit shows a site of up to ten entries whole, and otherwise its two ends."""
-
-SCALES = ("_tau", "_sigma", "_rho", "_r2", "_corr")
-"""The endings of the priors' own sites that say how large a term is, or how it is shared out."""
 
 
 def own_sites(origin: Origin, model: Model | None) -> list[str]:
@@ -31,9 +28,18 @@ def _site_order(model: Model | None) -> list[str]:
     return [term.label for term in predictor_of(regression).structure.terms] if regression else []
 
 
-def scale_sites(origin: Origin) -> list[str]:
+def scale_quantities(origin: Origin, quantity: Callable[[str], Quantity]) -> list[Quantity]:
     """The priors' own sites that say how large a term is, or how it is shared out."""
-    return [name for name in origin.order if name in origin.helpers and name.endswith(SCALES)]
+    roles = {name: origin.helpers.get(name) for name in origin.order}
+    return [
+        _above_diagonal(quantity(name)) if role == "correlation" else quantity(name)
+        for name, role in roles.items()
+        if role in ("scale", "correlation")
+    ]
+
+
+def _above_diagonal(site: Quantity) -> Quantity:
+    return site._replace(picked=site.picked[site.positions[:, -2] < site.positions[:, -1]])
 
 
 def short_table(sites: Sequence[Quantity], corner: str) -> PrintedTable:
@@ -42,20 +48,9 @@ def short_table(sites: Sequence[Quantity], corner: str) -> PrintedTable:
     omitted = {}
     for site in sites:
         entries = site.picked
-        if _is_correlation(site):
-            entries = entries[site.positions[:, -2] < site.positions[:, -1]]
         if len(entries) > ROWS_PRINTED:
             rows |= rows_of([site._replace(picked=entries[:ROWS_AT_EACH_END])], PROB)
             omitted[next(reversed(rows))] = len(entries) - 2 * ROWS_AT_EACH_END
             entries = entries[-ROWS_AT_EACH_END:]
         rows |= rows_of([site._replace(picked=entries)], PROB)
     return table_of(rows, PROB, omitted, corner)
-
-
-def _is_correlation(site: Quantity) -> bool:
-    """A correlation matrix says everything above its diagonal."""
-    sizes = [len(axis.levels) for axis in site.axes]
-    if not site.name.endswith("_corr") or len(sizes) != 2 or sizes[0] != sizes[1]:
-        return False
-    first = site.draws[0, 0].reshape(sizes)
-    return bool(abs(first - first.T).max() < 1e-5 and abs(first.diagonal() - 1).max() < 1e-5)

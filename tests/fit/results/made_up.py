@@ -24,7 +24,7 @@ def fit_of(model, draws, *args, converged=True, discrete=(), notes=(), in_float6
         kwargs=kwargs,
         order=list(samples),
         axes=names.axes,
-        helpers=names.helpers,
+        helpers=names.roles,
         discrete=list(discrete),
         notes=notes,
         in_float64=in_float64,

@@ -95,6 +95,6 @@ def test_levels_that_do_not_pickle_keep_their_names():
 
 def test_a_later_format_is_refused_by_name():
     state = fit_of(lambda: None, {"a": around(0.0, 1)}).__getstate__()
-    assert state["format"] == 2
-    with pytest.raises(pickle.UnpicklingError, match=r"format 3.*Upgrade"):
-        lc.Fit.__new__(lc.Fit).__setstate__({**state, "format": 3})
+    assert state["format"] == 3
+    with pytest.raises(pickle.UnpicklingError, match=r"format 4.*Upgrade"):
+        lc.Fit.__new__(lc.Fit).__setstate__({**state, "format": 4})
