@@ -13,9 +13,9 @@ import numpy as np
 from ..._base.threads import tracing
 from ..._base.tracing import in_64_bits
 from ..._base.types import Model
-from ..._inference.coordinates import start_at, whole_plates
+from ..._inference.coordinates import whole_plates
 from ..._priors.handlers import krige_large_tables
-from ..._regression import Regression, predictor_of
+from ..._regression import Regression, regression_in
 from .averaging import FormulaFit
 from .origin import Origin, lost_arguments
 
@@ -81,14 +81,7 @@ class FittedModel(NamedTuple):
         self.on_fitted_data()  # This raises if any argument was lost.
         given = inspect.signature(model).bind(*origin.args, **origin.kwargs).arguments
         chains = len(next(iter(self.samples.values())))
-        return FormulaFit.of(predictor_of(model), self.draws, chains, given)
-
-
-def regression_in(model: Model | None) -> Regression | None:
-    """The `Regression` under any `start_at`."""
-    while isinstance(model, start_at):
-        model = model.fn
-    return model if isinstance(model, Regression) else None
+        return FormulaFit.of(self.model, self.draws, chains, given)
 
 
 def joined_chains(samples: Group) -> Group:

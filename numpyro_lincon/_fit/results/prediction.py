@@ -41,7 +41,7 @@ def predict(
         draws, held = fitted.draws, held_parameters(fitted)
         if fitted.regression:
             # A formula checks its own table, and each of its latents is picked by a code.
-            bound = partial(extended, *args, **kwargs)
+            bound = partial(_OtherRows(extended), *args, **kwargs)
             return simulate(rng_key, bound, draws, fitted.num_draws, held)
         if not _is_fitted_data(fitted, args, kwargs):
             extended = _OtherRows(extended)

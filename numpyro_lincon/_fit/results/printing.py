@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from ..._base.types import Model
-from ..._regression import predictor_of
-from .fitted_model import regression_in
+from ..._regression import regression_in, specification_of
 from .origin import Origin
 from .quantity import Quantity
 from .summary import PROB, rows_of
@@ -25,7 +24,7 @@ def own_sites(origin: Origin, model: Model | None) -> list[str]:
 def _site_order(model: Model | None) -> list[str]:
     """A formula's terms as they were written. They were drawn in an order that suits the priors."""
     regression = regression_in(model)
-    return [term.label for term in predictor_of(regression).structure.terms] if regression else []
+    return [term.label for term in specification_of(regression).side.terms] if regression else []
 
 
 def scale_quantities(origin: Origin, quantity: Callable[[str], Quantity]) -> list[Quantity]:

@@ -61,3 +61,13 @@ def test_a_formula_keeps_its_held_terms():
     np.testing.assert_allclose(found["y_mean"][:, 0] - found["intercept"], 6 - 3 + 1, atol=1e-4)
     assert_moments(found["y"] - found["y_mean"], 0, 0.25)
     assert (found["x"] == 2).all()
+
+
+@pytest.mark.slow
+def test_a_formula_whose_response_is_conditioned_predicts_other_rows():
+    model = condition(lc.Regression("y ~ x", {"y": Y[::-1], "x": Y}), {"y": Y, "sigma": 0.01})
+    fit = lc.fit(0, model, progress_bar=False)
+    assert data_of(fit) == {"y"}
+    np.testing.assert_allclose(fit.predict(0, {"x": [2.0, 3]})["y"].mean(0), [2, 3], atol=0.01)
+    np.testing.assert_allclose(fit.effect("x", at={"x": [2.0]}).draws.mean(), 2, atol=0.01)
+    assert fit.plot_replicates().axes[0].get_xlabel() == "y"
