@@ -4,6 +4,7 @@ from ..formula import nearest
 from .binomial import Binomial
 from .categorical import Multinomial
 from .family import Family, PredictorScale, scale_prior
+from .gamma import Gamma
 from .gaussian import Gaussian
 from .links import IDENTITY
 from .merged import MergedRows
@@ -21,6 +22,7 @@ FAMILIES: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "categorical": Multinomial,
     "ordinal": Ordinal,
+    "gamma": Gamma,
 }
 
 _OTHER_NAMES = {"normal": "gaussian", "bernoulli": "binomial", "logistic": "binomial"}
