@@ -9,9 +9,11 @@ from .ridge import CHUNK, SITE, LargeRidge, Pool, is_small
 from .site import constrained_site, distribution_site
 from .slopes import PER_SD, joint_slopes, per_sd
 from .spline import SplineBasis
+from .versus import Versus
 
 CALLS: dict[str, type[Covariate]] = {
     "composition": Composition,
+    "versus": Versus,
 }
 """The calls in a formula that make a kind of term."""
 
