@@ -58,6 +58,7 @@ def spoiled(column, value, count=3):
         ("food ~ x", {}, "holds labels.*categorical"),
         ("y ~ x", {"family": "poisson"}, "must hold counts.*60 rows"),
         ("k ~ x", {"family": "binomial"}, "cbind"),
+        ("k ~ x", {"family": "gamma"}, "zero or negative in 3 rows.*negative_binomial"),
         ("cbind(k, k - n) ~ x", {"family": "binomial"}, "'k - n' in .* negative"),
         ("cbind(k, n) ~ x", {}, "several columns"),
         ("y ~ x", {"family": "categorical"}, "labels or integers"),

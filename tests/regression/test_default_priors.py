@@ -33,6 +33,7 @@ LAWS = {
     "binomial": (lambda eta, e: stats.bernoulli(expit(eta)), []),
     "poisson": (lambda eta, e: stats.poisson(np.exp(eta)), []),
     "negative_binomial": (lambda eta, e: stats.nbinom(np.exp(e[0]), expit(e[0] - eta)), [1.0]),
+    "gamma": (lambda eta, e: stats.gamma(np.exp(e[0]), 0, np.exp(eta - e[0])), [1.0]),
     "ordinal": (ordinal_shares, [0.7]),
     "categorical": (lambda eta, e: three_shares(eta, e[0] + e[1] * eta), [0.0, 0.5]),
 }
@@ -50,7 +51,11 @@ def simulate(family, design, seed):
     """A formula, its data, and the maximum-likelihood slope of `x` with its standard error."""
     rng, size = np.random.default_rng(seed), 400
     effect = rng.choice([0.5, 1.0, 2.0])
-    if design == "skewed":
+    if design == "skewed" and family == "gamma":
+        # Its far rows would fall below the least float, so they are all as far as each other.
+        x = rng.random(size) < 0.02
+        data, columns, truth = {"x": 1.0 * x}, np.c_[np.ones(size), x], [1.5, -30 * effect]
+    elif design == "skewed":
         # Behind a log link the far rows fall to zero, and behind a logit they saturate.
         x = np.exp(rng.uniform(2, 3.5) * rng.normal(size=size))
         data, columns, truth = {"x": x}, np.c_[np.ones(size), x], [1.5, -effect]

@@ -58,6 +58,7 @@ FAMILIES = {
         COUNTS, COUNTS.sum(1), softmax(eta, 1)
     ),
     "ordinal stars": ordinal,
+    "gamma y": lambda eta, s: stats.gamma.logpdf(DATA.y, s["shape"], 0, np.exp(eta) / s["shape"]),
 }
 
 
