@@ -36,7 +36,7 @@ def apply_step(step: Any, values: Sequence[Numeric]) -> list[Numeric]:
 def without_refs(traced: Any) -> Any:
     """The same program, with a new array for each change to a `jax.new_ref` that it makes."""
     program = getattr(traced, "jaxpr", traced)
-    made = (x for step in program.eqns for x in step.outvars)
+    made = (x for step in program.eqns if step.effects for x in step.outvars)
     if not any(map(_is_ref, made)) or any(map(_is_ref, program.invars)):
         return traced
     closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())

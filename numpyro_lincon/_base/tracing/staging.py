@@ -56,7 +56,6 @@ class Staged:
     With `lifts_numbers`, so have the floats in it, at a small cost in speed.
 
     Attributes:
-        constants: those arrays, to be passed back in as the first argument.
         outputs: the shapes and dtypes of what it returns.
     """
 
@@ -66,20 +65,27 @@ class Staged:
         # A new function each time keeps JAX from returning an earlier trace, with earlier data.
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         self._traced, self.outputs = trace(*examples)
-        self._flow = flow = Flow(self._traced, opened=())
-        self._steps = needed_steps(flow.outputs, also=flow.effects)
-        used = dict.fromkeys([*(x for call in self._steps for x in call.inputs), *flow.outputs])
-        closed_over = set(map(id, self._traced.consts))
-        self._lifted = [
-            x
-            for x in used
-            if x.name == "constant"
-            if id(x.constant) in closed_over or (lifts_numbers and x.kind == "f")
-        ]
-        self.constants = [
-            x.constant if id(x.constant) in closed_over else np.asarray(x.constant, x.aval.dtype)
-            for x in self._lifted
-        ]
+        self._lifts_numbers = lifts_numbers
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return Flow(self._traced, opened=())
+
+    @cached_property
+    def _lifted(self) -> dict[Node, Numeric]:
+        closed_over, lifted = set(map(id, self._traced.consts)), {}
+        steps = needed_steps(self._flow.outputs, also=self._flow.effects)
+        for x in (*(x for call in steps for x in call.inputs), *self._flow.outputs):
+            if x.name == "constant" and id(x.constant) in closed_over:
+                lifted[x] = x.constant
+            elif x.name == "constant" and x.kind == "f" and self._lifts_numbers:
+                lifted[x] = np.asarray(x.constant, x.aval.dtype)
+        return lifted
+
+    @property
+    def constants(self) -> list[Numeric]:
+        """The arrays that were set apart, to be passed back in as the first argument."""
+        return list(self._lifted.values())
 
     def __call__(self, constants: list[Array], *args: PyTree) -> PyTree:
         return self._result(self._known(constants, args))
@@ -121,7 +127,7 @@ class Staged:
         known = self._known(constants, fixed)
         remaining = [x for x in self._flow.inputs if x not in known]
         varying, early = set(remaining), []
-        for call in self._steps:
+        for call in needed_steps(self._flow.outputs, also=self._flow.effects):
             if call.step.effects or not varying.isdisjoint(call.inputs):
                 varying.update(call.outputs)
             # XLA fuses these two into their users, which is cheaper than reading a stored copy.
