@@ -5,7 +5,7 @@ from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Slot, TracedFunction, slots_in
 from .host import HostFlow, HostRun, as_declared
 from .indexing import MANY_ROWS, with_cheap_indexing
-from .linearity import Dependence, Gain, Kind, Multiple, as_multiple, find_gains, scalar_factors
+from .linearity import Dependence, Gain, Kind, Multiple, as_multiple, find_gains
 from .numpy_rules import cast, greatest_starts
 from .precision import forget_conversions, in_64_bits
 from .primitives import Pattern, with_inner_steps
@@ -55,7 +55,6 @@ __all__ = [
     "in_this_context",
     "needed_steps",
     "release_freed_memory",
-    "scalar_factors",
     "slots_in",
     "small_product",
     "sources_of",

@@ -197,26 +197,3 @@ def as_multiple(value: Any) -> Multiple | None:
     ones = {x.variable: one for x, one in multiple.ones().items()}
     is_cheap = all(x.has_rules or x.primitive.rule for x in ancestors([value.variable], ones))
     return None if is_cheap and not (HostRun(ones)(value.variable) > 0).all() else multiple
-
-
-def scalar_factors(graph: TracedFunction, value: Any) -> list[tuple[Slot, float]] | None:
-    """Numbers and their powers, whose product times positive constants is `value`, or None."""
-
-    def factors(x: Node, power: float) -> list[tuple[Slot, float]] | None:
-        if not x.sources:
-            return []
-        if math.prod(x.shape) == 1:
-            return [(Slot(x), power)]
-        if x.name not in _POWERS or not _keeps_dtype(x):
-            return None
-        parts = [factors(y, power * p) for y, p in zip(x.inputs, _POWERS[x.name], strict=True)]
-        found = [pair for part in parts for pair in part or ()]
-        # Two numbers under one root may both be negative, and then neither has a root of its own.
-        return None if None in parts or (x.name.endswith("sqrt") and len(found) > 1) else found
-
-    found = factors(value.variable, 1) if isinstance(value, Slot) else []
-    if not found:
-        return found
-    ones = {x.variable: np.ones(x.shape) for x, _ in found}
-    is_cheap = all(x.has_rules or x.primitive.rule for x in ancestors([value.variable], ones))
-    return None if is_cheap and not (HostRun(ones)(value.variable) > 0).all() else found

@@ -24,8 +24,8 @@ from .host import NUMPY_WORK, HostFlow, HostRun, numpy_work
 from .programs import Jaxpr, all_steps, constants
 from .turns import factorizes_stacks, in_turn
 
-PROGRAMS_KEPT = 18
-"""A NUTS fit has up to three programs, which hold over 100 MB, so this many serve the last six."""
+PROGRAMS_KEPT = 24
+"""A NUTS fit has up to four programs, which hold over 100 MB, so this many serve the last six."""
 
 SMALL_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """XLA's matrix library is worth its dispatch for products, but doubles the time of a small gradient
