@@ -1,5 +1,6 @@
 """Find what is wrong with a model or its data, before any fit or prediction."""
 
 from .model import NeedsFloat64, check_batch, check_model
+from .ranges import check_indices
 
-__all__ = ["NeedsFloat64", "check_batch", "check_model"]
+__all__ = ["NeedsFloat64", "check_batch", "check_indices", "check_model"]

@@ -6,9 +6,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import lax
+from numpyro import handlers
+from numpyro.infer import Predictive
 
+from ..._base.arrays import is_concrete
 from ..._base.input import listing
 from ..._base.tracing import (
     Call,
@@ -20,11 +26,15 @@ from ..._base.tracing import (
     greatest_starts,
     needed_steps,
 )
+from ..._base.types import Draws, Model
 from .reach import spread
 from .survey import RANDOM, Survey
 
 LEAST_RUN = 4
 """Fewer labels than this may well be consecutive by chance."""
+
+LAWS = "(laws)"
+"""The site that stands for all that a prediction's distributions are given."""
 
 
 class IndexOutOfRange(IndexError, ValueError):
@@ -138,6 +148,34 @@ class IndexCheck:
             f"of shape {node.inputs[0].shape}. {self._suspects(node)}Drop or mask those rows, or "
             "give them a level of their own. If you mean the last entry, use its positive code."
         )
+
+
+def check_indices(model: Model, draws: Draws) -> None:
+    """Raise if `model`, which takes no arguments, indexes out of range given the first of `draws`.
+
+    Trial values cannot show an index that is drawn at random, or a draw that is too short for it.
+    """
+
+    def with_laws() -> None:
+        sites = handlers.trace(model).get_trace().values()
+        arrays = jax.tree.leaves([site["fn"] for site in sites if site["type"] == "sample"])
+        floats = (x for x in arrays if not is_concrete(x) and jnp.issubdtype(x.dtype, jnp.floating))
+        numpyro.deterministic(LAWS, sum(map(jnp.sum, floats), jnp.zeros(())))
+
+    def predicted(_: object) -> None:
+        first = {name: jnp.asarray(x[:1]) for name, x in draws.items()}
+        # A key that is an array counts among the data, so what is drawn with it is read too.
+        key = jnp.asarray(np.zeros(2, np.uint32))
+        with handlers.block():
+            sites = first | Predictive(with_laws, first, num_samples=1)(key)
+        numpyro.factor(LAWS, sites.pop(LAWS))
+        for name, x in sites.items():
+            numpyro.deterministic(name, x[0])
+
+    survey = Survey(predicted, {}, densities=False)
+    for fault in IndexCheck(survey).faults(HostRun(survey.inputs([])), {}, is_fit=False):
+        if fault.is_out_of_range:
+            raise IndexOutOfRange(fault.message)
 
 
 def _is_worth_reading(indices: list[Node]) -> bool:
