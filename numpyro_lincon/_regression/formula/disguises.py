@@ -14,6 +14,8 @@ PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DRESSED_NUMBER = re.compile(r"[-+\u2212(]?[$€£¥]?\s?-?(?:\d[\d.,'\s]*|[.,]\d+)\s?[%$€£¥]?[-)]?")
 _SIGN_OR_COMMA = re.compile(r"[-,\u2212(]")
 _GAP_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "nd", "missing", ".", "-", "--", "?"}
+_SPREADSHEET_ERRORS = {"#DIV/0!", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+_GAP_MARKS |= set(map(str.casefold, _SPREADSHEET_ERRORS))
 
 MOST_NUMBERED_LEVELS = 12
 """Text such as "1", "2", "3" is taken for labels up to this many, the number of months."""
@@ -32,19 +34,7 @@ DATE = re.compile(rf"(?:{'|'.join(_DAYS)})(?:[t ]{_TIME})?|{_TIME}", re.IGNORECA
 _MEASUREMENT = re.compile(r"[-+<>\u2212]?(?:\d[\d.,]*|\.\d+)\s*([^\W\d_]\D*[23]?|°\w?)")
 
 _MISSING_MARKS = {"NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT"}
-_MISSING_MARKS |= {
-    "NULL",
-    "null",
-    "\\N",
-    "#DIV/0!",
-    "#VALUE!",
-    "#NUM!",
-    "#NULL!",
-    ".",
-    "?",
-    "-",
-    "--",
-}
+_MISSING_MARKS |= {"NULL", "null", "\\N", ".", "?", "-", "--", *_SPREADSHEET_ERRORS}
 _REGIONS = {"eu", "emea", "apac", "latam", "europe", "asia", "africa", "oceania", "row"}
 
 CONVERT = (

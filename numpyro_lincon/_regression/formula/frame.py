@@ -142,7 +142,7 @@ class Frame:
         names: the columns' names, as text.
     """
 
-    def __init__(self, data: Any, as_released: bool = True) -> None:
+    def __init__(self, data: Any, as_released: bool = False) -> None:
         if not is_frame(data) and not isinstance(data, Mapping):
             raise TypeError(
                 "`data` must be a pandas or polars DataFrame, an Arrow table or a mapping of "

@@ -34,7 +34,7 @@ def read_formula(
     names: Sequence[str],
     weights: str | None = None,
     calls: Collection[str] = ("composition",),
-    as_released: bool = True,
+    as_released: bool = False,
 ) -> Formula:
     """A formula's parts, which are not fitted yet.
 
@@ -307,16 +307,12 @@ class _FormulaReader:
                 )
             else:
                 parts.append(self._expression(argument))
-        parts = list(dict.fromkeys(parts))
-        if call.text == "composition":
-            label = "composition"
-            if len(parts) < 2:
-                raise error_at(
-                    call, f"a composition needs two parts, but has {len(parts)}. Name more."
-                )
-            if set(options) - {"pseudocount"} or options.get("pseudocount", 0) < 0:
-                raise error_at(call, "the one option is a number from 0 up, as in pseudocount=0.5.")
-        return Atom(call.text, tuple(parts), tuple(sorted(options.items())), label)
+        return Atom(
+            kind=call.text,
+            parts=tuple(dict.fromkeys(parts)),
+            options=tuple(sorted(options.items())),
+            label=label,
+        )
 
     def _literal(self, argument: list[Token]) -> Any:
         try:

@@ -37,10 +37,6 @@ class Atom:
     def minds_margin(self) -> bool:
         return self.kind == "plain" and self.parts[0].minds_margin
 
-    @property
-    def pseudocount(self) -> float:
-        return float(dict(self.options).get("pseudocount", 0.0))
-
 
 Product: TypeAlias = tuple[Atom, ...]
 """The variables of one term. The intercept has none."""

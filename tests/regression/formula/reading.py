@@ -19,11 +19,11 @@ def table(name):
 
 
 def rows_of(data, names):
-    return read_rows(Frame(data, as_released=False), names, "Fill them in.")
+    return read_rows(Frame(data), names, "Fill them in.")
 
 
 def fitted(text, data, weights=None):
-    formula = read_formula(text, Frame(data).names, as_released=False)
+    formula = read_formula(text, Frame(data).names)
     names = [name for atom in [formula.response, *formula.atoms] for name in atom.columns]
     return formula.fitted(rows_of(data, names), weights)
 

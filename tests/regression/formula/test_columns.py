@@ -29,7 +29,7 @@ def factor(column, text="g", is_asked=False):
 
 
 def encode(found, column):
-    rows = read_rows(Frame({"g": column}, as_released=False), "g", "Fill them in.", groups="g")
+    rows = read_rows(Frame({"g": column}), "g", "Fill them in.", groups="g")
     return found.encode(rows, allow_new=True).tolist()
 
 
@@ -100,7 +100,7 @@ def test_measurements_in_text_are_no_factor(column, message):
     ],
 )
 def test_long_ids_keep_their_digits_beside_a_gap(column):
-    rows = read_rows(Frame({"g": column}, as_released=False), "g", None)
+    rows = read_rows(Frame({"g": column}), "g", None)
     assert (rows.num_dropped, rows.columns["g"].as_labels()[1]) == (1, tuple(IDS))
 
 
@@ -221,6 +221,11 @@ def test_a_wrong_separator_is_named(mark):
     with pytest.raises(ValueError, match="wrong separator") as caught:
         fitted("y ~ x", data)
     assert f"sep={mark!r}" in str(caught.value)
+
+
+def test_numbers_with_a_spreadsheets_error_are_no_factor():
+    with pytest.warns(UserWarning, match="#DIV/0!"), pytest.raises(ValueError, match="as text"):
+        factor(["0.5", "1.5", "#DIV/0!"] * 4)
 
 
 def test_a_partly_labelled_scale_keeps_its_order():

@@ -17,7 +17,7 @@ NEW = pd.concat([LARGE[[*"xzk"]].head(3), pd.DataFrame(FROM_R["beyond"])])
 
 
 def terms_of(text, names="yabdxz"):
-    formula = read_formula(f"y ~ {text}", list(names), as_released=False)
+    formula = read_formula(f"y ~ {text}", list(names))
     return [":".join(atom.label for atom in term) or "1" for term in formula.terms]
 
 
@@ -222,7 +222,7 @@ def test_a_fault_is_named(text, message):
 
 def test_a_call_keeps_its_columns_and_options_for_its_own_file():
     text = "y ~ . + pair('o*', log(x), k=2 + 3, shape=c('up', 'flat'), open=TRUE)"
-    formula = read_formula(text, ["y", "o1", "o2", "x", "z"], calls=["pair"], as_released=False)
+    formula = read_formula(text, ["y", "o1", "o2", "x", "z"], calls=["pair"])
     other, call = formula.atoms
     assert (other.label, call.kind, call.label) == ("z", "pair", text[8:])
     assert [part.label for part in call.parts] == ["o1", "o2", "log(x)"]
@@ -235,7 +235,7 @@ def test_a_stored_formula_is_plain_and_gives_the_same_values():
     stored = pickle.dumps(formula.stored())
     assert not any(word in stored for word in (b"lincon", b"formulaic", b"scipy", b"pandas"))
     again = Formula.restored(pickle.loads(stored))
-    assert again == formula == read_formula(text, list(LARGE), as_released=False)
+    assert again == formula == read_formula(text, list(LARGE))
     for old, new in zip(formula.atoms, again.atoms, strict=True):
         first, second = (atom.parts[0].evaluate(rows).decoded() for atom in (old, new))
         np.testing.assert_array_equal(first, second)
