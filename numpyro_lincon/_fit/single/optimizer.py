@@ -18,7 +18,7 @@ from jax import Array
 
 from ..._base.tracing import compile_in
 from ..._base.types import PyTree
-from ..._inference.for_numpyro import ScaleField, draw_from_field
+from ..._inference import ScaleField, draw_from_field
 from ..._inference.sampling import Driver
 from .progress import Progress
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._base.input import listing
 from ..._base.types import Arguments, Model
+from ..._inference import ScaleField
 from ..._inference.coordinates import Blueprint, Subsampled, Target, whole_plates
 from ..._inference.diagnostics import Outcome, Verdict
-from ..._inference.for_numpyro import ScaleField, refuse_discrete
+from ..._inference.for_numpyro import refuse_discrete
 from ..._inference.sampling import Driver
 from .approximation import CHECK_CHAINS, LEAST_CHECKED_DRAWS, check_approximation
 from .optimizer import GuideRun

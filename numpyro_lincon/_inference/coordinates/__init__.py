@@ -8,12 +8,20 @@ from .agreement import (
     with_other_last_digits,
 )
 from .blueprint import Blueprint, Subsampled
-from .coordinates import InFittedCoordinates, Information, InformationBySite
-from .diagonals import EXACT_LIMIT, diagonals, projector
-from .gaussians import FittedRun, Split, Stacking, run_fitted, split_latents
-from .model_view import ModelView, feasible_value, is_latent
+from .coordinates import Information, InformationBySite
+from .diagonals import EXACT_LIMIT, derivatives, diagonals, projector
+from .gaussians import Stacking
+from .model_view import (
+    feasible_value,
+    is_discrete_latent,
+    is_latent,
+    is_unbounded,
+    latent_shapes,
+    subsampled_plates,
+)
 from .plain import PlainTarget
-from .plates import view_of_all_data, whole_plates
+from .plates import whole_plates
+from .roles import Roles
 from .start import start_at
 from .target import Coordinates, Place, Refit, Target
 
@@ -22,29 +30,28 @@ __all__ = [
     "Blueprint",
     "Coordinates",
     "Evaluated",
-    "FittedRun",
-    "InFittedCoordinates",
     "Information",
     "InformationBySite",
-    "ModelView",
     "Place",
     "PlainTarget",
     "Refit",
-    "Split",
+    "Roles",
     "Stacking",
     "Subsampled",
     "Target",
+    "derivatives",
     "diagonals",
     "disagreements",
     "feasible_value",
+    "is_discrete_latent",
     "is_latent",
+    "is_unbounded",
+    "latent_shapes",
     "lines_through",
     "matches_model",
     "projector",
-    "run_fitted",
-    "split_latents",
     "start_at",
-    "view_of_all_data",
+    "subsampled_plates",
     "whole_plates",
     "with_other_last_digits",
 ]

@@ -36,8 +36,14 @@ from ..._priors.handlers import (
     unwrap,
 )
 from .energies import LOCATION_SCALE, energy_of, is_plain, misfit_of, standard_law
-from .gaussians import latent_shapes
-from .model_view import ModelView, UnusedEntries, feasible_value, is_latent, subsampled_plates
+from .model_view import (
+    Enumeration,
+    UnusedEntries,
+    feasible_value,
+    is_latent,
+    latent_shapes,
+    subsampled_plates,
+)
 from .start import StartingPoint, given_starts, origin_of, start_of
 
 
@@ -203,14 +209,14 @@ class Blueprint:
         self._written = lambda: handlers.seed(model, 0)(*args, **kwargs)
         self._model = self._written if as_written else total_density_only(self._written)
         self._adapt, self._record_bases = adapt, record_bases
-        self._view: ModelView | None = None
+        self._view: Enumeration | None = None
         self._candidates: Collection[str] | None = None if adapt else ()
         self.has_numbers = any(map(_is_float, jax.tree.leaves((args, kwargs))))
         with tracing():
             jax.eval_shape(self._survey)
             if self.discrete:
-                self._view = ModelView(self._model, (), {})
-                self._candidates = self._view.sites.keys() if adapt else ()
+                self._view = Enumeration(self._model)
+                self._candidates = self._view.unaffected if adapt else ()
                 jax.eval_shape(lambda: self._survey())
             dtype = jnp.result_type(float)
             examples = {key: jax.ShapeDtypeStruct(s, dtype) for key, s in self.shapes.items()}

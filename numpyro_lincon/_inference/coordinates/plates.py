@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-import jax
 import jax.numpy as jnp
 from numpyro.primitives import Messenger
 
 from ..._base.types import Message, Model
-from .model_view import ModelView
 
 
 class whole_plates(Messenger):
@@ -23,15 +21,3 @@ class whole_plates(Messenger):
         if msg["type"] == "plate" and (self._names is None or msg["name"] in self._names):
             size = msg["args"][0]
             msg.update(args=(size, None), value=jnp.arange(size))
-
-
-def view_of_all_data(view: ModelView) -> ModelView | None:
-    """The view with whole plates, or None if the model was given only one minibatch."""
-    if not view.subsampled:
-        return view
-    try:
-        whole = ModelView(whole_plates(view.model), (), {})
-        jax.eval_shape(whole.potential, whole.latents)
-    except (TypeError, ValueError):
-        return None
-    return whole

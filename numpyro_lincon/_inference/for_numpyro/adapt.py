@@ -16,10 +16,12 @@ from ..._base.arrays import is_concrete
 from ..._base.input import as_count, as_key, as_real, by_label, check_choice, listing, require
 from ..._base.threads import refuse_forked_child
 from ..._base.types import Model, Numeric
-from ..coordinates import EXACT_LIMIT, Information, InformationBySite, ModelView
+from ..._priors.constraints import axes_of
+from ..coordinates import EXACT_LIMIT, Information, InformationBySite
 from .adapted import AdaptedModel
 from .curvature import Measurement, dense_sites, measure
 from .pilot import PILOT_STEPS, find_centre
+from .target import PilotTarget, site_kinds
 
 AUTO_DENSE_LIMIT = 150
 """Dense coordinates cost O(K^3) a gradient, so past this K they must be asked for."""
@@ -67,22 +69,23 @@ def adapt(
     if not callable(model):
         raise TypeError(f"`model` is {model!r:.80}. Call lc.adapt(rng_key, model, *args).")
     model = model.model if isinstance(model, AdaptedModel) else model
-    view = ModelView(model, args, kwargs)
-    if not view.is_constrained:
+    kinds = site_kinds(model, args, kwargs)
+    if not kinds.constrained:
         raise ValueError(
-            f"The model has no constrained site, only {listing(list(view.latents))}. "
+            f"The model has no constrained site, only {listing(list(kinds.latents))}. "
             "Use a prior such as lc.horseshoe, or lc.constrain, or run the model as it is."
         )
-    given = _check_information(information or {}, view)
-    names = [name for name in view.sites if name not in given]
-    if view.in_scan:
+    target = PilotTarget(model, args, kwargs, kinds)
+    given = _check_information(information or {}, target)
+    names = [name for name in target.flat_shapes if name not in given]
+    if kinds.in_scan:
         warnings.warn(
-            f"{listing(view.in_scan)} are inside scan, and stay in plain coordinates.",
+            f"{listing(kinds.in_scan)} are inside scan, and stay in plain coordinates.",
             stacklevel=2,
         )
     if curvature == "auto" and not is_concrete(rng_key, args, kwargs):
         curvature = "diagonal"
-    found, started, measured = _estimate(rng_key, view, names, curvature, pilot_steps)
+    found, started, measured = _estimate(rng_key, target, names, curvature, pilot_steps)
     if is_concrete(measured) and not measured:
         _warn_of_fallback(
             "the likelihood's curvature is not finite at its centre"
@@ -101,31 +104,27 @@ def _warn_of_fallback(reason: str) -> None:
 
 
 def _estimate(
-    rng_key: Array, view: ModelView, names: list[str], curvature: str, steps: int
+    rng_key: Array, target: PilotTarget, names: list[str], curvature: str, steps: int
 ) -> tuple[InformationBySite, Numeric, Numeric]:
     """The information, zero if it failed; whether the pilot started; whether all went well."""
     if not names:
         return {}, True, True
+    shapes = {name: target.flat_shapes[name] for name in names}
     if curvature == "dense":
-        dense_sites({name: view.flat_shapes[name] for name in names})
+        dense_sites(shapes)
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
+    dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= limit]
 
     @jax.jit
     def run(key: Array) -> tuple[dict[str, Measurement], Array, Array]:
         pilot_key = jax.random.split(key)[0]
-        centre, started = find_centre(pilot_key, view, steps)
-        dense = [name for name in names if _can_be_dense(view, name, limit)]
-        found = measure(view, centre, names, dense)
+        centre, started = find_centre(pilot_key, target, steps)
+        found = measure(target, centre, names, dense)
         ok = started & jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
         return jax.tree.map(lambda x: jnp.where(ok, x, 0), found), started, ok
 
     found, started, ok = run(rng_key)
     return {name: _select(m, curvature) for name, m in found.items()}, started, ok
-
-
-def _can_be_dense(view: ModelView, name: str, limit: int) -> bool:
-    shape = view.flat_shapes[name]
-    return len(shape) == 1 and shape[0] <= limit
 
 
 def _select(found: Measurement, curvature: str) -> Information:
@@ -140,24 +139,28 @@ def _select(found: Measurement, curvature: str) -> Information:
     return found.dense if curvature == "dense" or is_collinear else found.diagonal
 
 
-def _check_information(information: Mapping[str, Any], view: ModelView) -> InformationBySite:
+def _check_information(information: Mapping[str, Any], target: PilotTarget) -> InformationBySite:
     checked = {}
     for name, pair in information.items():
         label = f"information[{name!r}]"
-        if name not in view.sites:
-            raise ValueError(f"`{label}` names no site. Use one of {listing(list(view.sites))}.")
+        if name not in target.flat_shapes and target.names.coordinates_of(name):
+            continue  # A handler holds the site, so it keeps its own coordinates.
+        if name not in target.flat_shapes:
+            raise ValueError(f"`{label}` names no site. Use one of {listing(target.roles.terms)}.")
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"`{label}` is {pair!r:.80}. Pass a tuple (h, r); r = h * estimate.")
-        h, r = (as_real(label, by_label(label, x, *view.levels(name))) for x in pair)
+        fn = target.blueprint.parts.priors[name].fn  # type: ignore[union-attr]
+        levels = [axis.levels for axis in axes_of(fn.constraint) or ()] or [None]
+        h, r = (as_real(label, by_label(label, x, *levels)) for x in pair)
         require(label, h, lambda x: x >= 0, "at least 0 in h", "It is a precision.")
-        site = view.sites[name]
+        shape = target.blueprint.shapes[name]
         try:
-            full = [jnp.broadcast_to(jnp.asarray(x, site.dtype), site.shape) for x in (h, r)]
+            full = [jnp.broadcast_to(jnp.asarray(x, target.dtype), shape) for x in (h, r)]
         except ValueError:
             raise ValueError(
                 f"`{label}` has the shapes {np.shape(h)} and {np.shape(r)}, but the site has shape "
-                f"{site.shape}. Give scalars or one value per coefficient."
+                f"{shape}. Give scalars or one value per coefficient."
             ) from None
-        precision, score = (x.reshape(view.flat_shapes[name]) for x in full)
+        precision, score = (x.reshape(target.flat_shapes[name]) for x in full)
         checked[name] = Information(precision, score)
     return checked

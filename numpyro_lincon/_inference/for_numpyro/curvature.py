@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.arrays import einsum, is_concrete, matvec
+from ..._base.arrays import einsum, matvec
+from ..._base.tracing import Evaluation
 from ..._base.types import Shape, Values
-from ..._priors.handlers import Site
-from ..coordinates import EXACT_LIMIT, Information, ModelView, diagonals, projector
+from ..coordinates import EXACT_LIMIT, Information, derivatives, diagonals, projector
+from .target import PilotTarget
 
 UPSTREAM_LIMIT = 64
 """How many earlier values a site's dense coordinates may follow; small sites go first."""
@@ -21,13 +23,6 @@ UPSTREAM_LIMIT = 64
 RIDGE = 1e-3
 """The share of its diagonal added to a dense H. It keeps its Cholesky factor well conditioned,
 and like any other choice of H it leaves the model's density exact."""
-
-
-class Centre(NamedTuple):
-    """A typical point. The mean of a constrained site is not its value at the latents' mean."""
-
-    latents: Values  # These are unconstrained.
-    sites: Values
 
 
 class Measurement(NamedTuple):
@@ -39,34 +34,29 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    view: ModelView, centre: Centre, names: list[str], dense: list[str]
+    target: PilotTarget,
+    point: Values,
+    names: list[str],
+    dense: Collection[str] = (),
+    without: Collection[str] = (),
 ) -> dict[str, Measurement]:
-    """Each site's diagonal information and, if it is in `dense`, its dense one too.
+    """Measure each site's diagonal information and, if it is in `dense`, its dense one too.
 
-    A name may also be that of an unbounded latent.
+    A name may also be that of an unbounded latent. The priors of those in `without` are left out.
     """
-    point = {**centre.latents, **centre.sites}
-
-    sites: dict[str, Site] = {}
-
-    def potential(values: Values) -> Array:
-        latents = {name: values[name] for name in centre.latents}
-        energy, seen = view.potential_given(latents, {n: values[n] for n in centre.sites})
-        sites.update(seen)
-        return energy
-
-    slopes, hessian = jax.linearize(jax.grad(potential), point)
-    if not is_concrete([site.fn.constraint for site in sites.values()]):
-        # A latent A must not be read from inside the differentiation.
-        potential(point)
-    projectors = {n: projector(sites[n].fn.constraint if n in sites else None) for n in names}
+    blueprint, run = target.blueprint, Evaluation(target.blueprint.graph, point)
+    slopes, hessian = derivatives(partial(target.potential_given, without=without), point)
+    laws = {name: blueprint.parts.priors[name].fn for name in blueprint.methods}  # type: ignore[union-attr]
+    projectors = {n: projector(run(laws[n].constraint) if n in laws else None) for n in names}
+    leading = [name for name in blueprint.order if name in laws or name in target.kinds.unbounded]
     found = {}
     for name, precision in diagonals(hessian, point, projectors)[0].items():
-        flat_shape = view.flat_shapes.get(name, point[name].shape)
+        flat_shape = target.flat_shapes.get(name, point[name].shape)
         site = _SiteRows(name, point, hessian, projectors[name], slopes[name], flat_shape)
         found[name] = Measurement(site.information(precision.ravel()))
         if name in dense:
-            information, collinearity = site.dense(_smallest(view.earlier[name], point))
+            earlier = leading[: leading.index(name)]
+            information, collinearity = site.dense(_smallest(earlier, point))
             found[name] = found[name]._replace(dense=information, collinearity=collinearity)
     return found
 

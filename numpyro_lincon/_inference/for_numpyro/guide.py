@@ -14,11 +14,12 @@ from numpyro.infer import init_to_median
 
 from ..._base.input import as_count, as_key, as_positive, as_real, check_choice, listing, require
 from ..._base.threads import refuse_forked_child
-from ..._base.types import Arguments, Model, Numeric, Shape, Values
-from ..._priors.handlers import krige_large_tables, stack
-from ..coordinates import feasible_value, is_latent, whole_plates
+from ..._base.types import Model, Numeric, Shape, Values
+from ..._priors.handlers import stack
+from ..coordinates import whole_plates
 from .joint_guide import joint_guide
 from .separate import SeparateGuide
+from .target import site_kinds
 
 
 class AutoShrinkage(SeparateGuide):
@@ -78,10 +79,11 @@ class AutoShrinkage(SeparateGuide):
         refuse_forked_child()
         if self.prototype_trace is None and not self._is_surveyed:
             with handlers.block():
-                _refuse_discrete_latents(krige_large_tables(self.model), args, kwargs)
+                kinds = site_kinds(self.model, args, kwargs)
+                refuse_discrete(kinds.discrete)
                 if self.joint:
                     self._joint = joint_guide(
-                        self.model, args, kwargs, self.prefix, self._init_scale
+                        self.model, args, kwargs, kinds, self.prefix, self._init_scale
                     )
             self._arguments, self._is_surveyed = (args, kwargs), True
         held = (h.data for h in stack.active(handlers.substitute) if h.data is not None)
@@ -150,12 +152,3 @@ def refuse_discrete(names: list[str]) -> None:
             f"AutoShrinkage has no guide for the discrete latent {listing(names)}. Sum it out in "
             "the model, as with dist.MixtureSameFamily, or use NUTS, which enumerates it."
         )
-
-
-def _refuse_discrete_latents(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> None:
-    def find() -> None:
-        started = handlers.substitute(handlers.seed(model, 0), substitute_fn=feasible_value)
-        sites = handlers.trace(started).get_trace(*args, **kwargs).items()
-        refuse_discrete([n for n, s in sites if is_latent(s) and s["fn"].support.is_discrete])
-
-    jax.eval_shape(find)

@@ -20,7 +20,8 @@ from ..._base.types import Message, Model, Numeric, Values
 from ..._priors.distributions import FittedPrior
 from ..._priors.handlers import Weight, total_weight, unwrap
 from ..._priors.linalg import narrow, solve_lower
-from ..coordinates import InformationBySite, Split, run_fitted
+from ..coordinates import InformationBySite
+from .split import Split, run_fitted
 
 DAMPING = 1e-6
 """The share of its diagonal that is added to the guide's precision. Float32 cannot resolve closer

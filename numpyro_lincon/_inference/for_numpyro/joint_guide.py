@@ -22,46 +22,38 @@ from numpyro.primitives import Messenger
 from ..._base.arrays import is_concrete
 from ..._base.types import Arguments, Message, Model, Values
 from ..._priors.distributions import FittedPrior, base_of, coordinates_of, transform_of
-from ..._priors.handlers import Site, krige_large_tables, stack
-from ..coordinates import (
-    FittedRun,
-    ModelView,
-    Split,
-    Stacking,
-    feasible_value,
-    run_fitted,
-    split_latents,
-    view_of_all_data,
-    whole_plates,
-)
+from ..._priors.handlers import Site, stack
+from ..coordinates import Stacking, whole_plates
 from .family import Parameters, draw_latents, first_parameters
 from .joint import Quadratic
 from .quadratic import measure_quadratic, quadratic_shapes, run_pilot
+from .split import FittedRun, Split, run_fitted, split_latents
+from .target import PilotTarget, SiteKinds, site_kinds
 
 
 def joint_guide(
-    model: Model, args: tuple[Any, ...], kwargs: Arguments, prefix: str, init_scale: float
+    model: Model,
+    args: tuple[Any, ...],
+    kwargs: Arguments,
+    kinds: SiteKinds,
+    prefix: str,
+    init_scale: float,
 ) -> JointGuide | None:
     """The guide, or None if a pilot cannot see the whole posterior, or has nothing to measure."""
-    given = ModelView(krige_large_tables(model), args, kwargs)
-    view = view_of_all_data(given)
-    if view is None or view.latents != given.latents:
+    whole: Model = whole_plates(model)
+    try:
+        of_whole = site_kinds(whole, args, kwargs) if kinds.subsampled else kinds
+        if of_whole.partial or not kinds.latents or of_whole.latents != kinds.latents:
+            return None
+        target = PilotTarget(whole, args, kwargs, of_whole)
+    except (TypeError, ValueError):
+        if not kinds.subsampled:
+            raise
+        return None  # The model was given only one minibatch.
+    split = split_latents(target)
+    if not split.coordinates.size:
         return None
-    is_partial = []
-
-    def survey() -> None:
-        started = handlers.substitute(view.model, substitute_fn=feasible_value)
-        for site in handlers.trace(started).get_trace().values():
-            # An observation that counts more than once stands for others that were left out.
-            scale = site["scale"] if site.get("is_observed") else None
-            is_scaled_up = scale is not None and (not is_concrete(scale) or np.any(scale > 1))
-            is_partial.append(is_scaled_up or site["type"] == "mutable")
-
-    jax.eval_shape(survey)
-    split = split_latents(view)
-    if any(is_partial) or not split.coordinates.size:
-        return None
-    return JointGuide(model, split, quadratic_shapes(view, split), prefix, init_scale)
+    return JointGuide(model, split, quadratic_shapes(target, split), prefix, init_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +76,10 @@ class JointGuide:
     def _pilot(self, args: tuple[Any, ...], kwargs: Arguments, rng_key: Array) -> Array:
         @jax.jit
         def run(key: Array) -> Array:
-            view = ModelView(whole_plates(krige_large_tables(self.model)), args, kwargs)
-            centre, has_started = run_pilot(key, view, self.split)
-            quadratic = measure_quadratic(view, self.split, centre)
+            whole: Model = whole_plates(self.model)
+            target = PilotTarget(whole, args, kwargs, site_kinds(whole, args, kwargs))
+            centre, has_started = run_pilot(key, target, self.split)
+            quadratic = measure_quadratic(target, self.split, centre)
             numbers = [*(x.ravel() for x in jax.tree.leaves(quadratic)), jnp.ones(1)]
             return jnp.where(has_started, jnp.concatenate(numbers), jnp.nan)
 

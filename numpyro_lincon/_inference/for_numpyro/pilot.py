@@ -9,17 +9,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from ..._base.arrays import choose
 from ..._base.types import Values
-from ..coordinates import ModelView
-from .curvature import Centre
+from .target import PilotTarget
 
 PILOT_STEPS = 4000
 """About a tenth of the gradients in one chain of NUTS."""
@@ -49,7 +48,7 @@ GRADIENT_MEMORY = 0.9
 TARGET_ACCEPTANCE, STEP_GAIN = 0.7, 0.5
 """HMC is most efficient near this acceptance. One rejection shortens its step by 30%."""
 
-Gradient: TypeAlias = Callable[[Array], tuple[tuple[Array, Values], Array]]
+Gradient: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 class _MeanField(NamedTuple):
@@ -63,7 +62,6 @@ class _MeanField(NamedTuple):
 class _Point(NamedTuple):
     position: Array
     energy: Array
-    sites: Values
     slope: Array
 
 
@@ -71,29 +69,27 @@ class _Chain(NamedTuple):
     current: _Point
     step_size: Array
     precision: Array
-    mean_position: Array
-    mean_sites: Values
     has_moved: Array
 
 
-def find_centre(rng_key: Array, view: ModelView, num_gradients: int) -> tuple[Centre, Array]:
-    """The centre, and whether the density was ever finite.
+def find_centre(rng_key: Array, target: PilotTarget, num_gradients: int) -> tuple[Values, Array]:
+    """Return the mean of `target.point_at`, and whether the density was ever finite.
 
     A quarter of the gradients go to the mean field, and the rest to HMC.
     """
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), view.latents)
-    origin, unravel = ravel_pytree(zeros)
     limits = {
-        n: x + (jnp.inf if n in view.unbounded else LARGEST_LOG_STEP) for n, x in zeros.items()
+        name: jnp.full(shape, jnp.inf if name in target.kinds.unbounded else LARGEST_LOG_STEP)
+        for name, shape in target.stacking.shapes.items()
     }
-    gradient = jax.jit(jax.value_and_grad(lambda x: view.potential(unravel(x)), has_aux=True))
+    gradient = jax.jit(jax.value_and_grad(partial(target.potential, target.blank)))
     first, second = jax.random.split(rng_key)
     # The start is off zero, where many models have a kink or no gradient.
-    field = _mean_field(
-        first, gradient, origin + SMALL_STEP, ravel_pytree(limits)[0], num_gradients // 8
-    )
-    chain = _hmc(second, gradient, field, 3 * num_gradients // (4 * LEAPFROG_STEPS))
-    return Centre(unravel(chain.mean_position), chain.mean_sites), chain.has_moved
+    start = jnp.zeros(target.size) + SMALL_STEP
+    field = _mean_field(first, gradient, start, target.stacking.join(limits), num_gradients // 8)
+    positions, has_moved = _hmc(second, gradient, field, 3 * num_gradients // (4 * LEAPFROG_STEPS))
+    # The mean of a constrained site is not its value at the mean position.
+    points = lax.map(target.point_at, positions[len(positions) // 2 :])
+    return jax.tree.map(lambda x: x.mean(0), points), has_moved
 
 
 def _mean_field(
@@ -128,15 +124,17 @@ def _mean_field(
     return lax.scan(update, first, jax.random.split(rng_key, num_steps))[0]
 
 
-def _hmc(rng_key: Array, gradient: Gradient, field: _MeanField, num_draws: int) -> _Chain:
-    """A chain from the mean field's centre, with the means over its last half.
+def _hmc(
+    rng_key: Array, gradient: Gradient, field: _MeanField, num_draws: int
+) -> tuple[Array, Array]:
+    """Draw a chain from the mean field's centre. It returns the draws, and whether any moved.
 
     The step size and the scales follow the chain throughout. Written out, it compiles the gradient
     once, where NumPyro's kernel would take several times as long.
     """
     start = field.loc
 
-    def transition(chain: _Chain, i: Array) -> tuple[_Chain, None]:
+    def transition(chain: _Chain, i: Array) -> tuple[_Chain, Array]:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(rng_key, i))
         step = chain.step_size * lax.rsqrt(chain.precision)
 
@@ -144,8 +142,10 @@ def _hmc(rng_key: Array, gradient: Gradient, field: _MeanField, num_draws: int) 
             point, momentum = carry
             momentum = momentum - 0.5 * step * point.slope
             position = point.position + step * momentum
-            (energy, sites), slope = gradient(position)
-            return _Point(position, energy, sites, slope), momentum - 0.5 * step * slope
+            energy, slope = gradient(position)
+            return _Point(
+                position=position, energy=energy, slope=slope
+            ), momentum - 0.5 * step * slope
 
         momentum = jax.random.normal(draw_key, start.shape, start.dtype)
         proposal, final = lax.fori_loop(0, LEAPFROG_STEPS, leapfrog, (chain.current, momentum))
@@ -156,24 +156,20 @@ def _hmc(rng_key: Array, gradient: Gradient, field: _MeanField, num_draws: int) 
         current = choose(accept, proposal, chain.current)
         precision = GRADIENT_MEMORY * chain.precision + (1 - GRADIENT_MEMORY) * current.slope**2
         growth = jnp.exp(STEP_GAIN * (chance - TARGET_ACCEPTANCE)).astype(start.dtype)
-        weight = (i >= num_draws // 2) / (num_draws - num_draws // 2)
-
-        def add(mean: Array, x: Array) -> Array:
-            return mean + weight.astype(x.dtype) * x
-
         return _Chain(
-            current,
-            chain.step_size * growth,
-            jnp.where(accept, precision, chain.precision),
-            add(chain.mean_position, current.position),
-            jax.tree.map(add, chain.mean_sites, current.sites),
-            chain.has_moved | accept,
-        ), None
+            current=current,
+            step_size=chain.step_size * growth,
+            precision=jnp.where(accept, precision, chain.precision),
+            has_moved=chain.has_moved | accept,
+        ), current.position
 
-    (energy, sites), zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, start))
     # An infinite energy makes the first finite proposal stand, which saves compiling another call.
-    current = _Point(start, energy + jnp.inf, sites, zero)
-    # The first trajectory spans half an sd.
-    step_size = jnp.full((), 0.5 / LEAPFROG_STEPS, start.dtype)
-    first = _Chain(current, step_size, jnp.exp(-2 * field.log_scale), zero, sites, jnp.array(False))
-    return lax.scan(transition, first, jnp.arange(num_draws))[0]
+    energy = jnp.full((), jnp.inf, start.dtype)
+    first = _Chain(
+        current=_Point(position=start, energy=energy, slope=jnp.zeros_like(start)),
+        step_size=jnp.full((), 0.5 / LEAPFROG_STEPS, start.dtype),  # It spans half an sd.
+        precision=jnp.exp(-2 * field.log_scale),
+        has_moved=jnp.array(False),
+    )
+    last, positions = lax.scan(transition, first, jnp.arange(num_draws))
+    return positions, last.has_moved

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro import handlers
-from numpyro.primitives import Messenger
 
 from ..._base.arrays import diagonal, einsum, gram, matvec, vecmat
-from ..._base.types import Message, Model, PyTree
-from ..coordinates import Information, InformationBySite, ModelView, Split, Stacking, feasible_value
-from .curvature import Centre, measure
+from ..._base.types import PyTree, Values
+from ..coordinates import Information, InformationBySite, Stacking, derivatives
+from .curvature import measure
 from .joint import Quadratic, linearize
 from .pilot import PILOT_STEPS, find_centre
+from .split import Split
+from .target import PilotTarget
 
 DENSE_JOINT_LIMIT = 300
 """Up to this many Gaussian latents are all coupled, at a few milliseconds a step."""
@@ -40,22 +40,12 @@ PILOT_WORK, LEAST_PILOT_STEPS = 1e8, 1000
 """On large data the pilot visits about this many observations, in at least this many gradients."""
 
 
-class _WithoutPriors(Messenger):
-    def __init__(self, fn: Model, names: Collection[str]) -> None:
-        super().__init__(fn)
-        self._names = names
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and msg["name"] in self._names:
-            msg["fn"] = msg["fn"].mask(False)
-
-
 def _is_dense(split: Split) -> bool:
     size = split.coordinates.size
     return max(size, split.values.size) <= DENSE_JOINT_LIMIT or size < 2 * KRYLOV_WIDTH
 
 
-def quadratic_shapes(view: ModelView, split: Split) -> Quadratic:
+def quadratic_shapes(target: PilotTarget, split: Split) -> Quadratic:
     """The shape of each array that `measure_quadratic` returns."""
 
     def like(*shape: int) -> Any:
@@ -64,7 +54,7 @@ def quadratic_shapes(view: ModelView, split: Split) -> Quadratic:
     size, shapes = split.values.size, split.values.shapes
     plain = {name: shape for name, shape in shapes.items() if name not in split.fitted}
     latents = {name: like(*shape) for name, shape in (plain | split.scales.shapes).items()}
-    flat = {name: like(*view.flat_shapes.get(name, shape)) for name, shape in shapes.items()}
+    flat = {name: like(*target.flat_shapes.get(name, shape)) for name, shape in shapes.items()}
     common = latents, {name: Information(x, x) for name, x in flat.items()}, like(size), like(size)
     if _is_dense(split):
         return Quadratic(*common, like(size, size), None, None, None)
@@ -72,48 +62,35 @@ def quadratic_shapes(view: ModelView, split: Split) -> Quadratic:
     return Quadratic(*common, rows, like(size), rows, basis)
 
 
-def _pilot_length(view: ModelView) -> int:
-    sizes = [0]
-
-    def count() -> None:
-        sites = handlers.trace(handlers.substitute(view.model, substitute_fn=feasible_value))
-        sizes.extend(
-            jnp.size(s["value"]) for s in sites.get_trace().values() if s.get("is_observed")
-        )
-
-    jax.eval_shape(count)
-    return int(np.clip(PILOT_WORK / max(sum(sizes), 1), LEAST_PILOT_STEPS, PILOT_STEPS))
-
-
-def run_pilot(rng_key: Array, view: ModelView, split: Split) -> tuple[Centre, Array]:
-    """A point to start from, and whether the density was ever finite."""
-    centre, has_started = find_centre(rng_key, view, _pilot_length(view))
+def run_pilot(rng_key: Array, target: PilotTarget, split: Split) -> tuple[Values, Array]:
+    """Find a point to start from, and whether the density was ever finite."""
+    affordable = PILOT_WORK / max(target.blueprint.num_observations, 1)
+    length = int(np.clip(affordable, LEAST_PILOT_STEPS, PILOT_STEPS))
+    centre, has_started = find_centre(rng_key, target, length)
     shrinking = split.helpers & split.shared.shapes.keys()
-    raised = {name: jnp.maximum(centre.latents[name], LEAST_LOG_SCALE) for name in shrinking}
-    return centre._replace(latents=centre.latents | raised), has_started
+    raised = {name: jnp.maximum(centre[name], LEAST_LOG_SCALE) for name in shrinking}
+    return centre | raised, has_started
 
 
-def measure_quadratic(view: ModelView, split: Split, centre: Centre) -> Quadratic:
-    """Any quadratic gives a valid guide, so a curvature that is not finite counts as none."""
-    quadratic = _measure(jax.random.key(0), view, split, centre)
+def measure_quadratic(target: PilotTarget, split: Split, centre: Values) -> Quadratic:
+    """Measure the likelihood. Any quadratic gives a valid guide, so what is not finite is zero."""
+    quadratic = _measure(jax.random.key(0), target, split, centre)
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), quadratic)
 
 
-def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Quadratic:
-    likelihood = copy.copy(view)
-    likelihood.model = _WithoutPriors(view.model, split.normal)
-    latents = {name: centre.latents[name] for name in quadratic_shapes(view, split).latents}
-    values = split.values.join({**centre.latents, **centre.sites})
+def _measure(rng_key: Array, target: PilotTarget, split: Split, centre: Values) -> Quadratic:
+    latents = {name: centre[name] for name in quadratic_shapes(target, split).latents}
+    values = split.values.join(centre)
 
-    if not split.values.shapes:
-        return Quadratic(latents, {}, values, values, jnp.zeros((0, 0)), None, None, None)
+    potential = partial(target.potential_given, without=split.normal)
+    slopes, product = derivatives(
+        lambda moved: potential(centre | moved), split.values.split(values)
+    )
+    slope = split.values.join(slopes)
 
-    def energy(x: Array) -> Array:
-        moved = split.values.split(x)
-        free, sites = ({n: moved.get(n, value) for n, value in part.items()} for part in centre)
-        return likelihood.potential_given(free, sites)[0]
+    def hessian(vector: Array) -> Array:
+        return split.values.join(product(split.values.split(vector)))
 
-    slope, hessian = jax.linearize(jax.grad(energy), values)
     if _is_dense(split):
         whole = lax.map(hessian, jnp.eye(len(values)))
         root = jnp.sqrt(jnp.maximum(diagonal(whole), 0))
@@ -121,12 +98,12 @@ def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Q
         strength, vectors = jnp.linalg.eigh(inverse[:, None] * whole * inverse)
         # In the symmetric root, each row belongs mostly to one value.
         factor = einsum("ij,j,kj->ik", vectors, jnp.sqrt(jnp.maximum(strength, 0)), vectors) * root
-        information = _by_site(view, split, root**2, root**2 * values - slope)
+        information = _by_site(target, split, root**2, root**2 * values - slope)
         return Quadratic(latents, information, values, slope, factor, None, None, None)
 
-    found = measure(likelihood, centre, list(split.values.shapes), [])
+    found = measure(target, centre, list(split.values.shapes), without=split.normal)
     information = {name: measurement.diagonal for name, measurement in found.items()}
-    local = linearize(view.model, split, latents, information, latents)
+    local = linearize(target.bound_model, split, latents, information, latents)
     pull = jax.vjp(local.push, jnp.zeros_like(local.start))[1]
 
     def multiply(step: Array) -> tuple[Array, Array, Array]:
@@ -143,8 +120,10 @@ def _measure(rng_key: Array, view: ModelView, split: Split, centre: Centre) -> Q
     return Quadratic(latents, information, values, slope, factor, root, covered, basis)
 
 
-def _by_site(view: ModelView, split: Split, precision: Array, score: Array) -> InformationBySite:
-    flat = Stacking({n: view.flat_shapes.get(n, s) for n, s in split.values.shapes.items()})
+def _by_site(
+    target: PilotTarget, split: Split, precision: Array, score: Array
+) -> InformationBySite:
+    flat = Stacking({n: target.flat_shapes.get(n, s) for n, s in split.values.shapes.items()})
     return jax.tree.map(Information, flat.split(precision), flat.split(score))
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 import numpyro_lincon as lc
 from numpyro_lincon._inference.coordinates import Blueprint, Stacking, Target, roles
-from numpyro_lincon._inference.coordinates.gaussians import latent_shapes
+from numpyro_lincon._inference.coordinates.model_view import latent_shapes
 from tests.helpers import trace
 from tests.priors.handlers.test_handlers import ENTRIES, SURROUNDINGS, alone
 

@@ -7,16 +7,16 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
-from numpyro.infer.util import log_density
+from numpyro.infer.util import initialize_model, log_density
 from scipy import stats
 
 import numpyro_lincon as lc
-from numpyro_lincon._inference.coordinates import gaussians
-from numpyro_lincon._inference.coordinates.model_view import ModelView
 from numpyro_lincon._inference.for_numpyro import family, joint_guide, quadratic
-from numpyro_lincon._inference.for_numpyro.curvature import Centre
+from numpyro_lincon._inference.for_numpyro.split import split_latents
+from numpyro_lincon._inference.for_numpyro.target import PilotTarget, site_kinds
 from tests.fit.single.test_fit import AGE, SOIL, Y, exact_posterior, regression
 from tests.helpers import KEY, trace
 from tests.priors.handlers.test_handlers import ENTRIES, SURROUNDINGS, alone
@@ -25,6 +25,10 @@ from tests.priors.handlers.test_handlers import ENTRIES, SURROUNDINGS, alone
 @pytest.fixture(autouse=True)
 def short_pilot(monkeypatch):
     monkeypatch.setattr(quadratic, "PILOT_STEPS", quadratic.LEAST_PILOT_STEPS)
+
+
+def target_of(model):
+    return PilotTarget(model, (), {}, site_kinds(model, (), {}))
 
 
 def assert_near_exact(draws, tolerance):
@@ -87,14 +91,14 @@ def test_on_a_gaussian_model_the_guide_starts_at_the_posterior():
     y = np.sin(np.arange(12.0)).reshape(4, 3)
     found = log_weights(every_kind, (y,), jax.random.split(KEY, 20))
     # The evidence is a Gaussian integral, which Laplace's formula gives exactly.
-    view = ModelView(every_kind, (y,), {})
-    stacking = gaussians.Stacking({name: x.shape for name, x in view.latents.items()})
+    plain = initialize_model(KEY, every_kind, model_args=(y,))
+    start, unravel = ravel_pytree(plain.param_info.z)
 
     def energy(x):
-        return view.potential(stacking.split(x))[0]
+        return plain.potential_fn(unravel(x))
 
     expansion = jax.jit(lambda x: (*jax.value_and_grad(energy)(x), jax.hessian(energy)(x)))
-    value, slope, hessian = expansion(np.zeros(stacking.size))
+    value, slope, hessian = expansion(np.zeros(start.size))
     evidence = -value + 0.5 * slope @ np.linalg.solve(hessian, slope)
     evidence -= 0.5 * np.linalg.slogdet(hessian / (2 * np.pi))[1]
     np.testing.assert_allclose(found, evidence, atol=5e-3)
@@ -115,7 +119,8 @@ CELLS = [
 def test_the_guides_density_is_that_of_its_draws(entry, surrounding):
     """For any parameters, log q is the noise's density less the log volume of the whole map."""
     model = SURROUNDINGS[surrounding](ENTRIES[entry], alone(entry)).model
-    guide, rng = joint_guide.joint_guide(model, (), {}, "auto", 0.3), np.random.default_rng(0)
+    guide = joint_guide.joint_guide(model, (), {}, site_kinds(model, (), {}), "auto", 0.3)
+    rng = np.random.default_rng(0)
     size = sum(x.size for x in jax.tree.leaves(guide.shapes))
     params = {"auto_pilot": np.append(rng.uniform(0.1, 1, size), 1)}
 
@@ -155,7 +160,7 @@ def test_a_latent_that_decides_a_scale_is_a_scale():
         lc.ridge("beta", lc.sum_to_zero(3), scale=jnp.exp(log_tau), loc=loc)
         numpyro.sample("flat", dist.Cauchy())
 
-    split = gaussians.split_latents(ModelView(model, (), {}))
+    split = split_latents(target_of(model))
     assert list(split.scales.shapes) == ["log_tau"]
     assert (list(split.values.shapes), split.normal) == (["loc", "flat", "beta"], ["loc"])
 
@@ -171,13 +176,14 @@ def test_a_large_model_keeps_its_strongest_dependence_in_linear_memory():
         mean += lc.ridge("level", lc.sum_to_zero(size), compensate=False)[codes]
         numpyro.sample("y", dist.Normal(mean, 1.0), obs=x / 10)
 
-    view = ModelView(model, (), {})
-    split = gaussians.split_latents(view)
-    origin = jax.tree.map(lambda x: np.zeros(x.shape), Centre(view.latents, view.sites))
-    found = jax.jit(lambda: quadratic.measure_quadratic(view, split, origin))()
+    target = target_of(model)
+    split = split_latents(target)
+    origin = {name: np.zeros(target.blueprint.shapes[name]) for name in target.blueprint.order}
+    found = jax.jit(lambda: quadratic.measure_quadratic(target, split, origin))()
     assert max(x.size for x in jax.tree.leaves(found)) <= quadratic.COUPLED * (size + 2)
     start = family.first_parameters(split, {}, 1.0)
-    draw = jax.jit(jax.vmap(lambda e: family.draw_latents(view.model, split, found, start, e)[0]))
+    bound = target.bound_model
+    draw = jax.jit(jax.vmap(lambda e: family.draw_latents(bound, split, found, start, e)[0]))
     slopes = draw(rng.normal(size=(1000, size + 1)))["slope"][:, 0]
     # The level means have the noise 1/5, plus the level's own effect less the mean effect.
     design, noise = np.column_stack([np.ones(size), x[::5]]), 1.2 * np.eye(size) - 1 / size

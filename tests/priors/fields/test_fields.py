@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import laplacian
 
 import numpyro_lincon as lc
 from numpyro_lincon._base.tracing.programs import all_steps
-from numpyro_lincon._inference.coordinates.coordinates import InFittedCoordinates, Information
-from numpyro_lincon._inference.coordinates.model_view import ModelView
+from numpyro_lincon._inference.coordinates import Information
+from numpyro_lincon._inference.for_numpyro.adapted import InFittedCoordinates
 from numpyro_lincon._priors.designs.graph import laplacian_of
 from numpyro_lincon._priors.fields import spectrum
 from numpyro_lincon._priors.fields.walk import Walk
@@ -234,7 +234,7 @@ FIELDS = {
 
 @pytest.mark.parametrize("name", [name if name == "bym2" else slow(name) for name in FIELDS])
 def test_an_even_likelihood_leaves_a_nearly_standard_posterior(name):
-    shape = ModelView(FIELDS[name], (), {}).sites["x"].shape
+    shape = shapes(FIELDS[name])["x"]
     y = np.random.default_rng(0).normal(size=shape)
 
     def model():
@@ -309,7 +309,7 @@ def test_a_long_or_stiff_walk_keeps_its_plain_coordinates():
         lc.random_walk("long", 600), lc.random_walk("short", 60, order=2)
         lc.random_walk("stiff", 5, order=2, locations=[0, 1, 1 + 1e-6, 2, 3])
 
-    assert list(ModelView(model, (), {}).sites) == ["short"]
+    assert list(jax.eval_shape(lambda: lc.adapt(KEY, model)).information) == ["short"]
 
 
 def forecast_map(prior, added):

@@ -15,8 +15,8 @@ from numpyro.infer.util import log_density as joint_density
 from scipy import linalg, stats
 
 import numpyro_lincon as lc
-from numpyro_lincon._inference.coordinates.coordinates import InFittedCoordinates, Information
-from numpyro_lincon._inference.coordinates.model_view import ModelView
+from numpyro_lincon._inference.coordinates import Information
+from numpyro_lincon._inference.for_numpyro.adapted import InFittedCoordinates
 from numpyro_lincon._priors.constraints.constraint import system_of
 from numpyro_lincon._priors.handlers.reparam import krige_large_tables
 from numpyro_lincon._priors.linalg.axes import sums_matrix
@@ -267,9 +267,8 @@ def test_a_table_past_the_dense_limit_needs_no_dense_block(weighted):
     weights = np.random.default_rng(0).integers(0, 3, shape).astype(float)
     c = with_weights(weights) if weighted else lc.sum_to_zero(shape)
     large = partial(model, c, y=np.zeros(shape))
-    view = ModelView(large, (), {})
-    assert view.flat_shapes == {"beta": (90_000,)}
     adapted = lc.adapt(KEY, large, information={"beta": (1.0, 0.0)})
+    assert adapted.information["beta"].score.shape == (90_000,)
     assert shapes(adapted)["beta_adapted"] == (90_000,)
     draws = {"beta": jnp.zeros((2, *shape)), "beta_tau": jnp.ones(2)}
     draws["beta_lambda"] = draws["beta"] + 1
