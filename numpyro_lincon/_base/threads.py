@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import jax
-from jax._src import xla_bridge
 
+from .jax_private import has_started_backend
 from .numpyro_private import HANDLER_LOCK
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ _has_lost_threads = False
 
 def _note_fork() -> None:
     global _has_lost_threads
-    _has_lost_threads = xla_bridge.backends_are_initialized()
+    _has_lost_threads = has_started_backend()
 
 
 if hasattr(os, "register_at_fork"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,10 +16,11 @@ from ..._base.input import check_same_rows, column_array, listing, not_numbers, 
 from ..._base.numpyro_private import HANDLER_LOCK
 from ..._base.types import Arguments, Model, PyTree
 from ..._inference.coordinates import feasible_value, is_latent
+from ..._regression import far_from_priors, regression_in
 
 
 def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Arguments]:
-    """`batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
+    """Return `batched` with NumPy leaves that share their first axis, and `shared` as a dict."""
     shared = {} if shared is None else shared
     for name, given in (("batched", batched), ("shared", shared)):
         if not isinstance(given, Mapping):
@@ -31,6 +33,7 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Ar
     both = [name for name in batched if name in shared]
     if both:
         raise ValueError(f"{listing(both)} is in both `batched` and `shared`. Keep it in one.")
+    _check_formula_arguments(model, batched)
     _check_signature(model, [*batched, *shared])
     check_same_rows({f"`batched[{name!r}]`": row_index(x) for name, x in batched.items()})
     arrays = {name: _as_arrays(name, value) for name, value in batched.items()}
@@ -47,6 +50,30 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Ar
             "Stack one row per data set, and move what all have in common to `shared`."
         )
     return arrays, dict(shared)
+
+
+def _check_formula_arguments(model: Model, batched: Mapping[str, Any]) -> None:
+    others = [name for name in batched if name != "y"]
+    if others and regression_in(model) is not None:
+        raise ValueError(
+            f"`batched` holds {listing(others)}, but only the response of a Regression can vary in "
+            "a batch: its columns set its levels, transforms and priors when it is built. Pass "
+            '{"y": responses}, with a row for each fit. For data sets whose predictors differ, '
+            "build a Regression for each and call lc.fit."
+        )
+
+
+def warn_of_far_responses(model: Model, batched: PyTree) -> None:
+    """Warn of the responses that a formula's default priors, set from another, would bias."""
+    is_far = far_from_priors(model, batched["y"]) if regression_in(model) else np.zeros(0, bool)
+    if is_far.any():
+        warnings.warn(
+            f"{is_far.sum()} of {len(is_far)} responses lie far from the one that set the model's "
+            "default priors, which may bias their fits: data sets "
+            f"{listing(np.flatnonzero(is_far))}. Build the Regression on a response that is "
+            "typical of the batch, or pass `priors=`.",
+            stacklevel=5,
+        )
 
 
 def _as_array(x: Any) -> np.ndarray:

@@ -22,7 +22,7 @@ from .identity import (
     fingerprints,
     small_constants,
 )
-from .inputs import bytes_per_draw, check_inputs
+from .inputs import bytes_per_draw, check_inputs, warn_of_far_responses
 from .runner import Plan, run_batch
 
 
@@ -58,6 +58,7 @@ def run_job(
         raise TypeError(f"`summarize` is {summarize!r:.80}. Pass a function of a fit's draws.")
     batched, given = check_inputs(model, batched, given)
     shared, misindexed = check_batch(model, batched, given, method.fits_params)
+    warn_of_far_responses(model, batched)
     shapes: dict[str, jax.ShapeDtypeStruct] = {}
 
     def fit_and_reduce(key: Array, row: Arguments, is_plain: bool) -> dict[str, Any]:
@@ -86,4 +87,4 @@ def run_job(
     size = method.num_chains * method.num_draws * bytes_per_draw(model, first, shared)
     outputs = run_batch(rng_key, fit_and_reduce, batched, plan, size, identify)
     outputs["diagnostics"]["status"][misindexed] = BAD_INDEX
-    return collect(outputs, method.num_chains, method.min_ess)
+    return collect(outputs, model, method.num_chains, method.min_ess)

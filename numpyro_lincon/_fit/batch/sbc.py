@@ -96,7 +96,7 @@ def sbc(
 
     rows = np.zeros(as_count("num_replicates", num_replicates), np.int32)
     size = num_chains * num_samples * bytes_per_draw(model, {}, kwargs)
-    fits = collect(run_batch(rng_key, replicate, rows, plan, size), num_chains)
+    fits = collect(run_batch(rng_key, replicate, rows, plan, size), model, num_chains)
     return assess(fits, float(alpha), sorted(ignored))
 
 

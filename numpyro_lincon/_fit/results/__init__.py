@@ -11,6 +11,7 @@ from .batch import (
     collect,
     has_converged,
     has_nan,
+    remedies_for,
 )
 from .export import sampler_statistics
 from .fit import Fit
@@ -29,5 +30,6 @@ __all__ = [
     "collect",
     "has_converged",
     "has_nan",
+    "remedies_for",
     "sampler_statistics",
 ]

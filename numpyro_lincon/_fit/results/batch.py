@@ -13,8 +13,9 @@ from jax import Array
 
 from ..._base.input import listing
 from ..._base.pickles import stored_by_public_name
-from ..._base.types import Numeric, PyTree
-from ..._inference.diagnostics import Criteria, is_cut_short
+from ..._base.types import Model, Numeric, PyTree
+from ..._inference.diagnostics import FOR_FORMULAS, FOR_FUNCTIONS, Criteria, Remedies, is_cut_short
+from ..._regression import regression_in
 from .storage import FORMAT, format_of
 
 OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX, MISREAD = range(6)
@@ -85,8 +86,15 @@ def has_nan(samples: dict[str, Array]) -> Array:
     return jnp.array([jnp.isnan(x).any() for x in samples.values()]).any()
 
 
-def collect(outputs: dict[str, Any], num_chains: int, min_ess: float | None = None) -> BatchResult:
-    """The stacked outputs of the fits as a result, with one warning for each kind of trouble."""
+def remedies_for(model: Model) -> Remedies:
+    """The advice that whoever wrote this model can follow."""
+    return FOR_FUNCTIONS if regression_in(model) is None else FOR_FORMULAS
+
+
+def collect(
+    outputs: dict[str, Any], model: Model, num_chains: int, min_ess: float | None = None
+) -> BatchResult:
+    """Make a result of the fits' stacked outputs, with one warning for each kind of trouble."""
     diagnostics = dict(outputs["diagnostics"])
     ok = diagnostics["status"] == OK
     diagnostics["status"] = np.array(STATUSES)[diagnostics["status"]]
@@ -98,7 +106,7 @@ def collect(outputs: dict[str, Any], num_chains: int, min_ess: float | None = No
         num_chains=num_chains,
         min_ess=min_ess,
     )
-    for is_affected, trouble, remedy in _troubles(result):
+    for is_affected, trouble, remedy in _troubles(result, remedies_for(model)):
         if is_affected.any():
             warnings.warn(
                 f"{is_affected.sum()} of {len(ok)} fits {trouble}: data sets "
@@ -108,7 +116,7 @@ def collect(outputs: dict[str, Any], num_chains: int, min_ess: float | None = No
     return result
 
 
-def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
+def _troubles(result: BatchResult, remedies: Remedies) -> Iterator[tuple[np.ndarray, str, str]]:
     found, ok = result.diagnostics, result.ok
     counts = zip(*np.unique(found["status"][~ok], return_counts=True), strict=True)
     yield (
@@ -133,7 +141,7 @@ def _troubles(result: BatchResult) -> Iterator[tuple[np.ndarray, str, str]]:
     yield (
         ok & found["misses_neck"],
         "miss the neck of a funnel",
-        "Do not trust their draws. Non-centre the sites that have a latent scale.",
+        f"Do not trust their draws. {remedies.neck}",
     )
     is_unmixed = ok & ~result.converged & ~found["misses_neck"]
     remedy = f"Do not trust their draws. {ASK_ONE_FIT}"

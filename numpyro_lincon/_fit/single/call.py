@@ -18,7 +18,7 @@ from ..._inference.coordinates import Blueprint, PlainTarget, Target
 from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
 from ..._priors.handlers import krige_large_tables
-from ..results import Fit, Origin
+from ..results import Fit, Origin, remedies_for
 from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
 from .precision import Precision, in_enough_precision
@@ -85,7 +85,14 @@ def fit(
         precision, seed = Precision(may_widen), np.random.SeedSequence(entropy)
         if method == "nuts":
             outcome = fit_by_nuts(
-                target, seed, num_chains, num_samples, min_ess, progress, precision
+                target,
+                seed,
+                num_chains,
+                num_samples,
+                min_ess,
+                progress,
+                precision,
+                remedies_for(model),
             )
         else:
             outcome = fit_by_svi(target, seed, num_samples, progress, precision)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._inference.coordinates import Target
 from ..._inference.diagnostics import (
-    FOR_FUNCTIONS,
     R_HAT_LIMIT,
     Criteria,
     Outcome,
@@ -65,7 +64,7 @@ def fit_by_nuts(
     min_ess: float | None,
     progress: Progress,
     precision: Precision,
-    remedies: Remedies = FOR_FUNCTIONS,
+    remedies: Remedies,
 ) -> Outcome:
     """Run NUTS on the target, and say what is wrong with the draws, if anything."""
     with Driver(target, seed, num_chains) as driver:
