@@ -8,18 +8,17 @@ entries lean on the first few: the shared scales and the small block.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
-from ..._base.tracing import compile_in
+from ..._base.tracing import for_few_runs
 from ..._base.types import PyTree
 from ..._inference import ScaleField, draw_from_field
-from ..._inference.sampling import Driver
+from ..._inference.sampling import Driver, Metric, Potential, diagonal_metrics, whitened_potential
 from .progress import Progress
 
 ROUND = 100
@@ -42,21 +41,8 @@ ADAM_MEMORY = 0.99
 """Adam forgets the sizes of the first slopes within a round."""
 
 
-class _State(NamedTuple):
-    """`total` is the sum of the parameters' distances from `origin`, over the steps of a round."""
-
-    parameters: ScaleField
-    adam: PyTree
-    origin: ScaleField
-    total: ScaleField
-
-
 class GuideRun:
-    """Holds the guide's parameters, which are in units of the metric that `begin` finds.
-
-    The model's gradients come from the sampler's program, so the guide's own is small, and is the
-    same for all models of one size.
-    """
+    """Holds the guide's parameters, which are in units of the metric that `begin` finds."""
 
     def __init__(self, driver: Driver, rng: np.random.Generator, progress: Progress) -> None:
         self._driver, self._rng, self._progress = driver, rng, progress
@@ -67,7 +53,7 @@ class GuideRun:
         self._order = np.argsort(owner, kind="stable")
         self._places = np.argsort(self._order)
         self.num_leaders = int((owner[self._order[:MOST_LEADERS]] <= MOST_LEADERS).sum())
-        self._zero = zero = np.zeros(target.size, target.dtype)
+        zero = np.zeros(target.size, target.dtype)
         lean = np.zeros((len(zero), self.num_leaders), zero.dtype)
         self.parameters = ScaleField(
             loc=zero, log_sd=zero + math.log(FIRST_SD), skew=zero, log_tail=zero, lean=lean
@@ -75,73 +61,82 @@ class GuideRun:
         moments = jax.eval_shape(self._adam.init, self.parameters)
         self._moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), moments)
         self.num_steps = 0
-        examples = self._first_state(), np.zeros((3, len(zero)), zero.dtype), zero[0]
-        self._step = compile_in(driver.pool, self._one_step, *examples, is_light=target.is_light)
+        self._metric = jax.tree.map(lambda x: x[0], diagonal_metrics(zero[None] + 1))
+        noise = np.zeros((ROUND, target.size), target.dtype)
+        examples = self._metric, self.parameters, self._moments, noise, zero[0]
+        self._round = driver.compile_on_potential(
+            self._one_round, *examples, is_light=target.is_light
+        )
 
     def begin(self, positions: np.ndarray) -> None:
         """Take the warm-up's coordinates and metric, and start from the mean of its draws."""
         mean = positions.mean((0, 1))
         self._metric = jax.tree.map(lambda x: x[0], self._driver.chains.metric).centred_on(mean)
-        self._slope_at = self._driver.whitened_gradient(self._metric)
         self.parameters = self.parameters._replace(loc=self._metric.whitened(mean)[self._order])
 
-    def _first_state(self) -> _State:
-        zeros = jax.tree.map(np.zeros_like, self.parameters)
-        return _State(self.parameters, self._moments, origin=self.parameters, total=zeros)
-
-    def _one_step(self, state: _State, rows: Array, rate: Array) -> tuple[_State, Array]:
-        """`rows` are the last noise, the potential's slope at its point, and the next noise.
-
-        It returns the point that the next noise stands for.
-        """
-        noise, slope, next_noise = rows
+    def _one_round(
+        self,
+        potential: Potential,
+        metric: Metric,
+        first: ScaleField,
+        moments: PyTree,
+        noises: Array,
+        rate: Array,
+    ) -> tuple[ScaleField, PyTree, ScaleField]:
+        """Take a step for each row of `noises`, and return the parameters, moments and mean."""
         shares = ScaleField(loc=1, log_sd=1, skew=SHAPE_RATE, log_tail=SHAPE_RATE, lean=LEAN_RATE)
 
-        def loss(parameters: ScaleField) -> Array:
+        def loss(parameters: ScaleField, noise: Array) -> Array:
             point, log_density = draw_from_field(parameters, noise, path_only=True)
-            return (slope * point).sum() + log_density
+            return whitened_potential(potential, metric)(point[self._places]) + log_density
 
-        def cut(slope: Array) -> Array:
-            return jnp.nan_to_num(slope).clip(-LARGEST_SLOPE, LARGEST_SLOPE)
+        def step(state: PyTree, noise: Array) -> tuple[PyTree, None]:
+            parameters, moments, total = state
+            value, slopes = jax.value_and_grad(loss)(parameters, noise)
+            slopes = jax.tree.map(lambda x: _cut(jnp.where(jnp.isfinite(value), x, 0)), slopes)
+            direction, moments = self._adam.update(slopes, moments)
+            moved = jax.tree.map(
+                lambda x, d, share: x - rate * share * d, parameters, direction, shares
+            )
+            # Distances from the first parameters keep digits that a plain sum would lose.
+            total = jax.tree.map(lambda t, x, x0: t + (x - x0), total, moved, first)
+            return (moved, moments, total), None
 
-        slopes = jax.tree.map(cut, jax.grad(loss)(state.parameters))
-        direction, adam = self._adam.update(slopes, state.adam)
-        moved = jax.tree.map(
-            lambda x, d, share: x - rate * share * d, state.parameters, direction, shares
-        )
-        total = jax.tree.map(lambda t, x, x0: t + (x - x0), state.total, moved, state.origin)
-        point = draw_from_field(moved, next_noise)[0]
-        return state._replace(parameters=moved, adam=adam, total=total), point
+        zeros = jax.tree.map(jnp.zeros_like, first)
+        last, moments, total = lax.scan(step, (first, moments, zeros), noises)[0]
+        return last, moments, jax.tree.map(lambda x, t: x + t / ROUND, first, total)
 
     def _noise(self, count: int) -> np.ndarray:
-        return self._rng.standard_normal((count, len(self._zero)), self._zero.dtype)
-
-    def _point(self, state: _State, noise: np.ndarray) -> np.ndarray:
-        """A step of length zero draws a point, which spares compiling another program."""
-        rows = np.stack([self._zero, self._zero, noise])
-        return np.asarray(self._step.result()(state, rows, self._zero[0])[1])
+        target = self._driver.target
+        return self._rng.standard_normal((count, target.size), target.dtype)
 
     def optimize(self, rate: float) -> ScaleField:
-        """One round of steps, and their mean parameters."""
+        """Take one round of steps, and return their mean parameters."""
         self._progress.plan("optimizing", 10 * ROUND)
         # The errors of mirrored noises nearly cancel in the slopes of the means.
         half = self._noise(ROUND // 2)
         noises = np.stack([half, -half], 1).reshape(ROUND, -1)
-        state, step = self._first_state(), self._step.result()
-        point = self._point(state, noises[0])
-        for noise, next_noise in zip(noises, np.roll(noises, -1, 0), strict=True):
-            slope = self._slope_at(np.asarray(point)[self._places])[self._order]
-            state, point = step(state, np.stack([noise, slope, next_noise]), self._zero[0] + rate)
-        state = jax.device_get(state)
-        self.parameters, self._moments = state.parameters, state.adam
+        state = self._driver.chains.coordinates, self._metric, self.parameters, self._moments
+        found = self._round(*state, noises, half.dtype.type(rate))
+        self.parameters, self._moments, mean = jax.device_get(found)
         self.num_steps += ROUND
         self._progress.advance(ROUND)
-        return jax.tree.map(lambda x, total: x + total / ROUND, state.origin, state.total)
+        return mean
 
     def draw(self, count: int) -> np.ndarray:
-        """Independent points."""
+        """Draw independent points."""
         self._progress.plan("drawing", count)
-        state = jax.device_put(self._first_state())
-        points = np.stack([self._point(state, noise) for noise in self._noise(count)])
+        examples = self.parameters, self._noise(count)
+        points = np.asarray(
+            for_few_runs(self._driver.pool, _draw_points, *examples, is_light=True)(*examples)
+        )
         self._progress.advance(count)
         return self._metric.position(points[:, self._places])
+
+
+def _cut(slope: Array) -> Array:
+    return jnp.nan_to_num(slope).clip(-LARGEST_SLOPE, LARGEST_SLOPE)
+
+
+def _draw_points(parameters: ScaleField, noises: Array) -> Array:
+    return lax.map(lambda noise: draw_from_field(parameters, noise)[0], noises, batch_size=ROUND)

@@ -3,16 +3,18 @@
 from .batched import Settings, State, TracedRun
 from .driver import DrawSegment, Driver
 from .lanes import any_lane
-from .metric import Metric
+from .metric import Metric, diagonal_metrics
 from .rounding import rounding_fault, site_out_of_range, unresolved_site
 from .schedule import MAX_TREE_DEPTH, Update, Window, warm_up_windows
-from .transition import Record
+from .transition import Record, whitened_potential
+from .tree import Potential
 
 __all__ = [
     "MAX_TREE_DEPTH",
     "DrawSegment",
     "Driver",
     "Metric",
+    "Potential",
     "Record",
     "Settings",
     "State",
@@ -20,8 +22,10 @@ __all__ = [
     "Update",
     "Window",
     "any_lane",
+    "diagonal_metrics",
     "rounding_fault",
     "site_out_of_range",
     "unresolved_site",
     "warm_up_windows",
+    "whitened_potential",
 ]

@@ -41,7 +41,7 @@ from .metric import Metric, Spread, diagonal_metrics
 from .schedule import MAX_TREE_DEPTH, Update
 from .search import Search
 from .transition import Orders, Record, Run, StepSize, read_rows, run_chain, step_size_from
-from .tree import Point
+from .tree import Point, Potential
 from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
 
 MOST_ROWS, LEAST_ROWS, RUN_ENTRIES = 100, 25, 2**19
@@ -91,23 +91,19 @@ class Driver:
     def compile(self) -> None:
         """Start on all programs, the longest first."""
         target, blank = self.target, self.target.blank
-        potential = target.staged_potential()
-        self._data = jax.device_put(potential.constants)
+        self._potential = target.staged_potential()
+        self._data = jax.device_put(self._potential.constants)
 
-        def run(data: PyTree, coordinates: Coordinates, orders: Orders) -> Run:
-            energy = potential.given(data, coordinates)
+        def run(potential: Potential, orders: Orders) -> Run:
             if self.vectorize:
-                return jax.vmap(lambda own: run_lane(energy, own, MAX_TREE_DEPTH))(orders)
-            if target.is_plain:
-                return run_chain(energy, orders, MAX_TREE_DEPTH)
-            if target.blueprint.num_observations > MANY_ROWS:
-                energy = with_cheap_sums(energy)
-            return as_one_kernel(lambda: run_chain(energy, orders, MAX_TREE_DEPTH))
+                return jax.vmap(lambda own: run_lane(potential, own, MAX_TREE_DEPTH))(orders)
+            chain = partial(run_chain, potential, orders, MAX_TREE_DEPTH)
+            return chain() if target.is_plain else as_one_kernel(chain)
 
         zeros = np.zeros((self.num_chains, target.size), target.dtype)
         metric = diagonal_metrics(zeros + 1)
         orders = self._groups(self._orders(zeros, step_size_from(zeros[:, 0]), metric))[0]
-        self._run = compile_in(self.pool, run, self._data, blank, orders)
+        self._run = self.compile_on_potential(run, orders)
 
         noise = np.zeros((self._rows, target.noise_size), target.dtype)
         describe = Staged(
@@ -137,6 +133,25 @@ class Driver:
         examples = self._describe_data, blank, points, noise
         self._describe = compile_in(self.pool, describe_rows, *examples, is_light=is_light)
         self._model_at = self._compiled(target.model_at, centre)
+
+    def compile_on_potential(
+        self, function: Callable[..., PyTree], *examples: PyTree, is_light: bool = False
+    ) -> Callable[..., PyTree]:
+        """Start to compile `function(potential, *args)`, as NUTS and the guide both do.
+
+        The result takes the coordinates in place of the potential, and waits until it is ready.
+        """
+        target = self.target
+        is_long = target.blueprint.num_observations > MANY_ROWS
+        has_cheap_sums = is_long and not self.vectorize and not target.is_plain
+
+        def program(data: PyTree, coordinates: Coordinates, *args: PyTree) -> PyTree:
+            potential = self._potential.given(data, coordinates)
+            return function(with_cheap_sums(potential) if has_cheap_sums else potential, *args)
+
+        examples = self._data, target.blank, *examples
+        compiled = compile_in(self.pool, program, *examples, is_light=is_light)
+        return lambda *args: compiled.result()(self._data, *args)
 
     def _compiled(
         self, function: Callable[..., PyTree], *examples: PyTree
@@ -179,31 +194,13 @@ class Driver:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potential and its gradient at each point. The first is inf unless both are finite."""
-        run, found = partial(self._run.result(), self._data, self.chains.coordinates), []
+        run, found = partial(self._run, self.chains.coordinates), []
         for rows in _in_blocks(points, self.num_chains):
             metric = diagonal_metrics(np.ones_like(rows))._replace(centre=rows)
             orders = self._orders(np.zeros_like(rows), self.chains.step_size, metric)
             found += [np.atleast_2d(run(group).point) for group in self._groups(orders)]
         point = Point.of(np.concatenate(found)[: len(points)])
         return point.potential, point.gradient
-
-    def whitened_gradient(self, metric: Metric) -> Callable[[np.ndarray], np.ndarray]:
-        """The gradient as a function of one point, in the coordinates that `metric` whitens."""
-        run, chains = self._run.result(), self.chains
-        orders = self._orders(
-            chains.positions, chains.step_size, _stack([metric] * self.num_chains)
-        )
-        data, coordinates, orders = jax.device_put(
-            (self._data, chains.coordinates, self._groups(orders)[0])
-        )
-
-        def gradient(y: np.ndarray) -> np.ndarray:
-            start = np.broadcast_to(y, orders.start.shape)
-            done = run(data, coordinates, orders._replace(start=start))
-            point = Point.of(np.atleast_2d(done.point)[0])
-            return np.where(np.isfinite(point.potential), point.gradient, np.nan)
-
-        return gradient
 
     def advance(
         self, count: int, max_depth: int = MAX_TREE_DEPTH, keep: bool = False
@@ -232,7 +229,7 @@ class Driver:
     def _advance_group(
         self, coordinates: Coordinates, keep: bool, orders: Orders, rngs: list[np.random.Generator]
     ) -> list[tuple[StepSize, DrawSegment]]:
-        run, target = partial(self._run.result(), self._data, coordinates), self.target
+        run, target = partial(self._run, coordinates), self.target
         lanes, count = list(np.ndindex(orders.count.shape)), int(orders.count.max())
         momenta = [rng.standard_normal((count, target.size), target.dtype) for rng in rngs]
         seeds = [rng.integers(2**32, size=count, dtype=np.uint32) for rng in rngs]
