@@ -153,15 +153,13 @@ class Block:
     def directions(self) -> list[dict[str, np.ndarray]]:
         return [dict(self.stacking.split(row)) for row in self.basis]  # type: ignore[arg-type]
 
-    def information(self, curvature: Curvature) -> InformationBySite:
-        """The diagonal of the likelihood."""
-        precision = (curvature.factor**2).sum(0)
-        pull = vecmat(curvature.target, curvature.factor) - curvature.slope
-        parts = map(self.stacking.split, (precision, precision * curvature.centre + pull))
+    def information(self, centre: Array, slope: Array, precision: Array) -> InformationBySite:
+        """Split the likelihood's slope and diagonal curvature at `centre` by site."""
+        parts = map(self.stacking.split, (precision, precision * centre - slope))
         return jax.tree.map(Information, *parts)
 
     def measure(self, centre: Array, slope: Array, hessian: Array) -> Curvature:
-        """From the likelihood's derivatives at `centre`. `hessian` is in terms of `basis`."""
+        """Factor the likelihood, from its derivatives at `centre`. `hessian` is along `basis`."""
         root = jnp.sqrt(abs(jnp.diagonal(hessian)))
         inverse = jnp.where(root > 0, 1 / root, 0)
         strength, vectors = jnp.linalg.eigh(inverse[:, None] * hessian * inverse)

@@ -332,7 +332,9 @@ class Target:
         information: InformationBySite = {}
         if block and self._responses:
             found = self._responses.reduce(bypassing, block.stacking.join(point))
-            information = block.information(self._responses.given_scales(bypassing, found)[0])
+            seen = self._responses.given_scales(bypassing, found)[0]
+            slope = -vecmat(seen.target, seen.factor)
+            information = block.information(seen.centre, slope, (seen.factor**2).sum(0))
         directions = block.directions() if block and not self._responses else []
         if not directions and not terms.priors:
             return Coordinates(block=found, terms=self.blank.terms), information
@@ -365,13 +367,15 @@ class Target:
         rows = jax.vmap(block.stacking.join)(images)[-block.size :]
         curvature = einsum("ik,jk->ij", rows, block.basis)
         middle, slope = block.stacking.join(point), block.stacking.join(slopes)
-        found = block.measure(middle, slope, curvature)
-        information |= block.information(found)
+        diagonal = (einsum("ij,jk->ik", curvature, block.basis) * block.basis).sum(0)
+        information |= block.information(middle, slope, abs(diagonal))
         of_terms, steps = terms.with_nests(own, point, images, curvature.diagonal(), stretches)
         if self._sees_past_terms:
             absorbed, pull = terms.absorbed(of_terms, steps)
-            found = block.measure(middle, slope - vecmat(pull, block.basis), curvature - absorbed)
-        return Coordinates(block=found, terms=of_terms), information
+            slope, curvature = slope - vecmat(pull, block.basis), curvature - absorbed
+        return Coordinates(
+            block=block.measure(middle, slope, curvature), terms=of_terms
+        ), information
 
 
 def _at_the_end(gap: Array, template: Array) -> Array:
