@@ -9,8 +9,6 @@ from .specification import Specification
 from .terms import Coefficients
 from .wrapped import far_from_priors, held_values, regression_in
 
-predictor_of = specification_of
-
 __all__ = [
     "IDENTITY",
     "Categorical",
@@ -28,7 +26,6 @@ __all__ = [
     "nearest",
     "normalized",
     "number_rows",
-    "predictor_of",
     "read_column",
     "regression_in",
     "specification_of",

@@ -100,10 +100,6 @@ class Specification:
         }
         self._check_names()
 
-    @property
-    def structure(self) -> RightSide:
-        return self.side
-
     def _check_terms(self, formula: Formula) -> None:
         family, level = self.family, self.side.level_term
         if family.categories(self.response) and formula.offsets:

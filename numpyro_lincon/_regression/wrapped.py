@@ -30,12 +30,19 @@ def regression_in(model: Model | None) -> Regression | None:
     return innermost if isinstance(innermost, Regression) else None
 
 
-def held_values(model: Model) -> Draws:
-    """The values that those handlers hold, by site. The outermost one that names a site wins."""
-    held: Draws = {}
-    for layer in _layers(model):
-        held = dict(getattr(layer, "data", {})) | held
-    return {name: x for name, x in held.items() if x is not None}
+def held_values(model: Model, draws: Draws) -> Draws:
+    """The values that those handlers hold, by site, with one for each of a fit's `draws`.
+
+    A fit's own values override those of `substitute`, so there the draws say what was used.
+    """
+    held, count = dict[str, Any](), len(next(iter(draws.values())))
+    for layer in reversed(list(_layers(model))):
+        for name, value in getattr(layer, "data", {}).items():
+            if isinstance(layer, handlers.substitute) and name in draws:
+                held[name] = draws[name]
+            elif value is not None:
+                held[name] = np.broadcast_to(value, (count, *np.shape(value)))
+    return held
 
 
 def far_from_priors(model: Model, y: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.input import Axis
-from ..._base.types import Draws, Numeric
+from ..._base.types import Draws, Model, Numeric
 from ..._regression import (
     Coefficients,
     CompleteRows,
@@ -60,17 +60,16 @@ class FormulaFit(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, model: Any, draws: Draws, num_chains: int, given: dict[str, Any]) -> FormulaFit:
+    def of(cls, model: Model, draws: Draws, num_chains: int, given: dict[str, Any]) -> FormulaFit:
         """Join a regression, under any handlers, to its draws and the arguments `given` by name."""
-        regression, held = regression_in(model), held_values(model)
-        found = specification_of(regression) if regression else model
-        y = held.pop(found.response.label, given.get("y"))
+        regression, held = regression_in(model), held_values(model, draws)
+        assert regression
+        found = specification_of(regression)
+        y = held.pop(found.response.label, [given.get("y")])[0]
         rows, response, weights = found.rows_of(given.get("new_data"), y)
-        count = len(next(iter(draws.values())))
-        repeated = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in held.items()}
         return cls(
             model=found,
-            draws=draws | repeated,
+            draws=draws | held,
             held=set(held),
             num_chains=num_chains,
             rows=rows,
