@@ -73,6 +73,7 @@ nav:
   - Build a model:
       - priors.md
       - constraints.md
+      - inequalities.md
       - factors.md
       - tables.md
       - correlated.md

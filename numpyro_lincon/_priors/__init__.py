@@ -2,6 +2,7 @@
 
 from .correlated import icar, random_walk
 from .declaration import Declaration, Meaning, declaration_of
+from .monotone import monotone
 from .scales import check_prior
 from .shrinkage import hierarchical_ridge, horseshoe, ridge
 from .slopes import correlated_ridge
@@ -16,6 +17,7 @@ __all__ = [
     "hierarchical_ridge",
     "horseshoe",
     "icar",
+    "monotone",
     "random_walk",
     "ridge",
     "space_time",

@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from .._base.arrays import join
-from .._base.input import as_count, check_choice, common_batch_shape
+from .._base.input import as_count, as_positive, check_choice, common_batch_shape
 from .._base.types import Shape
 from .constraints import axes_of
 from .declaration import declare
@@ -47,6 +47,13 @@ from .handlers import (
     unrecorded,
 )
 from .locations import gaps_between
+from .polyhedra import (
+    Polyhedron,
+    RestrictedWalk,
+    equalities_of,
+    refuse_new_levels,
+    sample_on_polyhedron,
+)
 from .scales import check_prior
 
 
@@ -179,7 +186,7 @@ class _Bym2Site(Site):
 @declare("size", kind="walk", scale="field sd")
 def random_walk(
     name: str,
-    size: int,
+    size: int | Polyhedron,
     *,
     order: int = 1,
     scale: ArrayLike = DEFAULT_SCALE,
@@ -195,6 +202,8 @@ def random_walk(
     Under `extend` the walk continues from its end.
 
     Args:
+        size: the number of points, or a `Polyhedron` that they must be in. Where that fixes the
+            level or the slope, or leaves no room for it to be zero, the walk does not remove it.
         locations: the points' increasing times, in any unit; evenly spaced by default. Under
             `extend`, the new times follow the fitted ones.
         cyclic: join the last point to the first, as for seasons. Only the level is then removed.
@@ -207,6 +216,12 @@ def random_walk(
     note_default_scale(name, "scale", scale)
     check_choice("order", order, (1, 2))
     check_choice("cyclic", cyclic, (False, True))
+    polyhedron = size if isinstance(size, Polyhedron) else None
+    if isinstance(size, Polyhedron):
+        if size.event_dim != 1:
+            raise ValueError(f"`size` is {size!r}, but a walk has one axis. Pass a set of vectors.")
+        refuse_new_levels(name)
+        size = size.size
     size, added = as_count("size", size, least=order + 1), added_levels(name)
     gaps, new_gaps = gaps_between(locations, size, added)
     if cyclic and gaps is not None:
@@ -220,6 +235,12 @@ def random_walk(
         )
     packed_gaps = None if gaps is None else gaps.tobytes()
     walk = Walk(size, int(order), bool(standardize), bool(cyclic), packed_gaps)
+    if polyhedron is not None:
+        law = RestrictedWalk(polyhedron, walk, as_positive("scale", scale))
+        warn_of_accidental_batch(
+            "scale", law.batch_shape, law.batch_shape, equalities_of(polyhedron)
+        )
+        return sample_on_polyhedron(name, law, centered)
     field = RandomWalk(walk, scale)
     if not added:
         return sample_field(name, field, centered)

@@ -16,7 +16,8 @@ from .._base.input import as_positive, batch_shape_of, common_batch_shape
 from .._base.types import Arguments, Numeric, Shape
 from .constraints import LinearConstraint, axes_of, in_level_order, unflatten
 from .distributions import check_parameters, flat, warn_of_accidental_batch
-from .handlers import Coefficients, Role, note_default_scale
+from .handlers import Role, coefficients_on, note_default_scale
+from .polyhedra import Polyhedron, equalities_of
 
 
 def is_one(value: Numeric) -> bool:
@@ -58,21 +59,28 @@ class Scales:
     def __init__(
         self,
         name: str,
-        constraint: LinearConstraint,
+        constraint: LinearConstraint | Polyhedron,
         loc: Numeric,
         compensate: bool,
         method: str,
         impose: str,
     ) -> None:
-        self._loc, _, self._batch_shape = check_parameters(constraint, loc, 1.0)
-        self._name, self._constraint = name, constraint
-        self._site = Coefficients(name, constraint, compensate, method, impose)
+        self._name, self._constraint = name, equalities_of(constraint)
+        self._loc, _, self._batch_shape = check_parameters(self._constraint, loc, 1.0)
+        self._site = coefficients_on(constraint, name, compensate, method, impose)
         self._new = self._site.new
 
     def option(self, label: str, value: Numeric) -> Numeric:
         """A positive option with one value for all the coefficients, so its axes are a batch."""
         value = as_positive(label, value)
         self._add_batch(label, np.shape(value))
+        return value
+
+    def size(self, label: str, value: Numeric) -> Numeric:
+        """An `option` that is about as large as a large coefficient. The first one counts."""
+        value = self.option(label, value)
+        if self._site.typical is None:
+            self._site.typical = value
         return value
 
     def local_option(self, label: str, value: Numeric) -> Numeric:
@@ -91,6 +99,7 @@ class Scales:
 
     def prior_option(self, label: str, prior: Distribution) -> Distribution:
         self._add_batch(label, check_prior(label, prior).batch_shape)
+        self._site.typical = getattr(getattr(prior, "base_dist", prior), "scale", None)
         return prior
 
     def _add_batch(self, label: str, shape: Shape, batch_shape: Shape | None = None) -> None:
@@ -116,7 +125,7 @@ class Scales:
         """The global scale: `given`, or else a half-t site."""
         if given is None:
             note_default_scale(self._name, "global_scale", scale)
-            prior = half_student_t(self.option("global_df", df), self.option("global_scale", scale))
+            prior = half_student_t(self.option("global_df", df), self.size("global_scale", scale))
             return self.shared("tau", prior, "scale")
         if not (is_one(scale) and is_one(df)):
             raise ValueError(

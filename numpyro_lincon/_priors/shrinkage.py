@@ -19,14 +19,15 @@ from .._base.types import Numeric
 from .constraints import LinearConstraint
 from .declaration import GLOBAL_SCALE, SPARSITY, declare
 from .distributions import check_parameters
-from .handlers import DEFAULT_SCALE, Coefficients, note_default_scale
+from .handlers import DEFAULT_SCALE, coefficients_on, note_default_scale
+from .polyhedra import Polyhedron, equalities_of
 from .scales import Scales, is_one
 
 
 @declare("constraint", scale="wide sd")
 def ridge(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     scale: ArrayLike = DEFAULT_SCALE,
     loc: ArrayLike = 0.0,
@@ -38,7 +39,8 @@ def ridge(
 
     Args:
         name: the site that records the coefficients.
-        constraint: what they must satisfy.
+        constraint: what they must satisfy. On a `Polyhedron`, the whole prior under the equations,
+            with any latent that it depends on, is conditioned on the inequalities.
         scale: the standard deviation: a scalar, one per coefficient, or latent.
         loc: the mean before conditioning.
         compensate: multiply the variances by K/(K - J) in each independent block, so that
@@ -55,14 +57,14 @@ def ridge(
         (4,)
     """
     note_default_scale(name, "scale", scale)
-    loc, scale, _ = check_parameters(constraint, loc, scale)
-    return Coefficients(name, constraint, compensate, method, impose).sample(loc, scale)
+    loc, scale, _ = check_parameters(equalities_of(constraint), loc, scale)
+    return coefficients_on(constraint, name, compensate, method, impose).sample(loc, scale)
 
 
 @declare("constraint", kind="normal population", scale_prior="scale prior")
 def hierarchical_ridge(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     scale_prior: dist.Distribution | None = None,
     loc: ArrayLike = 0.0,
@@ -81,7 +83,7 @@ def hierarchical_ridge(
 @declare("constraint", **GLOBAL_SCALE)
 def horseshoe(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     global_scale: ArrayLike = DEFAULT_SCALE,
     local_df: ArrayLike = 1,
@@ -112,7 +114,7 @@ def horseshoe(
 @declare("constraint", slab_scale="wide sd", **GLOBAL_SCALE, **SPARSITY)
 def regularized_horseshoe(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     global_scale: ArrayLike = DEFAULT_SCALE,
     local_df: ArrayLike = 1,
@@ -146,7 +148,7 @@ def regularized_horseshoe(
             scales, constraint.size, expected_nonzero, num_obs, noise_scale
         )
     shape = scales.option("slab_df", slab_df) / 2
-    rate = shape * scales.option("slab_scale", slab_scale) ** 2
+    rate = shape * scales.size("slab_scale", slab_scale) ** 2
     tau = scales.tau(tau, global_scale, global_df)
     local = scales.half_t("lambda", local_df)
     c2 = scales.shared("c2", dist.InverseGamma(shape, rate))
@@ -180,7 +182,7 @@ def _sparsity_scale(
 @declare("constraint", **GLOBAL_SCALE)
 def horseshoe_plus(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     global_scale: ArrayLike = DEFAULT_SCALE,
     global_df: ArrayLike = 1,
@@ -204,7 +206,7 @@ def horseshoe_plus(
 @declare("constraint", **GLOBAL_SCALE)
 def lasso(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     global_scale: ArrayLike = DEFAULT_SCALE,
     global_df: ArrayLike = 1,
@@ -228,7 +230,7 @@ def lasso(
 @declare("constraint", **GLOBAL_SCALE)
 def student_t(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     df: ArrayLike = 3.0,
     global_scale: ArrayLike = DEFAULT_SCALE,
@@ -258,7 +260,7 @@ def _student_scale(df: Numeric) -> dist.Distribution:
 @declare("constraint", noise_scale="noise sd")
 def r2d2(
     name: str,
-    constraint: LinearConstraint,
+    constraint: LinearConstraint | Polyhedron,
     *,
     mean_r2: ArrayLike = 0.5,
     precision_r2: ArrayLike = 2.0,
@@ -280,7 +282,7 @@ def r2d2(
     mean = scales.option("mean_r2", as_probability("mean_r2", mean_r2, "It is a share."))
     precision = scales.option("precision_r2", precision_r2)
     concentration = scales.local_option("concentration", concentration)
-    noise = scales.per_batch(scales.option("noise_scale", noise_scale))
+    noise = scales.per_batch(scales.size("noise_scale", noise_scale))
     r2 = scales.shared("r2", dist.Beta(mean * precision, (1 - mean) * precision), "scale")
     phi = scales.shares("phi", concentration)
     return scales.coefficients(noise * jnp.sqrt(r2) / jnp.sqrt(1 - r2) * jnp.sqrt(phi))

@@ -1,6 +1,6 @@
 """The set {x : A x = b}, and the ways to build one."""
 
-from .builders import sum_to_zero
+from .builders import as_axes, as_list, as_matrix, column_labels, linear, sum_to, sum_to_zero
 from .constraint import (
     LinearConstraint,
     axes_of,
@@ -17,9 +17,11 @@ from .constraint import (
     on_each_column,
     parents_of,
     particular_solution,
+    side_of,
     system_of,
     unflatten,
     with_batch_ndim,
+    with_side,
     without_rows,
 )
 from .projection import projected, shift_space
@@ -28,8 +30,12 @@ from .sums import Sums
 __all__ = [
     "LinearConstraint",
     "Sums",
+    "as_axes",
+    "as_list",
+    "as_matrix",
     "axes_of",
     "check_constraint",
+    "column_labels",
     "compensated",
     "constraint_batch_shape",
     "equal_arrays",
@@ -39,14 +45,18 @@ __all__ = [
     "is_homogeneous",
     "is_near",
     "labelled",
+    "linear",
     "on_each_column",
     "parents_of",
     "particular_solution",
     "projected",
     "shift_space",
+    "side_of",
+    "sum_to",
     "sum_to_zero",
     "system_of",
     "unflatten",
     "with_batch_ndim",
+    "with_side",
     "without_rows",
 ]

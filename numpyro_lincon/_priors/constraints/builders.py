@@ -43,9 +43,9 @@ def linear(A: Numeric, b: Numeric = 0.0) -> LinearConstraint:
         LinearConstraint(shape=(3,), rank=2)
     """
     axes = pandas_axes(A)
-    columns = _column_labels(axes[-1]) if axes else None
+    columns = column_labels(axes[-1]) if axes else None
     rows = axes[0] if len(axes) == 2 and not is_unlabelled(axes[0]) else None
-    A, b = _as_matrix(np.asarray(A) if axes else A), by_label("b", b, rows)
+    A, b = as_matrix(np.asarray(A) if axes else A), by_label("b", b, rows)
     system = SparseSystem(A) if sp.issparse(A) else TracedSystem.of(A)
     b = as_real("b", b)
     if np.shape(b)[-1:] not in ((), (1,), (system.num_rows,)):
@@ -57,15 +57,15 @@ def linear(A: Numeric, b: Numeric = 0.0) -> LinearConstraint:
     return labelled(LinearConstraint(system, (system.size,), b), columns)
 
 
-def _column_labels(columns: Any) -> list[Axis] | None:
+def column_labels(columns: Any, name: str = "A") -> list[Axis] | None:
     """The columns of a pandas A name the coefficients, in their own order."""
     if is_unlabelled(columns):
         return None
     if not columns.is_monotonic_increasing:
         warnings.warn(
-            f"`A` has labels that are out of order ({listing(list(columns))}). The coefficients "
-            "follow that order, whereas lc.Factor sorts its levels. Sort the labels with "
-            ".sort_index, or pass .to_numpy() if the order is meant.",
+            f"`{name}` has labels that are out of order ({listing(list(columns))}). The "
+            "coefficients follow that order, whereas lc.Factor sorts its levels. Sort the "
+            "labels with .sort_index, or pass .to_numpy() if the order is meant.",
             stacklevel=3,
         )
     return [Axis(str(columns.name or ""), tuple(columns))]
@@ -121,10 +121,10 @@ def sum_to(
 def _sums(
     total: Numeric, shape: Any, axis: Any, weights: Numeric, groups: Labels
 ) -> LinearConstraint:
-    shape = tuple(as_count("shape", n) for n in _as_list(shape))
+    shape = tuple(as_count("shape", n) for n in as_list(shape))
     if not shape:
         raise ValueError("`shape` is (), which has no axis to sum along. Pass K or a tuple.")
-    axes = _as_axes(axis, shape)
+    axes = as_axes(axis, shape)
     codes, levels = (None, None) if groups is None else _as_groups(groups, shape)
     weights = by_label("weights", weights, *[None] * len(shape))
     if total is not None:
@@ -158,16 +158,16 @@ def _broadcast(value: Numeric, shape: Shape) -> Numeric:
     return (np if is_concrete(value) else jnp).broadcast_to(value, shape)
 
 
-def _as_matrix(A: Numeric) -> SparseMatrix | Array:
+def as_matrix(A: Numeric, name: str = "A") -> SparseMatrix | Array:
     """A known matrix as SciPy sparse, and a traced one as it is."""
     if sp.issparse(A):
         A = sp.coo_array(A)
-        as_real("A", A.data)
+        as_real(name, A.data)
     else:
-        A = as_real("A", A)
+        A = as_real(name, A)
     if np.ndim(A) not in (1, 2) or A.shape[-1] == 0:
         raise ValueError(
-            f"`A` has shape {np.shape(A)}, but must be (K,) or (rows, K) with K >= 1. "
+            f"`{name}` has shape {np.shape(A)}, but must be (K,) or (rows, K) with K >= 1. "
             "Give one column per coefficient; map over several matrices with jax.vmap."
         )
     A = A.reshape((1, -1)) if A.ndim == 1 else A
@@ -176,15 +176,15 @@ def _as_matrix(A: Numeric) -> SparseMatrix | Array:
     return sp.csr_array(np.asarray(A, float))
 
 
-def _as_list(one_or_many: Any) -> list[Any]:
+def as_list(one_or_many: Any) -> list[Any]:
     is_many = isinstance(one_or_many, Iterable) and getattr(one_or_many, "ndim", 1) > 0
     return list(one_or_many) if is_many else [one_or_many]
 
 
-def _as_axes(axis: Any, shape: Shape) -> Shape:
+def as_axes(axis: Any, shape: Shape) -> Shape:
     if axis is None:
         return tuple(range(len(shape)))
-    given = _as_list(axis)
+    given = as_list(axis)
     whole = all(isinstance(a, int | np.integer) and not isinstance(a, bool) for a in given)
     axes = {int(a) % len(shape) for a in given if whole and -len(shape) <= a < len(shape)}
     if not axes or len(axes) < len(given):

@@ -151,6 +151,18 @@ def system_of(constraint: LinearConstraint) -> System:
     return constraint._system
 
 
+def side_of(constraint: LinearConstraint) -> Numeric:
+    """b, with one entry on its last axis for each row as it was written."""
+    return constraint._side
+
+
+def with_side(constraint: LinearConstraint, b: Numeric) -> LinearConstraint:
+    """A copy with another b, which is not checked. None stands for zeros."""
+    constraint = copy.copy(constraint)
+    constraint._b = b
+    return constraint
+
+
 def labelled(constraint: LinearConstraint, axes: Iterable[Axis] | None) -> LinearConstraint:
     """A copy that knows the levels along each of its axes."""
     constraint = copy.copy(constraint)
@@ -261,6 +273,11 @@ def compensated(constraint: LinearConstraint, scale: Numeric) -> Array:
 
 
 def check_constraint(constraint: object, name: str = "constraint") -> None:
+    if isinstance(constraint, ChangingSupport) and not isinstance(constraint, LinearConstraint):
+        raise TypeError(
+            f"`{name}` must be a LinearConstraint, but {constraint!r:.80} has inequalities. Pass "
+            "it to a shrinkage prior such as lc.ridge, to lc.random_walk or to lc.dirichlet."
+        )
     if not isinstance(constraint, LinearConstraint):
         raise TypeError(
             f"`{name}` must be a LinearConstraint, but got {constraint!r:.80}. Build one with "

@@ -3,6 +3,7 @@
 from .base import SubspaceDistribution, base_of, can_be_fitted, transform_of
 from .columns import CorrelatedColumns
 from .counts import with_quick_density
+from .events import KeepsChangingSupport
 from .fitted import FittedPrior, FittedTransform
 from .intrinsic import Icar, NoisyIcar, RandomWalk, check_graph
 from .large_counts import with_exact_draws, with_precise_density
@@ -26,6 +27,7 @@ __all__ = [
     "FittedPrior",
     "FittedTransform",
     "Icar",
+    "KeepsChangingSupport",
     "NoisyIcar",
     "ProjectedNormal",
     "RandomWalk",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import partial, singledispatch
+from typing import Any
 
 from jax import Array
 from numpyro.distributions import Distribution
@@ -26,7 +27,10 @@ class Coefficients:
 
     Attributes:
         new: the levels that `extend` asks for.
+        typical: the size of a large coefficient, if the prior's options say it.
     """
+
+    typical: Numeric = None
 
     def __init__(
         self, name: str, constraint: LinearConstraint, compensate: bool, method: str, impose: str
@@ -61,6 +65,14 @@ class Coefficients:
         noise, centre_noise = self.new.standard_normals(fn.batch_shape)
         value = self.new.append(old, scale, new_scale * noise, centre_noise, self._compensate)
         return record_extended(self._name, value)
+
+
+@singledispatch
+def coefficients_on(
+    constraint: Any, name: str, compensate: bool, method: str, impose: str
+) -> Coefficients:
+    """The site of a shrinkage prior. A constraint with inequalities registers its own kind."""
+    return Coefficients(name, constraint, compensate, method, impose)
 
 
 def sample_normal(name: str, fn: Distribution, method: str) -> Array:

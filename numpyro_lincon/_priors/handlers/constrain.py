@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, MultivariateNormal, Normal
+from numpyro.distributions.constraints import Constraint
 from numpyro.primitives import Messenger
 
 from ..._base.arrays import ahead_of_time, float_dtype
@@ -20,7 +21,7 @@ from ..._base.types import Message, Model
 from ..constraints import LinearConstraint, check_constraint, compensated, without_rows
 from ..distributions import ConstrainedMultivariateNormal, ProjectedNormal
 from . import stack
-from .coefficients import IMPOSITIONS, Coefficients, sample_normal
+from .coefficients import IMPOSITIONS, coefficients_on, sample_normal
 from .layout import Layout
 from .reparam import METHODS
 from .wrappers import unwrap
@@ -51,7 +52,7 @@ class constrain(Messenger):
     def __init__(
         self,
         fn: Model | None = None,
-        constraints: Mapping[str, LinearConstraint] | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
         *,
         prior: Callable[..., Array] | None = None,
         compensate: bool = True,
@@ -64,7 +65,8 @@ class constrain(Messenger):
                 'Write lc.constrain(model, {"beta": lc.sum_to_zero(K)}).'
             )
         for name, constraint in constraints.items():
-            check_constraint(constraint, f"constraints[{name!r}]")
+            if type(constraint) not in coefficients_on.registry:
+                check_constraint(constraint, f"constraints[{name!r}]")
         if prior is not None and (not callable(prior) or hasattr(prior, "log_prob")):
             raise TypeError(f"`prior` is {prior!r:.80}. Pass a function such as lc.horseshoe.")
         check_choice("method", method, METHODS)
@@ -144,7 +146,7 @@ class constrain(Messenger):
         """The site's own prior, under the constraint."""
         fn = unwrap(msg["fn"])
         if isinstance(fn, Normal):
-            site = Coefficients(name, constraint, self.compensate, self.method, self.impose)
+            site = coefficients_on(constraint, name, self.compensate, self.method, self.impose)
             return site.sample(layout.arrange(fn.loc), layout.arrange(fn.scale))
         if isinstance(fn, MultivariateNormal) and constraint.event_dim == 1:
             return sample_normal(name, self._multivariate(fn, constraint), self.method)
@@ -155,6 +157,7 @@ class constrain(Messenger):
         )
 
     def _multivariate(self, fn: MultivariateNormal, constraint: LinearConstraint) -> Distribution:
+        check_constraint(constraint)
         one = np.ones((), float_dtype(fn.scale_tril))
         factor = compensated(constraint, one) if self.compensate else one
         with ahead_of_time(fn.scale_tril, factor):

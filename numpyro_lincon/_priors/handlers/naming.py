@@ -5,10 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
+from ..._base.arrays import ahead_of_time, is_concrete
 from ..._base.input import Axis
-from ..._base.types import Model, Numeric
+from ..._base.types import Model, Numeric, Shape
 from . import stack
 
 Role = Literal["scale", "correlation", "coordinates", "free", "column", "other"]
@@ -95,3 +100,23 @@ def describe_site(
                 handler.roles[full_name] = role
             if of is not None:
                 handler.owners[full_name] = full_name.removesuffix(name) + of
+
+
+def start_of(name: str, value: Numeric, shape: Shape, support: constraints.Constraint) -> Array:
+    """A start that the user gave, in the site's shape."""
+    try:
+        value = (np if is_concrete(value) else jnp).broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(
+            f"lc.start_at gives {name!r} a value of shape {np.shape(value)}, but the site has "
+            f"shape {shape}. Give a scalar, or one value for each entry."
+        ) from None
+    with ahead_of_time(value, support):
+        is_allowed = support(jnp.asarray(value))
+    if is_concrete(is_allowed) and not np.asarray(is_allowed).all():
+        shown = np.array2string(np.asarray(value), threshold=8)
+        raise ValueError(
+            f"lc.start_at gives {name!r} the value {shown}, which is outside its support, "
+            f"{support}. Give a value that the prior allows."
+        )
+    return jnp.asarray(value, float)

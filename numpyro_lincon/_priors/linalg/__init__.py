@@ -7,17 +7,18 @@ from .fitted import LARGEST_SCALE, FittedMap, Likelihood, Placement, SqrtMap, fi
 from .kriging import kriging_sqrt, table_of
 from .orthonormal import ridge_basis, ridge_energy, whitened_basis
 from .reduction import linked, members
-from .sparse import SparseSystem
+from .sparse import SparseSystem, reduction_of, sparse_times
 from .square_root import (
     STATIC,
     DerivedSqrt,
     FreeSqrt,
     Gaussian,
+    Pick,
     ScaledSqrt,
     SquareRoot,
     side_by_side,
 )
-from .system import System
+from .system import System, tolerance
 from .traced import TracedSystem
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "FreeSqrt",
     "Gaussian",
     "Likelihood",
+    "Pick",
     "Placement",
     "ScaledSqrt",
     "SparseSystem",
@@ -46,12 +48,15 @@ __all__ = [
     "linked",
     "members",
     "narrow",
+    "reduction_of",
     "ridge_basis",
     "ridge_energy",
     "side_by_side",
     "solve_lower",
+    "sparse_times",
     "sqrt_matrix",
     "sums_matrix",
     "table_of",
+    "tolerance",
     "whitened_basis",
 ]

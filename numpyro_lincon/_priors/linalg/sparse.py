@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class _Part(NamedTuple):
     num_pivots: int
 
 
-def _times(matrix: SparseMatrix, x: Array) -> Array:
+def sparse_times(matrix: SparseMatrix, x: Array) -> Array:
     """A SciPy matrix times each vector of `x`, on the device."""
     # From a quarter full, a dense product is faster than gathering and scattering.
     if 4 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]:
@@ -135,12 +135,12 @@ class SparseSystem(System):
         return self._matrix
 
     def apply(self, x: Array) -> Array:
-        return _times(self._matrix, x)
+        return sparse_times(self._matrix, x)
 
     def rounding(self, x: Array) -> Array:
         size, entries = jnp.abs(x), abs(self._matrix)
         factor = np.where(self._overlaps, 1.0, slack(np.diff(entries.indptr)))
-        own = _times(entries, size) * factor.astype(x.dtype)
+        own = sparse_times(entries, size) * factor.astype(x.dtype)
         if not self._overlaps.any():
             return own
         # Where rows overlap, elimination carries one row's rounding into the others.
@@ -161,7 +161,7 @@ class SparseSystem(System):
                     solution, sides, tolerance(self._coarse or was_float32(sides))
                 )
             return jnp.asarray(solution.T.reshape((*b.shape[:-1], self.size)).astype(dtype))
-        x = _times(solver, b)
+        x = sparse_times(solver, b)
         if self.num_rows > self.rank:
             x = jnp.where(self.satisfies(x, b)[..., None], x, jnp.nan)
         return x.astype(dtype)
@@ -236,3 +236,10 @@ class SparseSystem(System):
                 _Part(partial(dense_sqrt, block, log_volume, fixed_rows=True), index, count)
             )
         return parts
+
+
+@lru_cache(maxsize=16)
+def reduction_of(system: System) -> Reduction:
+    """The reduced form of any known A."""
+    known = system if isinstance(system, SparseSystem) else SparseSystem(system.matrix())
+    return known._reduction
