@@ -60,6 +60,7 @@ nav:
   - Home: index.md
   - Start:
       - formulas.md
+      - expressions.md
       - answers.md
       - tutorial.md
       - fitting.md

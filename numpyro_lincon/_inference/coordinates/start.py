@@ -14,10 +14,9 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from ..._base.arrays import ahead_of_time, is_concrete
 from ..._base.input import as_real, listing
 from ..._base.types import Message, Model, Numeric, Shape
-from ..._priors.handlers import SiteNames, stack, unwrap
+from ..._priors.handlers import SiteNames, stack, start_of, unwrap
 from .model_view import is_unbounded
 
 GIVEN_SPREAD = 0.01
@@ -66,26 +65,6 @@ def given_starts(starts: dict[str, Numeric], latents: Collection[str]) -> dict[s
             f"{listing(list(latents), 20)}. Name some of those."
         )
     return starts
-
-
-def start_of(name: str, value: Numeric, shape: Shape, support: constraints.Constraint) -> Array:
-    """A start that the user gave, in the site's shape."""
-    try:
-        value = (np if is_concrete(value) else jnp).broadcast_to(value, shape)
-    except ValueError:
-        raise ValueError(
-            f"lc.start_at gives {name!r} a value of shape {np.shape(value)}, but the site has "
-            f"shape {shape}. Give a scalar, or one value for each entry."
-        ) from None
-    with ahead_of_time(value, support):
-        is_allowed = support(jnp.asarray(value))
-    if is_concrete(is_allowed) and not np.asarray(is_allowed).all():
-        shown = np.array2string(np.asarray(value), threshold=8)
-        raise ValueError(
-            f"lc.start_at gives {name!r} the value {shown}, which is outside its support, "
-            f"{support}. Give a value that the prior allows."
-        )
-    return jnp.asarray(value, float)
 
 
 class StartingPoint(NamedTuple):
