@@ -22,7 +22,7 @@ from ..._base.input import listing
 from ..._base.numpyro_private import imputed_sites
 from ..._base.pickles import Lost
 from ..._base.types import Arguments, Draws, Message, Model
-from ..._inference.checks import NeedsFloat64, check_model
+from ..._inference.checks import NeedsFloat64, check_indices, check_model
 from .fitted_model import FittedModel, Group, running
 from .held import held_parameters
 from .memory import check_memory
@@ -53,6 +53,7 @@ def predict(
             draws = widened(draws)
         bound = partial(extended, *args, **kwargs)
         draws = _kept_draws(rng_key, bound, fitted, draws, _is_fitted_data(fitted, args, kwargs))
+        check_indices(bound, draws)
         return simulate(rng_key, bound, draws, fitted.num_draws, held)
 
 

@@ -223,3 +223,12 @@ def test_a_users_own_unobserved_site_is_no_obs_mask():
     found = fit_of(model, {"x_unobserved": around(X), "x": around(7.0)}, X > 0).predict(0, X > 0)
     assert (found["x"] == 7).all()
     assert_moments(found["y"], X + 7, 0.25)
+
+
+def test_an_index_that_only_the_draws_put_out_of_range_is_an_error():
+    def model(x):
+        place = sample("b", dist.Normal()).astype(int)
+        sample("y", dist.Normal(jnp.asarray(x)[place]))
+
+    with pytest.raises(IndexError):
+        fit_of(model, {"b": around(5.0)}, X).predict(0, X[:3])
