@@ -23,7 +23,7 @@ from timing import in_new_process, print_versions
 
 import numpyro_lincon as lc
 from numpyro_lincon._fit.single.nuts import NUM_WARMUP
-from numpyro_lincon._inference.coordinates import Blueprint, Target
+from numpyro_lincon._inference.coordinates import Target, TracedModel
 from numpyro_lincon._inference.diagnostics import Verdict
 from numpyro_lincon._inference.sampling import MAX_TREE_DEPTH, Driver, warm_up_windows
 
@@ -66,7 +66,7 @@ def blackjax_chain(log_density):
 
 
 def theirs(model, seed):
-    target = Target(Blueprint(model, (), {}))
+    target = Target(TracedModel(model, (), {}))
     with Driver(target, np.random.SeedSequence(seed), NUM_CHAINS) as driver:
         driver.compile()
         driver.start()
@@ -79,7 +79,7 @@ def theirs(model, seed):
         chains = jax.device_get(list(map(chain, keys, driver.chains.positions)))
         seconds = time.process_time() - began
         positions, steps, diverging = map(np.concatenate, zip(*chains, strict=True))
-        sites = driver.describe(positions, driver.rng)[0]
+        sites = driver.postprocess(positions, driver.rng)[0]
     samples = {name: x.reshape(NUM_CHAINS, -1, *x.shape[1:]) for name, x in sites.items()}
     return Verdict.of(samples, diverging.sum()).diagnostics() | {"num_steps": steps.sum()}, seconds
 

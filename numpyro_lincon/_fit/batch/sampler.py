@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._base.arrays import choose
 from ..._base.input import as_count, as_positive, as_probability, check_choice
 from ..._base.types import Arguments, Model, Numeric, Values
-from ..._inference.coordinates import Blueprint, PlainTarget, Refit, Target, matches_model
+from ..._inference.coordinates import PlainTarget, Refit, Target, TracedModel, matches_model
 from ..._inference.diagnostics import (
     LEAST_TO_MOVE,
     convergence,
@@ -98,20 +98,20 @@ class Sampler(Settings):
         It takes plain coordinates if `is_plain`, or if fitted ones cannot be computed.
         """
         model = model.model if self.adapt and isinstance(model, AdaptedModel) else model
-        blueprint = Blueprint(model, (), kwargs, bool(self.adapt), record_bases=True)
+        traced = TracedModel(model, (), kwargs, bool(self.adapt), record_bases=True)
         if not is_plain:
             target_of = dense_target if self.adapt == "dense" else usual_target
             try:
-                return self._sample(rng_key, target_of(blueprint), vectorize)
+                return self._sample(rng_key, target_of(traced), vectorize)
             except Exception as error:  # A fault of the model itself is met again below.
                 if isinstance(error, NoDenseSite):
                     raise
         samples, diagnostics = self._sample(rng_key, PlainTarget(model, (), kwargs), vectorize)
         # Fits in either coordinates fill the same arrays, so they must report the same sites.
-        return {name: samples[name] for name in sorted(blueprint.site_shapes)}, diagnostics
+        return {name: samples[name] for name in sorted(traced.site_shapes)}, diagnostics
 
     def _sample(self, rng_key: Array, target: Target, vectorize: bool) -> tuple[Values, Values]:
-        blueprint = target.blueprint
+        traced = target.traced
 
         def has_unfit_default(refit: Refit) -> Array:
             found = evidence_on_defaults(target.names, refit.information)
@@ -119,8 +119,8 @@ class Sampler(Settings):
 
         run = TracedRun(target, self, self.num_kept, vectorize, has_unfit_default)
         # A constraint may rightly pin some of its coefficients.
-        free = [name for name in blueprint.order if name not in blueprint.methods]
-        free = [name for name in free if math.prod(blueprint.shapes[name])]
+        free = [name for name in traced.order if name not in traced.methods]
+        free = [name for name in free if math.prod(traced.shapes[name])]
 
         def attempt(state: State, number: Numeric, is_idle: Numeric) -> _Attempt:
             chain_key, site_key = jax.random.split(jax.random.fold_in(rng_key, number))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..._base.tracing import needed_steps, slots_in, sources_of, with_inner_steps
-from ..._inference.coordinates import Blueprint, Target
+from ..._inference.coordinates import Target, TracedModel
 from ..._inference.for_numpyro import dense_sites
 
 DENSE_WORK = 2 * 300**3
@@ -15,27 +15,27 @@ SMALL_SITE = 8
 """A site of up to this many values adds little to the cost of the dense block."""
 
 
-def dense_target(blueprint: Blueprint) -> Target:
+def dense_target(traced: TracedModel) -> Target:
     """The posterior with every site that can join it in the dense block."""
     shapes = {}
-    for name in blueprint.methods:
-        fn = blueprint.parts.priors[name].fn  # type: ignore[union-attr]
-        shapes[name] = (*blueprint.shapes[name][: -fn.event_dim], fn.constraint.size)
+    for name in traced.methods:
+        fn = traced.parts.priors[name].fn  # type: ignore[union-attr]
+        shapes[name] = (*traced.shapes[name][: -fn.event_dim], fn.constraint.size)
     dense_sites(shapes)
-    return Target(blueprint, DENSE_WORK)
+    return Target(traced, DENSE_WORK)
 
 
-def usual_target(blueprint: Blueprint) -> Target:
+def usual_target(traced: TracedModel) -> Target:
     """That of `lc.fit`, unless its block holds one larger site, whose entries the data see singly.
 
     The site's own map then follows the posterior as well, at a fraction of the cost.
     """
-    target, graph = Target(blueprint), blueprint.graph
-    large = [name for name in target.roles.block if math.prod(blueprint.shapes[name]) > SMALL_SITE]
+    target, graph = Target(traced), traced.graph
+    large = [name for name in target.roles.block if math.prod(traced.shapes[name]) > SMALL_SITE]
     if len(large) != 1:
         return target
     for call in needed_steps(slots_in(target.roles.likelihood)):
         is_reached = sources_of(call.inputs) & graph.inputs[large[0]].sources
         if is_reached and any(known.sums_entries for _, known in with_inner_steps(call.step)):
             return target
-    return Target(blueprint, block_work=0)
+    return Target(traced, block_work=0)

@@ -68,7 +68,7 @@ class Comparison(NamedTuple):
 def compare(
     site: str, guide: np.ndarray, chains: np.ndarray, ess: np.ndarray, is_scale: bool
 ) -> Comparison | None:
-    """It is None for a constant site."""
+    """Compare the guide's draws of one site with the chains'. A constant site gives None."""
     varies = np.isfinite(ess)
     if not varies.any():
         is_constant = not guide.size or (guide == guide[0]).all() or not np.isfinite(chains).any()
@@ -97,8 +97,8 @@ class Check(NamedTuple):
 
 def _start_from(driver: Driver, points: np.ndarray) -> bool:
     """Take the chains' starts and metric from the guide's points, unless one is impossible."""
-    energies, gradients = driver.evaluate(points)
-    if not np.isfinite(energies).all():
+    potentials, gradients = driver.evaluate(points)
+    if not np.isfinite(potentials).all():
         return False
     by_chain = [x.reshape(driver.num_chains, -1, x.shape[1]) for x in (points, gradients)]
     driver.chains = driver.chains._replace(positions=by_chain[0][:, -1])

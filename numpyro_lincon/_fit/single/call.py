@@ -14,7 +14,7 @@ from ..._base.input import as_count, as_key, as_positive, check_choice
 from ..._base.threads import refuse_forked_child
 from ..._base.types import Model
 from ..._inference.checks import NeedsFloat64, check_model
-from ..._inference.coordinates import Blueprint, PlainTarget, Target
+from ..._inference.coordinates import PlainTarget, Target, TracedModel
 from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
 from ..._priors.handlers import krige_large_tables
@@ -102,12 +102,12 @@ def fit(
         own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
         fitted: Model = krige_large_tables(model)
         if method == "nuts":
-            blueprint = Blueprint(fitted, own_args, own_kwargs)
+            traced = TracedModel(fitted, own_args, own_kwargs)
         else:
-            fitted, blueprint = on_all_data(fitted, own_args, own_kwargs)
+            fitted, traced = on_all_data(fitted, own_args, own_kwargs)
         fallback = []
         try:
-            target = Target(blueprint) if method == "nuts" else svi_target(blueprint)
+            target = Target(traced) if method == "nuts" else svi_target(traced)
             outcome = run(target, may_widen)
         except NeedsFloat64:
             raise
@@ -119,14 +119,14 @@ def fit(
         problem = outcome.problem
         cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
         cautions.extend(default_scale_warnings(target.names, outcome.information))
-        order = [name for name in target.blueprint.site_shapes if name in outcome.samples]
+        order = [name for name in target.traced.site_shapes if name in outcome.samples]
         origin = Origin(
             args=own_args,
             kwargs=own_kwargs,
             order=order,
             axes=target.names.axes,
             helpers=target.names.roles,
-            discrete=target.blueprint.discrete,
+            discrete=target.traced.discrete,
             notes=(*notes, *fallback, *cautions),
             in_float64=bool(notes),
         )

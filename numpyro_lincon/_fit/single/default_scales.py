@@ -27,7 +27,10 @@ class _Evidence(NamedTuple):
 def evidence_on_defaults(
     names: SiteNames, information: Mapping[str, Information]
 ) -> dict[str, _Evidence]:
-    """A prior that learns its scale can follow large effects, but only well measured ones."""
+    """What the data say of each site whose prior has a default scale.
+
+    A prior that learns its scale can follow large effects, but only well measured ones.
+    """
     found = {}
     for name, option in names.default_scales.items():
         parts = (*names.helpers_of(name, "free", "column")[:1], name)

@@ -76,7 +76,7 @@ def fit_by_nuts(
         precision.check_draws(samples, target)
         problems = [nan_problem(samples), pile_problem(_scales_among(samples, target))]
         if verdict.divergences:
-            divergent = driver.describe(run.divergent_points(DIVERGENCES_RANKED), driver.rng)[0]
+            divergent = driver.postprocess(run.divergent_points(DIVERGENCES_RANKED), driver.rng)[0]
             site = site_of_divergences(samples, divergent)
             problems.append(divergence_problem(verdict.divergences, site, remedies))
     problems.append(mixing_problem(draws, min_ess, remedies))

@@ -33,7 +33,9 @@ class RoundingFault(NeedsFloat64):
 
 @dataclass
 class Precision:
-    """Raises `RoundingFault` if the fit `may_widen` to float64, and otherwise keeps the `fault`.
+    """Watches one attempt at a fit for faults of rounding, and notes a misread model.
+
+    It raises `RoundingFault` if the fit `may_widen` to float64, and otherwise keeps the `fault`.
 
     Attributes:
         spoils_draws: whether the fault stands even if the chains have mixed.
@@ -67,7 +69,7 @@ class Precision:
 
     def check_draws(self, samples: dict[str, np.ndarray], target: Target) -> None:
         if target.dtype == np.float32:
-            fault = unresolved_site(samples, [n for n in target.blueprint.order if n in samples])
+            fault = unresolved_site(samples, [n for n in target.traced.order if n in samples])
             self._report_unresolved(fault)
 
     def check_derived_sites(self, driver: Driver, positions: np.ndarray) -> None:
@@ -79,8 +81,8 @@ class Precision:
         if target.dtype != np.float32:
             return
         points = positions[:, -CHECKED_DRAWS:].reshape(-1, target.size)
-        for name, draws in driver.describe(points, np.random.default_rng(0))[0].items():
-            is_derived = name not in target.blueprint.order and name not in target.names.helpers
+        for name, draws in driver.postprocess(points, np.random.default_rng(0))[0].items():
+            is_derived = name not in target.traced.order and name not in target.names.helpers
             if is_derived and _is_flat(draws) and _follows_latents(driver, name, points[-1]):
                 self._report_unresolved(
                     f"the draws of site {name!r} differ only in their last digits"
@@ -105,18 +107,18 @@ def _follows_latents(driver: Driver, name: str, point: np.ndarray) -> bool:
     A true slope grows with the weights that it is taken under, and such a remainder does not.
     """
     target = driver.target
-    if not target.blueprint.graph.sources(target.blueprint.parts.sites[name]):
+    if not target.traced.graph.sources(target.traced.parts.sites[name]):
         return False
 
     def slope(coordinates: Coordinates, x: Array, noise: Array, weights: Array) -> Array:
         def total(x: Array, noise: Array) -> Array:
-            return (weights * target.describe(coordinates, x, noise)[0][name]).sum()
+            return (weights * target.postprocess(coordinates, x, noise)[0][name]).sum()
 
         return jnp.concatenate(jax.grad(total, (0, 1))(x, noise))
 
     rng = np.random.default_rng(0)
     at = driver.chains.coordinates, point, rng.standard_normal(target.noise_size, target.dtype)
-    weights = np.asarray(rng.uniform(1, 2, target.blueprint.site_shapes[name]), target.dtype)
+    weights = np.asarray(rng.uniform(1, 2, target.traced.site_shapes[name]), target.dtype)
     try:
         slope_under = for_few_runs(driver.pool, slope, *at, weights, is_light=True)
     except (NotImplementedError, TypeError, ValueError):

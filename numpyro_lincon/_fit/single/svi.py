@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.input import listing
 from ..._base.types import Arguments, Model
 from ..._inference import ScaleField
-from ..._inference.coordinates import Blueprint, Subsampled, Target, whole_plates
+from ..._inference.coordinates import Subsampled, Target, TracedModel, whole_plates
 from ..._inference.diagnostics import Outcome, Verdict
 from ..._inference.for_numpyro import refuse_discrete
 from ..._inference.sampling import Driver
@@ -43,27 +43,29 @@ ATTEMPTS = 2
 biased is optimized further, and checked afresh."""
 
 
-def on_all_data(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> tuple[Model, Blueprint]:
+def on_all_data(
+    model: Model, args: tuple[Any, ...], kwargs: Arguments
+) -> tuple[Model, TracedModel]:
     """The model given all the data, even if it subsamples, and its trace."""
     try:
-        blueprint = Blueprint(model, args, kwargs)
+        traced = TracedModel(model, args, kwargs)
     except Subsampled as error:
         model = whole_plates(model)
         try:
-            blueprint = Blueprint(model, args, kwargs)
+            traced = TracedModel(model, args, kwargs)
         except (TypeError, ValueError):
             raise ValueError(
                 f"The plates {listing(error.plates)} subsample, but the model cannot run on all of "
                 "their entries, so no check could be made. Pass the whole data, and pick the rows "
                 "inside the plate with numpyro.subsample."
             ) from None
-    refuse_discrete(blueprint.discrete)
-    return model, blueprint
+    refuse_discrete(traced.discrete)
+    return model, traced
 
 
-def svi_target(blueprint: Blueprint) -> Target:
+def svi_target(traced: TracedModel) -> Target:
     """The posterior in the coordinates that suit a guide."""
-    return Target(blueprint, BLOCK_WORK, for_guide=True)
+    return Target(traced, BLOCK_WORK, for_guide=True)
 
 
 def fit_by_svi(
@@ -87,7 +89,7 @@ def fit_by_svi(
         for _ in range(ATTEMPTS):
             _settle(guide)
             points = guide.draw(max(num_samples, LEAST_CHECKED_DRAWS))
-            sites = driver.describe(points, driver.rng)[0]
+            sites = driver.postprocess(points, driver.rng)[0]
             check = check_approximation(driver, points, sites, scales, progress)
             if not check.is_biased:
                 break
@@ -110,7 +112,7 @@ def fit_by_svi(
 
 
 def _settle(guide: GuideRun) -> None:
-    """The shared scales and the intercepts are the slowest, and every observation feels them."""
+    """Optimize until the shared scales and the intercepts, which are the slowest, have settled."""
     history: list[ScaleField] = []
     while len(history) < MOST_ROUNDS:
         history += [guide.optimize(RATE) for _ in range(3)]

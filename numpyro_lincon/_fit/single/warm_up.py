@@ -67,7 +67,7 @@ def _report_misreading(
 ) -> None:
     """Blame float32 if it cannot resolve the draws, and otherwise the reading of the model."""
     target = driver.target
-    sites = driver.describe(positions[0], np.random.default_rng(0))[0]
+    sites = driver.postprocess(positions[0], np.random.default_rng(0))[0]
     precision.check_draws({name: x[None] for name, x in sites.items()}, target)
     what = "the log density" if "" in names else f"site {listing(names)}"
     precision.misreading = f"{what} differed from NumPyro's own at the same draws"
@@ -77,17 +77,15 @@ def _report_misreading(
 
 def _explain_no_start(target: Target, origin: np.ndarray) -> ValueError:
     """An error that names the first site whose log density, or its gradient, is not finite."""
-    blueprint, centres = target.blueprint, target.stacking.split(origin)
-    names = blueprint.sampled
+    traced, centres = target.traced, target.stacking.split(origin)
+    names = traced.sampled
 
     def log_density(name: str, shift: Array) -> Array:
         inputs = {
             key: shift + (centres[key] if key in target.roles.scales else jnp.zeros(shape))
-            for key, shape in blueprint.shapes.items()
+            for key, shape in traced.shapes.items()
         }
-        return -jnp.asarray(
-            Evaluation(blueprint.graph, inputs)(blueprint.parts.energies[name]), float
-        )
+        return -jnp.asarray(Evaluation(traced.graph, inputs)(traced.parts.potentials[name]), float)
 
     # Each site is differentiated by itself, which keeps one's NaN out of the others' slopes.
     each = [jax.value_and_grad(partial(log_density, name)) for name in names]
@@ -102,6 +100,6 @@ def _explain_no_start(target: Target, origin: np.ndarray) -> ValueError:
                 )
     return ValueError(
         "The model has no finite start: the gradient of one of the sites "
-        f"{listing(blueprint.order, 20)} is not finite. Look for a NaN that jnp.where or a mask "
+        f"{listing(traced.order, 20)} is not finite. Look for a NaN that jnp.where or a mask "
         "hides, and replace it beforehand."
     )

@@ -7,11 +7,9 @@ from .agreement import (
     matches_model,
     with_other_last_digits,
 )
-from .blueprint import Blueprint, Subsampled
-from .coordinates import Information, InformationBySite
 from .diagonals import EXACT_LIMIT, derivatives, diagonals, projector
-from .gaussians import Stacking
-from .model_view import (
+from .information import Information, InformationBySite
+from .latents import (
     feasible_value,
     is_discrete_latent,
     is_latent,
@@ -22,23 +20,25 @@ from .model_view import (
 from .plain import PlainTarget
 from .plates import whole_plates
 from .roles import Roles
+from .stacking import Stacking
 from .start import start_at
-from .target import Coordinates, Place, Refit, Target
+from .target import Coordinates, Latents, Refit, Target
+from .traced_model import Subsampled, TracedModel
 
 __all__ = [
     "EXACT_LIMIT",
-    "Blueprint",
     "Coordinates",
     "Evaluated",
     "Information",
     "InformationBySite",
-    "Place",
+    "Latents",
     "PlainTarget",
     "Refit",
     "Roles",
     "Stacking",
     "Subsampled",
     "Target",
+    "TracedModel",
     "derivatives",
     "diagonals",
     "disagreements",

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from ..._base.arrays import array_module
 from ..._base.types import Numeric, Values
-from .target import Coordinates, Place, Target
+from .target import Coordinates, Latents, Target
 
 NUM_DRAWS, LEAST_FAULTS = 8, 2
 """Of this many draws, two must be off. One alone may lie on a jump, or deep in a funnel."""
@@ -60,7 +60,7 @@ def lines_through(target: Target, positions: Numeric) -> tuple[Numeric, np.ndarr
     return lines(draws), lines(noise)
 
 
-def with_other_last_digits(places: Place) -> Place:
+def with_other_last_digits(latents: Latents) -> Latents:
     """The latents, with those of all but the draws themselves rounded up and down in turn.
 
     The sampler may know a latent more closely than a float can tell it to the model. This makes
@@ -69,16 +69,16 @@ def with_other_last_digits(places: Place) -> Place:
     rng, turns = np.random.default_rng(0), np.tile([0, 1, -1, 1], NUM_DRAWS)
 
     def nudged(x: Numeric) -> Numeric:
-        signs = np.multiply.outer(turns.astype(np.int8), rng.choice(np.int8([-1, 1]), x.shape[1:]))
-        return x + x * np.finfo(x.dtype).eps * signs
+        signs = np.multiply.outer(turns, rng.choice([-1, 1], x.shape[1:]))
+        return x + x * np.finfo(x.dtype).eps * signs.astype(x.dtype)
 
-    return jax.tree.map(nudged, places)
+    return jax.tree.map(nudged, latents)
 
 
-def disagreements(sampled: Evaluated, places: Place, model: Evaluated) -> dict[str, Numeric]:
+def disagreements(sampled: Evaluated, latents: Latents, model: Evaluated) -> dict[str, Numeric]:
     """For each site, and under "" for the density, whether the sampler's is not the model's."""
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        found = {"": _density_differs(sampled.potential, places.own_potential, model.potential)}
+        found = {"": _density_differs(sampled.potential, latents.own_potential, model.potential)}
         for name, ours in sampled.sites.items():
             if ours.size:
                 found[name] = _site_differs(ours, model.sites[name])
@@ -89,13 +89,13 @@ def matches_model(target: Target, coordinates: Coordinates, positions: Array) ->
     """Whether the target is the model, at a few of `positions`. It is a pure JAX function."""
     staged = target.staged_potential()
 
-    def at(row: tuple[Array, Array]) -> tuple[Evaluated, Place]:
-        sites, place = target.describe(coordinates, *row)
-        return Evaluated(staged(staged.constants, coordinates, row[0]), sites), place
+    def at(row: tuple[Array, Array]) -> tuple[Evaluated, Latents]:
+        sites, latents = target.postprocess(coordinates, *row)
+        return Evaluated(staged(staged.constants, coordinates, row[0]), sites), latents
 
-    sampled, places = lax.map(at, lines_through(target, positions))
-    model = Evaluated(*lax.map(target.model_at, with_other_last_digits(places)))
-    return ~jax.numpy.stack([*disagreements(sampled, places, model).values()]).any()
+    sampled, latents = lax.map(at, lines_through(target, positions))
+    model = Evaluated(*lax.map(target.model_at, with_other_last_digits(latents)))
+    return ~jax.numpy.stack([*disagreements(sampled, latents, model).values()]).any()
 
 
 def _by_line(x: Numeric) -> Numeric:

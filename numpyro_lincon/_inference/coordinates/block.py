@@ -24,10 +24,10 @@ from ..._base.tracing import Evaluation, small_product
 from ..._base.types import Numeric, Values
 from ..._priors.constraints import system_of
 from ..._priors.linalg import System, ridge_basis, ridge_energy, whitened_basis
-from .blueprint import Blueprint, NormalPrior, SubspacePrior
-from .coordinates import Information, InformationBySite
-from .gaussians import Stacking
+from .information import Information, InformationBySite
 from .roles import Roles, gain_of, has_equal_scales
+from .stacking import Stacking
+from .traced_model import NormalPrior, SubspacePrior, TracedModel
 
 
 class Curvature(NamedTuple):
@@ -66,10 +66,10 @@ class Block:
         span: rows that also span the moves of a subspace whose b or gain is latent.
     """
 
-    def __init__(self, blueprint: Blueprint, roles: Roles) -> None:
-        self.priors: dict[str, Any] = {name: blueprint.parts.priors[name] for name in roles.block}
+    def __init__(self, traced: TracedModel, roles: Roles) -> None:
+        self.priors: dict[str, Any] = {name: traced.parts.priors[name] for name in roles.block}
         names = sorted(roles.block, key=lambda name: not has_equal_scales(self.priors[name]))
-        self.stacking = Stacking({name: blueprint.shapes[name] for name in names})
+        self.stacking = Stacking({name: traced.shapes[name] for name in names})
         self._roles, bases, self._num_equal = roles, [], 0
         for name, shape in self.stacking.shapes.items():
             prior = self.priors[name]
@@ -92,9 +92,9 @@ class Block:
             law = prior if isinstance(prior, NormalPrior) else prior.fn
             self._normals[name] = NormalPrior(law.loc, law.scale)
             if isinstance(prior, SubspacePrior) and prior.mean is not None:
-                zeros = np.zeros(blueprint.shapes[name], self.basis.dtype)
+                zeros = np.zeros(traced.shapes[name], self.basis.dtype)
                 self._offsets[name] = zeros if prior.offset is None else prior.offset
-            parents = blueprint.graph.sources(law.loc) & depths.keys()
+            parents = traced.graph.sources(law.loc) & depths.keys()
             depths[name] = 1 + max((depths[parent] for parent in parents), default=0)
         self._depth = max(depths.values())
 
@@ -198,8 +198,10 @@ class BlockPrior(NamedTuple):
         fitted, inverse = ridge_basis(matrix)
         centre = matvec(fitted, target) - matvec(inverse, matvec(self.root, curvature.slope))
         v = vecmat(z + centre, inverse)
-        energy = (0.5 * v**2 - jnp.log(jnp.diagonal(inverse))).sum() + self._outside_support()
-        return self.scale * vecmat(v, self.whitened), energy + 0.5 * len(v) * math.log(2 * math.pi)
+        potential = (0.5 * v**2 - jnp.log(jnp.diagonal(inverse))).sum() + self._outside_support()
+        return self.scale * vecmat(v, self.whitened), potential + 0.5 * len(v) * math.log(
+            2 * math.pi
+        )
 
     def coordinates(self, curvature: Curvature, deviation: Array) -> Array:
         """The inverse of `place`."""
@@ -209,6 +211,6 @@ class BlockPrior(NamedTuple):
         pull = v + matvec(self.root, curvature.slope)
         return matvec(fitted, vecmat(v, matrix) - target) + matvec(inverse, pull)
 
-    def integrated_energy(self, curvature: Curvature) -> Array:
+    def integrated_potential(self, curvature: Curvature) -> Array:
         """The negative log of the likelihood's mean over the prior. There must be no slope."""
         return ridge_energy(*self._least_squares(curvature)) + self._outside_support()

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._base.types import Values
 from ..._priors.constraints import LinearConstraint, flatten, system_of
-from .gaussians import Stacking
+from .stacking import Stacking
 
 EXACT_LIMIT = 256
 """A site with more coefficients than this gets random probes instead of its whole Hessian."""

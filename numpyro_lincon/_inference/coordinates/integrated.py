@@ -18,8 +18,8 @@ from ..._base.arrays import einsum, matvec, vecmat
 from ..._base.tracing import Dependence, Evaluation, Kind
 from ..._base.types import Numeric
 from .block import Block, Curvature
-from .blueprint import Blueprint
 from .roles import Roles
+from .traced_model import TracedModel
 
 
 class Reduced(NamedTuple):
@@ -49,20 +49,20 @@ class ReducedResponse(NamedTuple):
 class Responses:
     """The responses in `roles.responses`. Their methods take runs that bypass the gains."""
 
-    def __init__(self, blueprint: Blueprint, roles: Roles, block: Block) -> None:
+    def __init__(self, traced: TracedModel, roles: Roles, block: Block) -> None:
         self._block, self._factors = block, roles.responses
         self._span = block.span
-        self._laws = {name: blueprint.parts.responses[name] for name in roles.responses}
+        self._laws = {name: traced.parts.responses[name] for name in roles.responses}
         self._graph, dependence = (
-            blueprint.graph,
-            Dependence(blueprint.graph, roles.block, roles.bypassed),
+            traced.graph,
+            Dependence(traced.graph, roles.block, roles.bypassed),
         )
         self._has_latent_offset = {
             n: dependence(law.loc) > Kind.FIXED for n, law in self._laws.items()
         }
 
     def blank(self) -> ReducedResponse:
-        """Only the shapes of this serve. The responses must be reduced before any use."""
+        """A stand-in with the right shapes. The responses must be reduced before any use."""
 
         def unknown(*shape: int) -> Numeric:
             return np.full(shape, np.nan, self._block.basis.dtype)
@@ -106,8 +106,8 @@ class Responses:
         return ReducedResponse(centre, {name: reduced(name) for name in self._laws})
 
     def given_scales(self, run: Evaluation, reduction: ReducedResponse) -> tuple[Curvature, Array]:
-        """The part of the responses' energy that depends on the block, and the rest of it."""
-        factors, targets, energy = [], [], jnp.zeros(())
+        """The part of the responses' potential that depends on the block, and the rest of it."""
+        factors, targets, potential = [], [], jnp.zeros(())
         for name, own in reduction.responses.items():
             sd = self._factors[name].number(run)
             target, rest = own.target, own.rest
@@ -116,14 +116,14 @@ class Responses:
             factors.append(own.factor / sd)
             targets.append(target / sd)
             count = math.prod(self._laws[name].loc.shape)
-            energy += 0.5 * rest / sd / sd + count * jnp.log(sd) + own.constant
+            potential += 0.5 * rest / sd / sd + count * jnp.log(sd) + own.constant
         curvature = Curvature(
             centre=reduction.centre,
             factor=jnp.concatenate(factors),
             target=jnp.concatenate(targets),
             slope=jnp.zeros_like(reduction.centre),
         )
-        return curvature, energy
+        return curvature, potential
 
 
 def _split(misfit: Array, basis: Array) -> tuple[Array, Array]:

@@ -14,9 +14,9 @@ from jax import Array
 
 from ..._base.tracing import Staged
 from ..._base.types import Arguments, Model, Values
-from .blueprint import Blueprint
 from .roles import Roles
-from .target import Coordinates, Place, Target
+from .target import Coordinates, Latents, Target
+from .traced_model import TracedModel
 
 
 class PlainTarget(Target):
@@ -25,18 +25,18 @@ class PlainTarget(Target):
     is_plain = True
 
     def __init__(self, model: Model, args: tuple[Any, ...], kwargs: Arguments) -> None:
-        super().__init__(Blueprint(model, args, kwargs, adapt=False, as_written=True))
+        super().__init__(TracedModel(model, args, kwargs, adapt=False, as_written=True))
 
     def _assign_roles(self, block_work: float) -> Roles:
-        scales = self.blueprint.order
+        scales = self.traced.order
         return Roles(scales=scales, block=[], terms=[], likelihood={}, gains={}, responses={})
 
-    def _place(self, x: Array) -> Place:
-        return Place(x=x, values={}, deviations={}, own_potential=self._spare_potential(x))
+    def _latents(self, x: Array) -> Latents:
+        return Latents(x=x, values={}, deviations={}, own_potential=self._spare_potential(x))
 
     def potential(self, coordinates: Coordinates, x: Array) -> Array:
-        place = self._place(x)
-        return (self.model_at(place)[0] + place.own_potential).astype(self.dtype)
+        latents = self._latents(x)
+        return (self.model_at(latents)[0] + latents.own_potential).astype(self.dtype)
 
     def staged_potential(self) -> Staged:
         def potential(coordinates: Coordinates, x: Array) -> Array:
@@ -44,9 +44,11 @@ class PlainTarget(Target):
 
         return Staged(potential, self.blank, self.point, lifts_numbers=self.has_numbers)
 
-    def describe(self, coordinates: Coordinates, x: Array, noise: Array) -> tuple[Values, Place]:
-        place = self._place(x)
-        return self.model_at(place)[1], place
+    def postprocess(
+        self, coordinates: Coordinates, x: Array, noise: Array
+    ) -> tuple[Values, Latents]:
+        latents = self._latents(x)
+        return self.model_at(latents)[1], latents
 
 
 def _with_gradient(

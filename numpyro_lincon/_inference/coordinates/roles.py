@@ -13,7 +13,7 @@ from ..._base.tracing import Dependence, Evaluation, Gain, Kind, Multiple, as_mu
 from ..._base.types import Numeric, PyTree
 from ..._priors.constraints import system_of
 from ..._priors.distributions import ConstrainedNormal
-from .blueprint import Blueprint, LocationScalePrior, NormalPrior, Prior, SubspacePrior
+from .traced_model import LocationScalePrior, NormalPrior, Prior, SubspacePrior, TracedModel
 
 BLOCK_WORK = 200_000
 """A block of d dimensions whose likelihood has rank r costs about (d + r) d^2 for each gradient.
@@ -32,7 +32,7 @@ class Roles(NamedTuple):
         block: the Gaussian sites that share one dense map.
         terms: the other Gaussian sites, each with a map of its own. A site with a
             `LocationScalePrior` counts as one, since a normal's map removes its funnel too.
-        likelihood: the energies of all but the Gaussian sites' priors, by site.
+        likelihood: the potentials of all but the Gaussian sites' priors, by site.
         gains: for each Gaussian site, what multiplies it on its way to the likelihood.
         responses: if the block is integrated out, the factors of each response's sd.
     """
@@ -71,42 +71,42 @@ def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | N
     return NormalPrior(fn.loc, fn.scale)
 
 
-def assign_roles(blueprint: Blueprint, block_work: float) -> Roles:
-    graph, parts = blueprint.graph, blueprint.parts
-    gaussian = _gaussian_sites(blueprint)
-    of_priors = {*gaussian, *map(blueprint.jacobians.get, gaussian)}
-    likelihood = {name: x for name, x in parts.energies.items() if name not in of_priors}
+def assign_roles(traced: TracedModel, block_work: float) -> Roles:
+    graph, parts = traced.graph, traced.parts
+    gaussian = _gaussian_sites(traced)
+    of_priors = {*gaussian, *map(traced.jacobians.get, gaussian)}
+    likelihood = {name: x for name, x in parts.potentials.items() if name not in of_priors}
     likelihood = likelihood if parts.summed_out is None else {"": parts.summed_out}
-    plain = [name for name in gaussian if name not in blueprint.methods]
+    plain = [name for name in gaussian if name not in traced.methods]
     gains = find_gains(graph, likelihood, gaussian, by_entry=plain)
-    block = _block_sites(blueprint, gaussian, graph.sources(likelihood), block_work)
+    block = _block_sites(traced, gaussian, graph.sources(likelihood), block_work)
     roles = Roles(
-        scales=[name for name in blueprint.order if name not in gaussian],
+        scales=[name for name in traced.order if name not in gaussian],
         block=block,
         terms=[name for name in gaussian if name not in block],
         likelihood=likelihood,
         gains=gains,
         responses={},
     )
-    return roles._replace(responses=_integrable_responses(blueprint, roles))
+    return roles._replace(responses=_integrable_responses(traced, roles))
 
 
-def _gaussian_sites(blueprint: Blueprint) -> list[str]:
+def _gaussian_sites(traced: TracedModel) -> list[str]:
     """The constrained sites, and the location-scale latents that decide no scale or constraint.
 
     One that has a funnel of its own may still decide a response's scale, as group variances do.
     """
-    graph, parts = blueprint.graph, blueprint.parts
+    graph, parts = traced.graph, traced.parts
     deciding = graph.sources([*map(_all_but_loc, parts.priors.values())])
-    deciding |= Dependence(graph, parts.priors).multipliers(parts.energies)
+    deciding |= Dependence(graph, parts.priors).multipliers(parts.potentials)
     of_responses = graph.sources([law.scale for law in parts.responses.values()])
     deciding |= {
         name
         for name, prior in parts.priors.items()
         if name in of_responses and not graph.sources(_all_but_loc(prior))
     }
-    plain = {name for name in parts.priors if name not in deciding and all(blueprint.shapes[name])}
-    return [name for name in blueprint.order if name in blueprint.methods or name in plain]
+    plain = {name for name in parts.priors if name not in deciding and all(traced.shapes[name])}
+    return [name for name in traced.order if name in traced.methods or name in plain]
 
 
 def _all_but_loc(prior: Prior) -> list[Numeric]:
@@ -116,16 +116,16 @@ def _all_but_loc(prior: Prior) -> list[Numeric]:
     return [x for x in jax.tree.leaves((prior.fn, prior.weight)) if x is not loc]
 
 
-def dimension_of(blueprint: Blueprint, name: str) -> int:
-    prior, size = blueprint.parts.priors[name], math.prod(blueprint.shapes[name])
+def dimension_of(traced: TracedModel, name: str) -> int:
+    prior, size = traced.parts.priors[name], math.prod(traced.shapes[name])
     return size - prior.fn.constraint.rank if isinstance(prior, SubspacePrior) else size
 
 
 def _block_sites(
-    blueprint: Blueprint, gaussian: list[str], used: Collection[str], work: float
+    traced: TracedModel, gaussian: list[str], used: Collection[str], work: float
 ) -> list[str]:
     """All the sites that could join, if that is affordable, and otherwise the small ones."""
-    graph, priors = blueprint.graph, blueprint.parts.priors
+    graph, priors = traced.graph, traced.parts.priors
     dependence, used = Dependence(graph, gaussian), {*used, *graph.sources(priors)}
 
     def closed(names: Collection[str]) -> list[str]:
@@ -138,19 +138,19 @@ def _block_sites(
 
     def may_join(name: str) -> bool:
         prior = priors[name]
-        normals = independent_normals(prior, blueprint.shapes[name])
-        if normals is None or name not in used or blueprint.methods.get(name) == "kriging":
+        normals = independent_normals(prior, traced.shapes[name])
+        if normals is None or name not in used or traced.methods.get(name) == "kriging":
             return False
         rest = _all_but_loc(prior)
         # A site that the constraint nearly pins has few dimensions, but may have many values.
-        is_compact = math.prod(blueprint.shapes[name]) <= 16 * (1 + dimension_of(blueprint, name))
+        is_compact = math.prod(traced.shapes[name]) <= 16 * (1 + dimension_of(traced, name))
         return (
             is_compact and dependence(normals.loc) <= Kind.AFFINE and dependence(rest) <= Kind.FREE
         )
 
-    sizes = {name: dimension_of(blueprint, name) for name in closed([*filter(may_join, gaussian)])}
+    sizes = {name: dimension_of(traced, name) for name in closed([*filter(may_join, gaussian)])}
     total = sum(sizes.values())
-    rank = min(total, blueprint.num_observations or total)
+    rank = min(total, traced.num_observations or total)
     normal = {name for name in gaussian if not isinstance(priors[name], LocationScalePrior)}
     if sizes.keys() < used & normal or (total + rank) * total**2 > work:
         small = sorted((name for name in sizes if sizes[name] <= SMALL_TERM), key=sizes.__getitem__)
@@ -159,14 +159,14 @@ def _block_sites(
     return list(sizes) if sum(sizes.values()) else []
 
 
-def _integrable_responses(blueprint: Blueprint, roles: Roles) -> dict[str, Multiple]:
+def _integrable_responses(traced: TracedModel, roles: Roles) -> dict[str, Multiple]:
     """All that depends on the block, if that is normal with a mean provably linear in it."""
-    graph, parts, block = blueprint.graph, blueprint.parts, set(roles.block)
+    graph, parts, block = traced.graph, traced.parts, set(roles.block)
     dependence, found = Dependence(graph, block, roles.bypassed), {}
     if graph.sources([parts.priors[name] for name in roles.terms]) & block:
         return {}
-    for name, energy in roles.likelihood.items():
-        if graph.sources(energy) & block:
+    for name, potential in roles.likelihood.items():
+        if graph.sources(potential) & block:
             response = parts.responses.get(name)
             if response is None or graph.sources(response) & set(roles.terms):
                 return {}

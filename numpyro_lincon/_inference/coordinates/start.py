@@ -17,7 +17,7 @@ from numpyro.primitives import Messenger
 from ..._base.input import as_real, listing
 from ..._base.types import Message, Model, Numeric, Shape
 from ..._priors.handlers import SiteNames, stack, start_of, unwrap
-from .model_view import is_unbounded
+from .latents import is_unbounded
 
 GIVEN_SPREAD = 0.01
 """Chains stay this much nearer to a start that was given than to one that was guessed."""
@@ -79,7 +79,7 @@ class StartingPoint(NamedTuple):
 
 
 def origin_of(site: Message, latent: Array, start: Numeric) -> StartingPoint:
-    """`latent` has the shape of the unconstrained site."""
+    """Where a site starts. `latent` has its unconstrained shape."""
     fn, support, shape = unwrap(site["fn"]), site["fn"].support, jnp.shape(site["value"])
     spread = getattr(fn, "scale", 1.0) if is_unbounded(site) and not fn.event_dim else 1.0
     spread = _where_finite(jnp.minimum(spread, 1.0), 1.0, latent.shape)
@@ -105,7 +105,7 @@ def _typical_value(fn: Distribution) -> Numeric:
 
 
 def _where_finite(value: Numeric, otherwise: float, shape: Shape) -> Array:
-    """Inside `scan` the parameters may not line up with the site, and then they are not used."""
+    """`value` where it is finite and fits `shape`, which inside `scan` it may not."""
     fits = len(np.shape(value)) <= len(shape) and all(
         n in (1, m) for n, m in zip(np.shape(value)[::-1], shape[::-1], strict=False)
     )

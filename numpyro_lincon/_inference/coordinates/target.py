@@ -16,13 +16,13 @@ from ..._base.arrays import choose, einsum, matvec, vecmat
 from ..._base.tracing import MANY_ROWS, Evaluation, Staged, with_cheap_indexing
 from ..._base.types import Numeric, PyTree, Values
 from .block import Block, BlockPrior, Curvature
-from .blueprint import Blueprint, SubspacePrior, deviation_key
-from .coordinates import Information, InformationBySite
 from .diagonals import derivatives, diagonals, projector
-from .gaussians import Stacking
+from .information import Information, InformationBySite
 from .integrated import ReducedResponse, Responses
 from .roles import BLOCK_WORK, Roles, assign_roles, gain_of
+from .stacking import Stacking
 from .terms import NormalMap, SubspaceMap, TermInformation, Terms
+from .traced_model import SubspacePrior, TracedModel, deviation_key
 
 BLOCK, SPARE = "(block)", "(spare)"
 """Two parts of the vector that are no site. The spare entry is a standard normal, which gives the
@@ -48,7 +48,7 @@ class Coordinates(NamedTuple):
     terms: TermInformation
 
 
-class Place(NamedTuple):
+class Latents(NamedTuple):
     """A point, in terms that do not depend on the coordinates.
 
     Attributes:
@@ -95,9 +95,9 @@ class Target:
         stacking: where each latent lies in the vector.
         size: the length of the vector.
         is_fitted: which of its entries are fitted coordinates.
-        noise_size: how many standard normals `describe` needs, to draw what was integrated out.
+        noise_size: how many standard normals `postprocess` needs, to draw what was integrated out.
         is_adaptive: whether there are any coordinates to fit.
-        is_light: whether `describe` and `refit` take less time to run than to optimize.
+        is_light: whether `postprocess` and `refit` take less time to run than to optimize.
         blank: the coordinates before anything is measured.
         is_plain: whether the model is to be run just as it was written, with nothing made quicker.
     """
@@ -105,37 +105,37 @@ class Target:
     is_plain = False
 
     def __init__(
-        self, blueprint: Blueprint, block_work: float = BLOCK_WORK, for_guide: bool = False
+        self, traced: TracedModel, block_work: float = BLOCK_WORK, for_guide: bool = False
     ) -> None:
-        self.blueprint, self.names = blueprint, blueprint.names
+        self.traced, self.names = traced, traced.names
         self.roles = roles = self._assign_roles(block_work)
         self.dtype = jnp.result_type(float)
-        self._terms = Terms(blueprint, roles, nests_all=for_guide)
-        self._block = block = Block(blueprint, roles) if roles.block else None
-        self._responses = Responses(blueprint, roles, block) if block and roles.responses else None
+        self._terms = Terms(traced, roles, nests_all=for_guide)
+        self._block = block = Block(traced, roles) if roles.block else None
+        self._responses = Responses(traced, roles, block) if block and roles.responses else None
         self._sees_past_terms = for_guide and self._can_see_past_terms(block_work)
         self.noise_size = block.size if block and self._responses else 0
-        shapes = {name: blueprint.shapes[name] for name in roles.scales}
+        shapes = {name: traced.shapes[name] for name in roles.scales}
         shapes |= {BLOCK: (block.size,)} if block and not self._responses else {}
         shapes |= self._terms.coordinate_shapes
         self.stacking = Stacking(shapes if Stacking(shapes).size else shapes | {SPARE: (1,)})
         self.size = self.stacking.size
         self.is_fitted = self._by_entry({n: n not in roles.scales for n in self.stacking.shapes})
         self.point = jax.ShapeDtypeStruct((self.size,), self.dtype)
-        self.is_adaptive, self.has_numbers = bool(roles.gains), blueprint.has_numbers
-        self.is_light = self.size + blueprint.num_observations <= LIGHT_ENTRIES
+        self.is_adaptive, self.has_numbers = bool(roles.gains), traced.has_numbers
+        self.is_light = self.size + traced.num_observations <= LIGHT_ENTRIES
         first = self._responses or block
         terms = self._terms.blank(block.size if block and not self._responses else 0)
         self.blank = Coordinates(block=first and first.blank(), terms=terms)
 
     def _assign_roles(self, block_work: float) -> Roles:
-        return assign_roles(self.blueprint, block_work)
+        return assign_roles(self.traced, block_work)
 
     def _can_see_past_terms(self, work: float) -> bool:
         block, plain = self._block, self._terms.plain
         if block is None or self._responses or not plain:
             return False
-        follows = self.blueprint.graph.sources([self._terms.priors[name] for name in plain])
+        follows = self.traced.graph.sources([self._terms.priors[name] for name in plain])
         rows = 2 * sum(self._terms.flat_shapes[name][0] for name in plain)
         return follows.isdisjoint(block.priors) and rows * block.size**2 <= work
 
@@ -158,14 +158,14 @@ class Target:
 
     def _runs(self, x: Array) -> tuple[Evaluation, Evaluation]:
         """Two runs of the model at the scales in `x`. The second bypasses the gains."""
-        parts, graph = self.stacking.split(x), self.blueprint.graph
+        parts, graph = self.stacking.split(x), self.traced.graph
         scales = {name: parts[name] for name in self.roles.scales}
         return Evaluation(graph, scales), Evaluation(graph, scales, self.roles.bypassed)
 
     def _term_maps(
         self, run: Evaluation, coordinates: Coordinates
     ) -> Iterator[tuple[str, NormalMap | SubspaceMap]]:
-        """`run` must have the block's values."""
+        """Each term's map, in a `run` that has the block's values."""
         block, shift = self._block, None
         if block and coordinates.terms.couplings:
             values = block.stacking.join({name: run.input(name) for name in block.priors})
@@ -178,44 +178,46 @@ class Target:
     def _place_terms(
         self, run: Evaluation, coordinates: Coordinates, x: Array
     ) -> tuple[Values, Numeric]:
-        """Give the run each term's value. This returns their deviations and their energy."""
+        """Give the run each term's value. This returns their deviations and their potential."""
         parts, deviations = self.stacking.split(x), {}
-        energy: Numeric = self._spare_potential(x) if SPARE in parts else 0.0
+        potential: Numeric = self._spare_potential(x) if SPARE in parts else 0.0
         for name, found in self._term_maps(run, coordinates):
             value, deviations[name], own = found.place(parts[name])
             run.give({name: value})
-            energy += own
-        return deviations, energy
+            potential += own
+        return deviations, potential
 
     def _place_block(
         self, run: Evaluation, prior: BlockPrior, curvature: Curvature, z: Array
     ) -> tuple[Array, Array]:
-        deviation, energy = prior.place(curvature, z)
+        deviation, potential = prior.place(curvature, z)
         run.give(prior.values_at(deviation))
-        return deviation, energy
+        return deviation, potential
 
     def potential(self, coordinates: Coordinates, x: Array) -> Array:
         """The negative log density of `x`."""
         run, bypassing = self._runs(x)
-        likelihood, energy = self.roles.likelihood, jnp.zeros((), self.dtype)
+        likelihood, potential = self.roles.likelihood, jnp.zeros((), self.dtype)
         if self._block and self._responses:
-            curvature, energy = self._responses.given_scales(bypassing, coordinates.block)
-            energy += self._block.given_scales(run).integrated_energy(curvature)
+            curvature, potential = self._responses.given_scales(bypassing, coordinates.block)
+            potential += self._block.given_scales(run).integrated_potential(curvature)
             likelihood = {n: e for n, e in likelihood.items() if n not in self.roles.responses}
         elif self._block:
             prior, z = self._block.given_scales(run), self.stacking.split(x)[BLOCK]
-            energy = self._place_block(run, prior, self._curvature(run, coordinates), z)[1]
-        energy += self._place_terms(run, coordinates, x)[1]
-        return sum(run(likelihood).values(), energy).astype(self.dtype)
+            potential = self._place_block(run, prior, self._curvature(run, coordinates), z)[1]
+        potential += self._place_terms(run, coordinates, x)[1]
+        return sum(run(likelihood).values(), potential).astype(self.dtype)
 
     def staged_potential(self) -> Staged:
         """`potential`, with the data set apart, and any float argument counted as data."""
-        is_long = self.blueprint.num_observations > MANY_ROWS
+        is_long = self.traced.num_observations > MANY_ROWS
         potential = with_cheap_indexing(self.potential) if is_long else self.potential
         return Staged(potential, self.blank, self.point, lifts_numbers=self.has_numbers)
 
-    def describe(self, coordinates: Coordinates, x: Array, noise: Array) -> tuple[Values, Place]:
-        """The model's own sites at `x`, and its place."""
+    def postprocess(
+        self, coordinates: Coordinates, x: Array, noise: Array
+    ) -> tuple[Values, Latents]:
+        """The model's own sites at `x`, and its latents."""
         run, bypassing = self._runs(x)
         deviations, own = {}, -0.5 * jnp.sum(noise**2)
         if self._block:
@@ -225,40 +227,40 @@ class Target:
             prior, z = self._block.given_scales(run), self.stacking.split(x).get(BLOCK, noise)
             deviation, of_block = self._place_block(run, prior, curvature, z)
             deviations, own = self._block.stacking.split(deviation), own + of_block
-        of_terms, energy = self._place_terms(run, coordinates, x)
-        deviations, own = deviations | of_terms, own + energy
+        of_terms, potential = self._place_terms(run, coordinates, x)
+        deviations, own = deviations | of_terms, own + potential
         for name, deviation in deviations.items():
-            if not isinstance(law := self.blueprint.parts.priors[name], SubspacePrior):
+            if not isinstance(law := self.traced.parts.priors[name], SubspacePrior):
                 own -= run(law).potential(deviation).sum()
         run.give(self._deviation_inputs(deviations))
         values = {name: run.input(name) for name in deviations}
-        place = Place(x=x, values=values, deviations=deviations, own_potential=own)
-        return run(self.blueprint.parts.sites, with_effects=True), place
+        latents = Latents(x=x, values=values, deviations=deviations, own_potential=own)
+        return run(self.traced.parts.sites, with_effects=True), latents
 
     def _deviation_inputs(self, deviations: Values) -> dict[tuple[str, str], Array]:
-        keys = map(deviation_key, self.blueprint.methods)
-        return {key: deviations[key[0]].reshape(self.blueprint.shapes[key]) for key in keys}
+        keys = map(deviation_key, self.traced.methods)
+        return {key: deviations[key[0]].reshape(self.traced.shapes[key]) for key in keys}
 
-    def model_at(self, place: Place) -> tuple[Array, Values]:
+    def model_at(self, latents: Latents) -> tuple[Array, Values]:
         """NumPyro's own potential and the model's sites, with no use of the trace."""
-        parts = self.stacking.split(place.x)
-        latents: dict[Any, Array] = {name: parts[name] for name in self.roles.scales}
-        return self.blueprint.run_model(
-            latents | place.values | self._deviation_inputs(place.deviations)
+        parts = self.stacking.split(latents.x)
+        scales: dict[Any, Array] = {name: parts[name] for name in self.roles.scales}
+        return self.traced.run_model(
+            scales | latents.values | self._deviation_inputs(latents.deviations)
         )
 
-    def _origin(self, like: Place) -> tuple[Place, Array, Array]:
+    def _origin(self, like: Latents) -> tuple[Latents, Array, Array]:
         """The priors' centres, taken in the model's order; a second guess; and their spread."""
-        parts, graph = self.blueprint.parts, self.blueprint.graph
+        parts, graph = self.traced.parts, self.traced.graph
         run = Evaluation(graph, {})
         zeros = self.stacking.split(jnp.zeros(self.size))
         centres, plain, deviations = dict(zeros), dict(zeros), {}
         spread = {name: zero + HELPER_SPREAD for name, zero in zeros.items()}
-        for i, name in enumerate(self.blueprint.order):
+        for i, name in enumerate(self.traced.order):
             if name in self.roles.scales:
                 # Inside `scan` a prior follows its own site and later ones, which count as zero.
-                later = graph.sources(parts.origins[name]) & set(self.blueprint.order[i:])
-                own = run.given({n: np.zeros(self.blueprint.shapes[n], self.dtype) for n in later})
+                later = graph.sources(parts.origins[name]) & set(self.traced.order[i:])
+                own = run.given({n: np.zeros(self.traced.shapes[n], self.dtype) for n in later})
                 centres[name], plain[name], width = own(parts.origins[name])
                 spread[name] = width * (HELPER_SPREAD if name in self.names.helpers else 1)
                 run.give({name: centres[name]})
@@ -280,10 +282,10 @@ class Target:
                 deviations[name] = _at_the_end(gap, template)
             run.give({name: value})
         values = {name: run.input(name) for name in deviations}
-        place = like._replace(x=self.stacking.join(centres), values=values, deviations=deviations)
-        return place, self.stacking.join(plain), self.stacking.join(spread)
+        latents = like._replace(x=self.stacking.join(centres), values=values, deviations=deviations)
+        return latents, self.stacking.join(plain), self.stacking.join(spread)
 
-    def refit(self, centre: Place, chains: Place, is_first: Numeric) -> Refit:
+    def refit(self, centre: Latents, chains: Latents, is_first: Numeric) -> Refit:
         """Measure the likelihood at `centre`, and put `chains` in the new coordinates.
 
         The first time, both are the origin instead. The coordinates then take no step downhill,
@@ -295,7 +297,7 @@ class Target:
         is_measured = _is_finite(coordinates)
         if not self._responses:
             coordinates = choose(is_measured, coordinates, self.blank)
-        positions = jax.vmap(lambda place: self._position(coordinates, place))(chains)
+        positions = jax.vmap(lambda latents: self._position(coordinates, latents))(chains)
         return Refit(
             coordinates=coordinates,
             positions=jnp.where(is_first, jnp.nan_to_num(positions), positions),
@@ -312,18 +314,18 @@ class Target:
             self.blank, positions, is_finite=False, plain=row, spread=row + 1, information={}
         )
 
-    def _position(self, coordinates: Coordinates, place: Place) -> Array:
-        run, parts = self._runs(place.x)[0], self.stacking.split(place.x)
+    def _position(self, coordinates: Coordinates, latents: Latents) -> Array:
+        run, parts = self._runs(latents.x)[0], self.stacking.split(latents.x)
         if self._block and not self._responses:
-            deviation = self._block.stacking.join(place.deviations)
+            deviation = self._block.stacking.join(latents.deviations)
             curvature = self._curvature(run, coordinates)
             parts[BLOCK] = self._block.given_scales(run).coordinates(curvature, deviation)
-        run.give(place.values)
+        run.give(latents.values)
         for name, found in self._term_maps(run, coordinates):
-            parts[name] = found.coordinates(place.deviations[name], parts[name])
+            parts[name] = found.coordinates(latents.deviations[name], parts[name])
         return self.stacking.join(parts)
 
-    def _measure(self, centre: Place, is_first: Numeric) -> tuple[Coordinates, InformationBySite]:
+    def _measure(self, centre: Latents, is_first: Numeric) -> tuple[Coordinates, InformationBySite]:
         run, bypassing = self._runs(centre.x)
         run.give(centre.values)
         point = {n: x * gain_of(run, self.roles.gains[n]) for n, x in centre.values.items()}
@@ -339,10 +341,10 @@ class Target:
         if not directions and not terms.priors:
             return Coordinates(block=found, terms=self.blank.terms), information
 
-        def energy(values: Values) -> Array:
+        def potential(values: Values) -> Array:
             return sum(bypassing.given(values)(self.roles.likelihood).values(), jnp.zeros(()))
 
-        slopes, hessian = derivatives(energy, point)
+        slopes, hessian = derivatives(potential, point)
         slopes = choose(is_first, jax.tree.map(jnp.zeros_like, slopes), slopes)
         projectors = {
             name: projector(run(prior.fn.constraint) if isinstance(prior, SubspacePrior) else None)
@@ -353,7 +355,7 @@ class Target:
             point,
             projectors,
             [*terms.nest_probes(), *directions],
-            at_once=max(1, PROBED_ENTRIES // self.blueprint.graph.largest_size),
+            at_once=max(1, PROBED_ENTRIES // self.traced.graph.largest_size),
         )
         for name, precision in precisions.items():
             score = precision * point[name] - projectors[name](slopes[name])

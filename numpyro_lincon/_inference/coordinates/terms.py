@@ -21,16 +21,19 @@ from ..._base.tracing import Evaluation
 from ..._base.types import Numeric, Shape, Values
 from ..._priors.distributions import FittedPrior, FittedTransform
 from ..._priors.linalg import narrow
-from .blueprint import Blueprint, LocationScalePrior, NormalPrior, Prior, SubspacePrior
-from .coordinates import Information, InformationBySite
+from .information import Information, InformationBySite
 from .roles import Roles, gain_of, independent_normals
+from .traced_model import LocationScalePrior, NormalPrior, Prior, SubspacePrior, TracedModel
 
 WHOLE_NUMBER = 1e-3
 """How closely a level's coupling must match that of lying in just one parent."""
 
 
 class Nest(NamedTuple):
-    """The likelihood sees each level plus `share` times the level `parent` of the smaller term."""
+    """How one term lies within a smaller one.
+
+    The likelihood sees each level plus `share` times the level `parent` of the smaller term.
+    """
 
     parent: Numeric
     share: Numeric
@@ -40,8 +43,9 @@ class Nest(NamedTuple):
 
 
 class TermInformation(NamedTuple):
-    """A parent's information leaves out what reaches it through the term nested in it.
+    """What the data say of the terms.
 
+    A parent's information leaves out what reaches it through the term nested in it.
     `couplings` say how a term's score falls as the block moves, with a row for each direction.
     `stretches` widen the normal that stands in for a heavy-tailed prior, so that an outlier which
     the data pin down stays where they put it.
@@ -70,15 +74,15 @@ class NormalMap(NamedTuple):
     def place(self, u: Array) -> tuple[Array, Array, Array]:
         """The value, its deviation from the prior's mean, and the negative log density of u."""
         deviation = self.width * (u + self.centre)
-        energy = self.prior.potential(deviation) - jnp.log(self.width)
-        return self.prior.loc + deviation, deviation, energy.sum()
+        potential = self.prior.potential(deviation) - jnp.log(self.width)
+        return self.prior.loc + deviation, deviation, potential.sum()
 
     def coordinates(self, deviation: Array, u: Array) -> Array:
         return deviation / self.width - self.centre
 
 
 class SubspaceMap(NamedTuple):
-    """The same for a site on a constraint. Its directions that move nothing are kept from `u`."""
+    """The coordinates of a site on a constraint. Directions that move nothing are kept from `u`."""
 
     prior: FittedPrior
 
@@ -104,19 +108,19 @@ class Terms:
         parents: for each term that may be nested, the next smaller one.
     """
 
-    def __init__(self, blueprint: Blueprint, roles: Roles, nests_all: bool) -> None:
-        self._blueprint, self._gains = blueprint, roles.gains
-        self.priors = {name: blueprint.parts.priors[name] for name in roles.terms}
+    def __init__(self, traced: TracedModel, roles: Roles, nests_all: bool) -> None:
+        self._traced, self._gains = traced, roles.gains
+        self.priors = {name: traced.parts.priors[name] for name in roles.terms}
         self.flat_shapes = {name: self._flat_shape(name) for name in roles.terms}
         self._stretched = {
             n: x for n, x in self.priors.items() if isinstance(x, LocationScalePrior)
         }
-        used = blueprint.graph.sources(roles.likelihood)
+        used = traced.graph.sources(roles.likelihood)
         self.plain = {
             name: normals
             for name, prior in self.priors.items()
-            if (normals := independent_normals(prior, blueprint.shapes[name])) and name in used
-            if blueprint.graph.sources(prior).isdisjoint(roles.terms)
+            if (normals := independent_normals(prior, traced.shapes[name])) and name in used
+            if traced.graph.sources(prior).isdisjoint(roles.terms)
             if len(self.flat_shapes[name]) == 1
         }
         chain = sorted(self.plain, key=self.flat_shapes.__getitem__)
@@ -129,12 +133,12 @@ class Terms:
         self.coordinate_shapes = self._coordinate_shapes()
 
     def _can_stand_in(self, name: str) -> bool:
-        """Sums within groups leave a term unable to take over from its parent."""
+        """Whether a term can take over from its parent, which sums within groups prevent."""
         prior = self.priors[name]
         return not isinstance(prior, SubspacePrior) or prior.fn.constraint.rank <= 1
 
     def _flat_shape(self, name: str) -> Shape:
-        prior, shape = self.priors[name], self._blueprint.shapes[name]
+        prior, shape = self.priors[name], self._traced.shapes[name]
         if not isinstance(prior, SubspacePrior):
             return shape
         return (*shape[: -prior.fn.constraint.event_dim], prior.fn.constraint.size)
@@ -176,7 +180,7 @@ class Terms:
                 seen[name] = (gain * run.input(name)).ravel() + outer
 
     def misfits(self, run: Evaluation, information: TermInformation, shift: Array) -> Array:
-        """Half their sum of squares is the least energy of the `plain` terms at this `shift`."""
+        """Residuals, half of whose squares sum to the `plain` terms' least potential at `shift`."""
         run, rows = run.given({}), []
         seen: Values = {}
         for name, found in itertools.islice(self.maps(run, information, shift), len(self.plain)):
@@ -195,7 +199,7 @@ class Terms:
         self, run: Evaluation, child: str, precision: Array, score: Array, nest: Nest
     ) -> tuple[Array, Array]:
         """What a term's likelihood says of its parent, once the term is integrated out."""
-        gain, shape = gain_of(run, self._gains[child]), self._blueprint.shapes[child]
+        gain, shape = gain_of(run, self._gains[child]), self._traced.shapes[child]
         loc, scale = (jnp.broadcast_to(gain * x, shape).ravel() for x in run(self.plain[child]))
         weight = nest.share / (1 + self._can_stand_in(child) * precision * scale**2)
         both = weight * jnp.stack([nest.share * precision, score - precision * loc])
@@ -209,7 +213,7 @@ class Terms:
             scale = prior.scale if stretch is None else prior.scale * stretch
             width = narrow(jnp.asarray(scale), precision)
             return NormalMap(prior, width, width * (score - precision * prior.loc))
-        method = self._blueprint.methods[name]
+        method = self._traced.methods[name]
         kind = "kriging" if method == "kriging" else None
         transform = FittedTransform(prior.fn, precision, score, None, prior.weight, kind)
         return SubspaceMap(FittedPrior(prior.fn, transform, prior.weight, method == "centered"))
@@ -218,20 +222,20 @@ class Terms:
         shapes = dict(self.flat_shapes)
 
         def survey(inputs: list[Array]) -> None:
-            run = Evaluation(self._blueprint.graph, {})
-            run.give(dict(zip(self._blueprint.shapes, inputs, strict=True)))
+            run = Evaluation(self._traced.graph, {})
+            run.give(dict(zip(self._traced.shapes, inputs, strict=True)))
             for name, found in self.maps(run, jax.tree.map(jnp.asarray, self.blank(0)), None):
                 if isinstance(found, SubspaceMap):
                     shapes[name] = found.prior.shape()
 
         if any(isinstance(prior, SubspacePrior) for prior in self.priors.values()):
             dtype = jnp.result_type(float)
-            inputs = [jax.ShapeDtypeStruct(s, dtype) for s in self._blueprint.shapes.values()]
+            inputs = [jax.ShapeDtypeStruct(s, dtype) for s in self._traced.shapes.values()]
             jax.eval_shape(survey, inputs)
         return shapes
 
     def stretches(self, run: Evaluation, deviations: Values, found: InformationBySite) -> Values:
-        """Those that suit the mean `deviations` of some draws. Entries without data get none."""
+        """The stretches that suit some draws' mean `deviations`. Entries without data get none."""
         return {
             name: jnp.where(found[name].precision > 0, run(prior).stretch(deviations[name]), 1)
             for name, prior in self._stretched.items()
@@ -240,7 +244,7 @@ class Terms:
     def nest_probes(self) -> list[dict[str, np.ndarray]]:
         """For each parent, three directions whose images under the Hessian reveal the nesting."""
         return [
-            {parent: probe.reshape(self._blueprint.shapes[parent])}
+            {parent: probe.reshape(self._traced.shapes[parent])}
             for parent in self.parents.values()
             for index in [np.arange(*self.flat_shapes[parent], dtype=float)]
             for probe in (np.ones_like(index), index, np.cos(index))
@@ -308,7 +312,7 @@ def _inverse(precision: Array) -> Array:
 
 
 def _within(couplings: Array, precision: Array, of_block: Array) -> Array:
-    """A term whose columns overlap would answer a move of the block many times over."""
+    """Shrink the couplings of a term whose columns overlap, and so answer a move many times."""
     couplings, precision = couplings.reshape(len(of_block), -1), precision.ravel()
     answered = (couplings**2 * _inverse(precision)).sum(1)
     return couplings * jnp.where(answered > abs(of_block), abs(of_block) / answered, 1)[:, None]

@@ -149,11 +149,11 @@ def _check_information(information: Mapping[str, Any], target: PilotTarget) -> I
             raise ValueError(f"`{label}` names no site. Use one of {listing(target.roles.terms)}.")
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"`{label}` is {pair!r:.80}. Pass a tuple (h, r); r = h * estimate.")
-        fn = target.blueprint.parts.priors[name].fn  # type: ignore[union-attr]
+        fn = target.traced.parts.priors[name].fn  # type: ignore[union-attr]
         levels = [axis.levels for axis in axes_of(fn.constraint) or ()] or [None]
         h, r = (as_real(label, by_label(label, x, *levels)) for x in pair)
         require(label, h, lambda x: x >= 0, "at least 0 in h", "It is a precision.")
-        shape = target.blueprint.shapes[name]
+        shape = target.traced.shapes[name]
         try:
             full = [jnp.broadcast_to(jnp.asarray(x, target.dtype), shape) for x in (h, r)]
         except ValueError:

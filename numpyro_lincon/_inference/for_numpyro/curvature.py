@@ -44,11 +44,11 @@ def measure(
 
     A name may also be that of an unbounded latent. The priors of those in `without` are left out.
     """
-    blueprint, run = target.blueprint, Evaluation(target.blueprint.graph, point)
+    traced, run = target.traced, Evaluation(target.traced.graph, point)
     slopes, hessian = derivatives(partial(target.potential_given, without=without), point)
-    laws = {name: blueprint.parts.priors[name].fn for name in blueprint.methods}  # type: ignore[union-attr]
+    laws = {name: traced.parts.priors[name].fn for name in traced.methods}  # type: ignore[union-attr]
     projectors = {n: projector(run(laws[n].constraint) if n in laws else None) for n in names}
-    leading = [name for name in blueprint.order if name in laws or name in target.kinds.unbounded]
+    leading = [name for name in traced.order if name in laws or name in target.kinds.unbounded]
     found = {}
     for name, precision in diagonals(hessian, point, projectors)[0].items():
         flat_shape = target.flat_shapes.get(name, point[name].shape)

@@ -64,7 +64,7 @@ def quadratic_shapes(target: PilotTarget, split: Split) -> Quadratic:
 
 def run_pilot(rng_key: Array, target: PilotTarget, split: Split) -> tuple[Values, Array]:
     """Find a point to start from, and whether the density was ever finite."""
-    affordable = PILOT_WORK / max(target.blueprint.num_observations, 1)
+    affordable = PILOT_WORK / max(target.traced.num_observations, 1)
     length = int(np.clip(affordable, LEAST_PILOT_STEPS, PILOT_STEPS))
     centre, has_started = find_centre(rng_key, target, length)
     shrinking = split.helpers & split.shared.shapes.keys()

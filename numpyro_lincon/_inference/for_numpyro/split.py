@@ -142,7 +142,7 @@ def split_latents(target: PilotTarget) -> Split:
     by_size = sorted(shapes.items(), key=lambda item: math.prod(item[1]))
     return Split(
         coordinates=Stacking(coordinates),
-        values=Stacking(plain | {name: target.blueprint.shapes[name] for name in fitted}),
+        values=Stacking(plain | {name: target.traced.shapes[name] for name in fitted}),
         fitted=fitted,
         normal=[name for name in normal if name in plain],
         scales=Stacking({name: shape for name, shape in by_size if name not in coordinates}),

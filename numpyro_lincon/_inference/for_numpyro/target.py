@@ -18,9 +18,9 @@ from ..._base.types import Arguments, Message, Model, Shape, Values
 from ..._priors.distributions import SubspaceDistribution
 from ..._priors.handlers import HELPER, krige_large_tables, unwrap
 from ..coordinates import (
-    Blueprint,
     Roles,
     Target,
+    TracedModel,
     feasible_value,
     is_discrete_latent,
     is_latent,
@@ -105,30 +105,30 @@ class PilotTarget(Target):
         self.kinds, traced = kinds, self.bound_model
         if kinds.subsampled:
             traced = handlers.block(traced, hide_fn=lambda site: site["type"] == "plate")
-        super().__init__(Blueprint(traced, (), {}))
+        super().__init__(TracedModel(traced, (), {}))
         self.flat_shapes = {name: x.score.shape for name, x in self.blank.terms.by_site.items()}
 
     def _assign_roles(self, block_work: float) -> Roles:
         order, parts, constrained = (
-            self.blueprint.order,
-            self.blueprint.parts,
-            self.blueprint.methods,
+            self.traced.order,
+            self.traced.parts,
+            self.traced.methods,
         )
         return Roles(
             scales=[name for name in order if name not in constrained],
             block=[],
             terms=[name for name in order if name in constrained],
-            likelihood=parts.energies if parts.summed_out is None else {"": parts.summed_out},
+            likelihood=parts.potentials if parts.summed_out is None else {"": parts.summed_out},
             gains={name: Gain(factors=[], bypassed={}) for name in constrained},
             responses={},
         )
 
     def point_at(self, x: Array) -> Values:
         """The constrained sites' values and the other latents, unconstrained, at a position."""
-        values = self.describe(self.blank, x, jnp.zeros(0))[1].values
+        values = self.postprocess(self.blank, x, jnp.zeros(0))[1].values
         return {name: self.stacking.split(x)[name] for name in self.roles.scales} | values
 
     def potential_given(self, point: Values, without: Collection[str] = ()) -> Array:
         """The negative log density at a point, less the constrained sites' and any other priors."""
         kept = [x for name, x in self.roles.likelihood.items() if name not in without]
-        return sum(Evaluation(self.blueprint.graph, point)(kept), jnp.zeros(()))
+        return sum(Evaluation(self.traced.graph, point)(kept), jnp.zeros(()))

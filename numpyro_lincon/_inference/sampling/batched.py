@@ -16,15 +16,15 @@ from jax import Array, lax
 from ..._base.arrays import choose
 from ..._base.tracing import Staged, as_one_kernel
 from ..._base.types import Numeric, PyTree, Values
-from ..coordinates import Place, Refit, Target
+from ..coordinates import Latents, Refit, Target
 from .lanes import any_lane, run_lane
 from .metric import Metric, Spread
 from .rounding import ROUGH_ACCEPTANCE, STEPS
 from .schedule import Update, Window, warm_up_windows
 from .search import Search
-from .transition import Orders, Record, StepSize, read_rows, run_chain, step_size_from
+from .transition import ChainInputs, Record, StepSize, read_rows, run_chain, step_size_from
 from .tree import Point
-from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
+from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, latents_to_refit, regroup
 
 LONGEST_RUN = 128
 """Lanes wait for each other at the end of a run, but every window pays for the longest."""
@@ -121,8 +121,8 @@ class TracedRun:
         self._table = np.array([*windows, Window(self._length, depth, Update.NOTHING)], np.int32)
         self._potential = target.staged_potential()
         noise = np.zeros(target.noise_size, target.dtype)
-        describe = Staged(target.describe, target.blank, target.point, noise)
-        self._describe, self._place = partial(describe, describe.constants), describe.outputs[1]
+        postprocess = Staged(target.postprocess, target.blank, target.point, noise)
+        self._postprocess = partial(postprocess, postprocess.constants)
 
     def first_state(self) -> State:
         """Only its shapes matter, since the first window replaces the chains."""
@@ -189,10 +189,10 @@ class TracedRun:
             bits = jax.random.bits(key, shape, np.uint32)
             noise = _normal(bits[..., 1:]).astype(self._target.dtype)
             count: Numeric = jnp.where(is_idle, 0, length)
-            orders = Window(count, max_depth, update)
-            chains, records, energies = self._advance(state.chains, orders, noise, bits[..., 0])
+            current = Window(count, max_depth, update)
+            chains, records, energies = self._advance(state.chains, current, noise, bits[..., 0])
             kept = self._keep(
-                state.kept, records, done, orders.length * (update == Update.NOTHING), thinning
+                state.kept, records, done, current.length * (update == Update.NOTHING), thinning
             )
             state = self._update(
                 state._replace(chains=chains, kept=kept), records, energies, length, update, noise
@@ -208,13 +208,13 @@ class TracedRun:
         self, chains: Chains, window: Window, noise: Array, seeds: Array
     ) -> tuple[Chains, Record, Array]:
         """The chains after a window, its draws, and their last energies."""
-        energy = self._potential.given(self._potential.constants, chains.coordinates)
+        potential = self._potential.given(self._potential.constants, chains.coordinates)
         runner, depth = run_lane if self._vectorize else run_chain, self._settings.max_tree_depth
         metric = jax.vmap(Metric.centred_on)(chains.metric, chains.positions)
         each = partial(jnp.full, self._settings.num_chains)
         is_probe = window.update == PROBE
         short = step_size_from(each(math.log(min(STEPS)), self._target.dtype))
-        orders = Orders(
+        inputs = ChainInputs(
             start=jax.vmap(Metric.whitened)(metric, chains.positions),
             step_size=choose(is_probe, short, chains.step_size),
             metric=metric,
@@ -226,13 +226,13 @@ class TracedRun:
             target_accept_prob=each(self._settings.target_accept_prob, self._target.dtype),
             adapts_step_size=each((window.update != Update.NOTHING) & ~is_probe),
         )
-        one = partial(runner, energy, depth_limit=depth)
+        one = partial(runner, potential, depth_limit=depth)
         if self._vectorize:
-            run = jax.vmap(one)(orders)
+            run = jax.vmap(one)(inputs)
         elif self._target.is_plain:
-            run = lax.map(one, orders)
+            run = lax.map(one, inputs)
         else:
-            run = as_one_kernel(lambda: lax.map(one, orders))
+            run = as_one_kernel(lambda: lax.map(one, inputs))
         records = jax.vmap(read_rows)(run.rows, metric)
         # A chain whose density is not finite makes no draws, and stands still.
         is_drawn = jnp.arange(self._length) < run.num_draws[:, None]
@@ -298,15 +298,15 @@ class TracedRun:
             )
 
         def new_coordinates() -> State:
-            def locate(points: Array) -> Place:
+            def locate(points: Array) -> Latents:
                 spare = noise[..., target.size :].reshape(
                     -1 if target.noise_size else noise[..., 0].size, target.noise_size
                 )
                 rows = spare[np.arange(len(points)) % len(spare)]
-                return jax.vmap(partial(self._describe, regrouped.coordinates))(points, rows)[1]
+                return jax.vmap(partial(self._postprocess, regrouped.coordinates))(points, rows)[1]
 
             is_first = state.row == 0
-            refit = target.refit(*places_to_refit(regrouped, spread, locate), is_first)
+            refit = target.refit(*latents_to_refit(regrouped, spread, locate), is_first)
             later = state._replace(
                 chains=in_new_coordinates(regrouped, refit, target),
                 is_adapted=state.is_adapted | (refit.is_finite & state.search.is_settled.any()),
@@ -338,8 +338,8 @@ class TracedRun:
         """The model's sites at the kept draws."""
         positions = state.kept.positions
         noise = jax.random.normal(rng_key, (*positions.shape[:2], self._target.noise_size))
-        describe: PyTree = partial(self._describe, state.chains.coordinates)
-        return jax.vmap(jax.vmap(describe))(positions, noise)[0]
+        postprocess: PyTree = partial(self._postprocess, state.chains.coordinates)
+        return jax.vmap(jax.vmap(postprocess))(positions, noise)[0]
 
 
 def _normal(bits: Array) -> Array:

@@ -29,7 +29,7 @@ from ..._base.types import Draws, Numeric, PyTree
 from ..coordinates import (
     Coordinates,
     Evaluated,
-    Place,
+    Latents,
     Refit,
     Target,
     disagreements,
@@ -40,9 +40,9 @@ from .lanes import run_lane
 from .metric import Metric, Spread, diagonal_metrics
 from .schedule import MAX_TREE_DEPTH, Update
 from .search import Search
-from .transition import Orders, Record, Run, StepSize, read_rows, run_chain, step_size_from
+from .transition import ChainInputs, Record, Run, StepSize, read_rows, run_chain, step_size_from
 from .tree import Point, Potential
-from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, places_to_refit, regroup
+from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, latents_to_refit, regroup
 
 MOST_ROWS, LEAST_ROWS, RUN_ENTRIES = 100, 25, 2**19
 """One call of compiled code makes up to 100 draws, and as few as 25 if they are large."""
@@ -94,32 +94,32 @@ class Driver:
         self._potential = target.staged_potential()
         self._data = jax.device_put(self._potential.constants)
 
-        def run(potential: Potential, orders: Orders) -> Run:
+        def run(potential: Potential, inputs: ChainInputs) -> Run:
             if self.vectorize:
-                return jax.vmap(lambda own: run_lane(potential, own, MAX_TREE_DEPTH))(orders)
-            chain = partial(run_chain, potential, orders, MAX_TREE_DEPTH)
+                return jax.vmap(lambda own: run_lane(potential, own, MAX_TREE_DEPTH))(inputs)
+            chain = partial(run_chain, potential, inputs, MAX_TREE_DEPTH)
             return chain() if target.is_plain else as_one_kernel(chain)
 
         zeros = np.zeros((self.num_chains, target.size), target.dtype)
         metric = diagonal_metrics(zeros + 1)
-        orders = self._groups(self._orders(zeros, step_size_from(zeros[:, 0]), metric))[0]
-        self._run = self.compile_on_potential(run, orders)
+        inputs = self._groups(self._inputs(zeros, step_size_from(zeros[:, 0]), metric))[0]
+        self._run = self.compile_on_potential(run, inputs)
 
         noise = np.zeros((self._rows, target.noise_size), target.dtype)
-        describe = Staged(
-            target.describe, blank, target.point, noise[0], lifts_numbers=target.has_numbers
+        postprocess = Staged(
+            target.postprocess, blank, target.point, noise[0], lifts_numbers=target.has_numbers
         )
-        self._describe_data = jax.device_put(describe.constants)
+        self._postprocess_data = jax.device_put(postprocess.constants)
 
-        def describe_rows(data: PyTree, coordinates: Coordinates, *rows: Numeric) -> PyTree:
-            describe_one = describe.given(data, coordinates)
-            return lax.map(lambda row: describe_one(*row), rows)
+        def postprocess_rows(data: PyTree, coordinates: Coordinates, *rows: Numeric) -> PyTree:
+            postprocess_one = postprocess.given(data, coordinates)
+            return lax.map(lambda row: postprocess_one(*row), rows)
 
         points = jax.ShapeDtypeStruct((self._rows, target.size), target.dtype)
-        centre = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), describe.outputs[1])
-        self._no_places = centre, _stack([centre] * self.num_chains)
+        centre = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), postprocess.outputs[1])
+        self._no_latents = centre, _stack([centre] * self.num_chains)
         is_light = target.is_light
-        examples = *self._no_places, np.True_
+        examples: PyTree = *self._no_latents, np.True_
         if target.is_plain:
             self._refit = self._compiled(target.refit, *examples)
         else:
@@ -130,8 +130,8 @@ class Driver:
                 lifts_numbers=target.has_numbers,
                 is_light=is_light,
             )
-        examples = self._describe_data, blank, points, noise
-        self._describe = compile_in(self.pool, describe_rows, *examples, is_light=is_light)
+        examples = self._postprocess_data, blank, points, noise
+        self._postprocess = compile_in(self.pool, postprocess_rows, *examples, is_light=is_light)
         self._model_at = self._compiled(target.model_at, centre)
 
     def compile_on_potential(
@@ -142,7 +142,7 @@ class Driver:
         The result takes the coordinates in place of the potential, and waits until it is ready.
         """
         target = self.target
-        is_long = target.blueprint.num_observations > MANY_ROWS
+        is_long = target.traced.num_observations > MANY_ROWS
         has_cheap_sums = is_long and not self.vectorize and not target.is_plain
 
         def program(data: PyTree, coordinates: Coordinates, *args: PyTree) -> PyTree:
@@ -162,10 +162,10 @@ class Driver:
         data = jax.device_put(staged.constants)
         return lambda *args: program.result()(data, *args)
 
-    def _orders(self, starts: np.ndarray, step_size: StepSize, metric: Metric) -> Orders:
-        """For all chains, the orders that only compute the energy."""
+    def _inputs(self, starts: np.ndarray, step_size: StepSize, metric: Metric) -> ChainInputs:
+        """For all chains, the inputs that only compute the potential."""
         each = partial(np.full, self.num_chains)
-        return Orders(
+        return ChainInputs(
             start=starts,
             step_size=step_size,
             metric=metric,
@@ -178,13 +178,13 @@ class Driver:
             adapts_step_size=each(False),
         )
 
-    def _groups(self, orders: Orders) -> list[Orders]:
-        """The orders as the compiled run takes them: for all chains at once, or one at a time."""
-        return [orders] if self.vectorize else [_row(orders, i) for i in range(self.num_chains)]
+    def _groups(self, inputs: ChainInputs) -> list[ChainInputs]:
+        """The inputs as the compiled run takes them: for all chains at once, or one at a time."""
+        return [inputs] if self.vectorize else [_row(inputs, i) for i in range(self.num_chains)]
 
     def start(self) -> bool:
         """Measure the likelihood at the priors' centre, and look for starts around it."""
-        self.refit = jax.device_get(self._refit(*self._no_places, np.True_))
+        self.refit = jax.device_get(self._refit(*self._no_latents, np.True_))
         self.chains, search = first_chains(self.refit), Search.first(self.refit)
         while not search.is_over:
             noise = self.rng.normal(size=search.positions.shape)
@@ -197,8 +197,8 @@ class Driver:
         run, found = partial(self._run, self.chains.coordinates), []
         for rows in _in_blocks(points, self.num_chains):
             metric = diagonal_metrics(np.ones_like(rows))._replace(centre=rows)
-            orders = self._orders(np.zeros_like(rows), self.chains.step_size, metric)
-            found += [np.atleast_2d(run(group).point) for group in self._groups(orders)]
+            inputs = self._inputs(np.zeros_like(rows), self.chains.step_size, metric)
+            found += [np.atleast_2d(run(group).point) for group in self._groups(inputs)]
         point = Point.of(np.concatenate(found)[: len(points)])
         return point.potential, point.gradient
 
@@ -209,10 +209,10 @@ class Driver:
         chains, own = self.chains, range(self.num_chains)
         metrics = [_row(chains.metric, i).centred_on(chains.positions[i]) for i in own]
         starts = np.stack([metrics[i].whitened(chains.positions[i]) for i in own])
-        orders = self._orders(starts, chains.step_size, _stack(metrics))
-        orders = orders._replace(
-            count=orders.count + count,
-            max_depth=np.full_like(orders.max_depth, max_depth),
+        inputs = self._inputs(starts, chains.step_size, _stack(metrics))
+        inputs = inputs._replace(
+            count=inputs.count + count,
+            max_depth=np.full_like(inputs.max_depth, max_depth),
             adapts_step_size=np.full(self.num_chains, not keep),
         )
         rngs = [self._rngs] if self.vectorize else [[rng] for rng in self._rngs]
@@ -220,31 +220,35 @@ class Driver:
             partial(self._advance_group, jax.device_put(chains.coordinates), keep)
         )
         jobs = [
-            self.pool.submit(work, *each) for each in zip(self._groups(orders), rngs, strict=True)
+            self.pool.submit(work, *each) for each in zip(self._groups(inputs), rngs, strict=True)
         ]
         step_size, block = _stack([x for own in results_of(jobs) for x in own])
         self.chains = chains._replace(positions=block.records.position[:, -1], step_size=step_size)
         return block
 
     def _advance_group(
-        self, coordinates: Coordinates, keep: bool, orders: Orders, rngs: list[np.random.Generator]
+        self,
+        coordinates: Coordinates,
+        keep: bool,
+        inputs: ChainInputs,
+        rngs: list[np.random.Generator],
     ) -> list[tuple[StepSize, DrawSegment]]:
         run, target = partial(self._run, coordinates), self.target
-        lanes, count = list(np.ndindex(orders.count.shape)), int(orders.count.max())
+        lanes, count = list(np.ndindex(inputs.count.shape)), int(inputs.count.max())
         momenta = [rng.standard_normal((count, target.size), target.dtype) for rng in rngs]
         seeds = [rng.integers(2**32, size=count, dtype=np.uint32) for rng in rngs]
         rows: list[list[np.ndarray]] = [[] for _ in lanes]
-        made = np.zeros_like(orders.count)
+        made = np.zeros_like(inputs.count)
         while (made < count).any():
             if self._stopping.is_set():
                 return []
             for i, lane in enumerate(lanes):
                 ahead = slice(made[lane], made[lane] + self._rows)
-                orders.momenta[lane][: len(seeds[i][ahead])] = momenta[i][ahead]
-                orders.seeds[lane][: len(seeds[i][ahead])] = seeds[i][ahead]
+                inputs.momenta[lane][: len(seeds[i][ahead])] = momenta[i][ahead]
+                inputs.seeds[lane][: len(seeds[i][ahead])] = seeds[i][ahead]
             began, budget = time.perf_counter(), np.full_like(made, self._budget)
-            orders = orders._replace(count=np.minimum(count - made, self._rows), budget=budget)
-            done = jax.tree.map(np.asarray, run(orders))
+            inputs = inputs._replace(count=np.minimum(count - made, self._rows), budget=budget)
+            done = jax.tree.map(np.asarray, run(inputs))
             speed = (done.num_gradients.max() + 1) / (time.perf_counter() - began)
             self._budget = int(np.clip(CALL_SECONDS * speed, 1, self._rows * 2**MAX_TREE_DEPTH))
             point = Point.of(done.point)
@@ -254,34 +258,34 @@ class Driver:
                     own.append(_standing_still(_row(point, lane), count - sum(map(len, own))))
             made = np.reshape([sum(map(len, own)) for own in rows], made.shape).astype(made.dtype)
             step_size = StepSize(*np.moveaxis(done.step_size, -1, 0))
-            orders = orders._replace(start=point.position, step_size=step_size)
+            inputs = inputs._replace(start=point.position, step_size=step_size)
         found = []
         for lane, own, rng in zip(lanes, rows, rngs, strict=True):
             with np.errstate(all="ignore"):
-                records = read_rows(np.concatenate(own), _row(orders.metric, lane))
-            sites = self.describe(records.position, rng)[0] if keep else {}
-            found.append((_row(orders.step_size, lane), DrawSegment(records, sites)))
+                records = read_rows(np.concatenate(own), _row(inputs.metric, lane))
+            sites = self.postprocess(records.position, rng)[0] if keep else {}
+            found.append((_row(inputs.step_size, lane), DrawSegment(records, sites)))
         return found
 
-    def describe(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Draws, Place]:
-        """The sites at each point, and its place. `rng` draws what was integrated out."""
+    def postprocess(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Draws, Latents]:
+        """The sites at each point, and its latents. `rng` draws what was integrated out."""
         shape = len(points) + -len(points) % self._rows, self.target.noise_size
-        return self._describe_given(points, rng.standard_normal(shape, self.target.dtype))
+        return self._postprocess_given(points, rng.standard_normal(shape, self.target.dtype))
 
-    def _describe_given(self, points: np.ndarray, noise: np.ndarray) -> tuple[Draws, Place]:
-        run = partial(self._describe.result(), self._describe_data, self.chains.coordinates)
+    def _postprocess_given(self, points: np.ndarray, noise: np.ndarray) -> tuple[Draws, Latents]:
+        run = partial(self._postprocess.result(), self._postprocess_data, self.chains.coordinates)
         parts = map(run, _in_blocks(points, self._rows), _in_blocks(noise, self._rows))
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
 
     def disagreements(self, positions: np.ndarray) -> list[str]:
         """The sites that are not the model's at a few `positions`, with "" for the density."""
         points, noise = lines_through(self.target, positions)
-        sites, places = self._describe_given(points, noise)
+        sites, latents = self._postprocess_given(points, noise)
         sampled = Evaluated(potential=self.evaluate(points)[0], sites=sites)
-        nudged = with_other_last_digits(places)
+        nudged = with_other_last_digits(latents)
         # One point at a time keeps the memory that of one pass through the rows.
         rows = [jax.device_get(self._model_at(_row(nudged, i))) for i in range(len(points))]
-        found = disagreements(sampled, places, Evaluated(*_stack(rows)))
+        found = disagreements(sampled, latents, Evaluated(*_stack(rows)))
         return [name for name, differs in found.items() if differs]
 
     def update(self, update: Update, records: Record) -> None:
@@ -289,8 +293,10 @@ class Driver:
         spread = Spread(records.position, records.gradient, records.position.shape[1])
         self.chains, spread = regroup(self.chains, spread, records.potential, update)
         if update == Update.COORDINATES:
-            places = places_to_refit(self.chains, spread, lambda x: self.describe(x, self.rng)[1])
-            refit = jax.device_get(self._refit(*places, np.False_))
+            latents = latents_to_refit(
+                self.chains, spread, lambda x: self.postprocess(x, self.rng)[1]
+            )
+            refit = jax.device_get(self._refit(*latents, np.False_))
             self.chains = in_new_coordinates(self.chains, refit, self.target)
             self.refit = refit if refit.is_finite else self.refit
         elif update in ESTIMATES:

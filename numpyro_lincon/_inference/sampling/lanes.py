@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ..._base.arrays import choose
-from .transition import Orders, Run, room_for_spans, whitened_potential
-from .tree import Launch, Potential, Tree, double, is_complete, leapfrog
+from .transition import ChainInputs, Run, room_for_spans, whitened_potential
+from .tree import Potential, TrajectorySettings, Tree, double, is_complete, leapfrog
 
 STRIDE = 4
 """The leapfrog steps between chances to start a trajectory. Starting one costs every lane about
@@ -41,29 +41,29 @@ def _choose_tree(condition: Array, first: Tree, second: Tree) -> Tree:
     return chosen._replace(branch=chosen.branch._replace(saved=saved))
 
 
-def run_lane(potential: Potential, orders: Orders, depth_limit: int) -> Run:
+def run_lane(potential: Potential, inputs: ChainInputs, depth_limit: int) -> Run:
     """`run_chain`, for use under `vmap`."""
-    whitened = whitened_potential(potential, orders.metric)
+    whitened = whitened_potential(potential, inputs.metric)
 
-    def stride(state: tuple[Run, Tree, Launch]) -> tuple[Run, Tree, Launch]:
-        run, tree, launch = state
+    def stride(state: tuple[Run, Tree, TrajectorySettings]) -> tuple[Run, Tree, TrajectorySettings]:
+        run, tree, settings = state
 
         def step(_: Array, tree: Tree) -> Tree:
-            grown = tree._replace(branch=leapfrog(whitened, tree.branch, tree.depth, launch))
+            grown = tree._replace(branch=leapfrog(whitened, tree.branch, tree.depth, settings))
             grown = _choose_tree(
-                is_complete(grown.branch, tree.depth), double(grown, launch), grown
+                is_complete(grown.branch, tree.depth), double(grown, settings), grown
             )
             return _choose_tree(~tree.is_finished, grown, tree)
 
         tree = lax.fori_loop(0, STRIDE, step, tree)
-        lands = tree.is_finished & run.goes_on(orders)
-        run = run.after(tree, launch, orders, lands)
-        seedling, next_launch = run.launch(orders, tree.branch.saved)
-        return run, _choose_tree(lands, seedling, tree), choose(lands, next_launch, launch)
+        lands = tree.is_finished & run.goes_on(inputs)
+        run = run.after(tree, settings, inputs, lands)
+        next_tree, next_settings = run.begin_trajectory(inputs, tree.branch.saved)
+        return run, _choose_tree(lands, next_tree, tree), choose(lands, next_settings, settings)
 
     # A lane that has made all its draws goes on writing to the next row, so there is a spare one.
-    run = Run.first(orders)
+    run = Run.first(inputs)
     run = run._replace(rows=jnp.pad(run.rows, [(0, 1), (0, 0)]))
-    first = run, *run.launch(orders, room_for_spans(run, depth_limit))
-    run = lax.while_loop(lambda state: any_lane(state[0].goes_on(orders)), stride, first)[0]
+    first = run, *run.begin_trajectory(inputs, room_for_spans(run, depth_limit))
+    run = lax.while_loop(lambda state: any_lane(state[0].goes_on(inputs)), stride, first)[0]
     return run._replace(rows=run.rows[:-1])

@@ -22,7 +22,7 @@ RADIUS = 2.0
 """The first scatter is as wide as NumPyro's, where the priors are no narrower."""
 
 LOSS_RATIO, LOSS_PER_DIMENSION = 3.0, 10.0
-"""A start may cost this many times the centre's energy, and this much more for each dimension.
+"""A start may cost this many times the centre's potential, and this much more for each dimension.
 Beyond that lie the walls of an exponential, against which a chain freezes."""
 
 OCTAVES = 16
@@ -30,7 +30,7 @@ OCTAVES = 16
 
 
 class Search(NamedTuple):
-    """`positions` are the chains' current trials, and `best` is the lower energy of `guesses`."""
+    """The chains' current trials, `positions`. `best` is the lower potential of `guesses`."""
 
     trial: Numeric
     guesses: Numeric
@@ -55,15 +55,15 @@ class Search(NamedTuple):
     def is_over(self) -> Numeric:
         return self.is_settled.all() | (self.trial >= MOST_TRIALS)
 
-    def after(self, energies: Numeric, noise: Numeric) -> Search:
-        """The next trial, given the energies at this one and a standard normal for each entry."""
+    def after(self, potentials: Numeric, noise: Numeric) -> Search:
+        """The next trial, given the potentials at this one and a standard normal for each entry."""
         xp, trial = array_module(self.positions), self.trial
-        swaps = (trial == 1) & (energies[0] < self.best)
+        swaps = (trial == 1) & (potentials[0] < self.best)
         guesses = xp.where(swaps, self.guesses[::-1], self.guesses)
-        best = xp.where(trial < 2, xp.minimum(self.best, energies[0]), self.best)
+        best = xp.where(trial < 2, xp.minimum(self.best, potentials[0]), self.best)
         ceiling = best + LOSS_RATIO * abs(best) + LOSS_PER_DIMENSION * len(self.spread)
         is_settled = self.is_settled | (
-            (trial >= 2) & xp.isfinite(energies) & (energies <= ceiling)
+            (trial >= 2) & xp.isfinite(potentials) & (potentials <= ceiling)
         )
 
         turn = (trial - 1) % OCTAVES

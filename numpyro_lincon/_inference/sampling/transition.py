@@ -14,7 +14,7 @@ from numpyro.infer import hmc_util
 from ..._base.arrays import array_module, choose
 from ..._base.types import Numeric
 from .metric import Metric
-from .tree import UNKNOWN_ENERGY, Launch, Point, Potential, Tree, grow, seedling
+from .tree import UNKNOWN_ENERGY, Point, Potential, TrajectorySettings, Tree, grow, new_tree
 
 NUM_STATISTICS = 7
 
@@ -41,13 +41,13 @@ def step_size_from(log_step: Numeric) -> StepSize:
     )
 
 
-class Orders(NamedTuple):
+class ChainInputs(NamedTuple):
     """What one run is to do.
 
     Attributes:
         start: the first position, whitened.
         momenta, seeds: the randomness of each draw. Their number is the most that a run can make.
-        count: how many draws to make. With 0, the run only computes the energy at `start`.
+        count: how many draws to make. With 0, the run only computes the potential at `start`.
         budget: no further draw begins once the run has taken this many gradients.
     """
 
@@ -98,8 +98,8 @@ def read_rows(rows: Numeric, metric: Metric) -> Record:
 class Run(NamedTuple):
     """A chain at `point`, and its `num_draws` new draws, which `read_rows` unpacks.
 
-    A run begins at -1 draws, with a step of length zero that computes the energy. That spares
-    compiling the gradient twice. If the energy is not finite, it stays infinite and the run ends.
+    A run begins at -1 draws, with a step of length zero that computes the potential. That spares
+    compiling the gradient twice. If it is not finite, it stays infinite and the run ends.
     """
 
     point: Array
@@ -109,45 +109,51 @@ class Run(NamedTuple):
     num_gradients: Array
 
     @staticmethod
-    def first(orders: Orders) -> Run:
-        zero, unknown = jnp.zeros_like(orders.start), jnp.array(np.inf, orders.start.dtype)
+    def first(inputs: ChainInputs) -> Run:
+        zero, unknown = jnp.zeros_like(inputs.start), jnp.array(np.inf, inputs.start.dtype)
         return Run(
-            point=Point(orders.start, zero, zero, unknown, unknown).packed(),
-            step_size=jnp.stack(orders.step_size),
-            rows=jnp.zeros((len(orders.seeds), 2 * len(zero) + NUM_STATISTICS), zero.dtype),
+            point=Point(inputs.start, zero, zero, unknown, unknown).packed(),
+            step_size=jnp.stack(inputs.step_size),
+            rows=jnp.zeros((len(inputs.seeds), 2 * len(zero) + NUM_STATISTICS), zero.dtype),
             num_draws=jnp.array(-1, np.int32),
             num_gradients=jnp.array(-1, np.int32),
         )
 
-    def goes_on(self, orders: Orders) -> Array:
-        has_work = (self.num_draws < orders.count) & (self.num_gradients < orders.budget)
+    def goes_on(self, inputs: ChainInputs) -> Array:
+        has_work = (self.num_draws < inputs.count) & (self.num_gradients < inputs.budget)
         return has_work & ((self.num_draws < 0) | jnp.isfinite(Point.of(self.point).potential))
 
-    def launch(self, orders: Orders, saved: Array) -> tuple[Tree, Launch]:
+    def begin_trajectory(
+        self, inputs: ChainInputs, saved: Array
+    ) -> tuple[Tree, TrajectorySettings]:
         is_ready, index = self.num_draws >= 0, jnp.maximum(self.num_draws, 0)
         momentum, seed = (
             lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
-            for x in (orders.momenta, orders.seeds)
+            for x in (inputs.momenta, inputs.seeds)
         )
         point = Point.of(self.point)
         energy = point.potential + 0.5 * (momentum**2).sum()
-        return seedling(point._replace(momentum=momentum, energy=energy), saved), Launch(
+        return new_tree(
+            point._replace(momentum=momentum, energy=energy), saved
+        ), TrajectorySettings(
             energy=jnp.minimum(energy, UNKNOWN_ENERGY),
             step_size=jnp.where(is_ready, jnp.exp(StepSize(*self.step_size).current), 0),
-            max_depth=jnp.where(is_ready, orders.max_depth, 1),
+            max_depth=jnp.where(is_ready, inputs.max_depth, 1),
             seed=seed,
         )
 
-    def after(self, tree: Tree, launch: Launch, orders: Orders, counts: Numeric = True) -> Run:
+    def after(
+        self, tree: Tree, settings: TrajectorySettings, inputs: ChainInputs, counts: Numeric = True
+    ) -> Run:
         """The run after a trajectory. One that does not count may still fill the next free row."""
         point, accept_prob = Point.of(tree.proposal), tree.branch.accept_total / tree.num_steps
-        statistics = accept_prob, launch.step_size, tree.num_steps, tree.depth, tree.diverging
+        statistics = accept_prob, settings.step_size, tree.num_steps, tree.depth, tree.diverging
         numbers = jnp.stack([point.potential, point.energy, *statistics], dtype=self.rows.dtype)
         row = jnp.concatenate([point.position, point.gradient, numbers])
         index = jnp.maximum(self.num_draws, 0)
-        error = orders.target_accept_prob - accept_prob
+        error = inputs.target_accept_prob - accept_prob
         adapted = jnp.stack(hmc_util.dual_averaging()[1](error, tuple(self.step_size)))
-        adapts = counts & orders.adapts_step_size & (self.num_draws >= 0)
+        adapts = counts & inputs.adapts_step_size & (self.num_draws >= 0)
         return Run(
             point=choose(counts, tree.proposal, self.point),
             step_size=jnp.where(adapts, adapted.astype(self.step_size.dtype), self.step_size),
@@ -167,15 +173,15 @@ def room_for_spans(run: Run, depth_limit: int) -> Array:
     return jnp.zeros((max(depth_limit, 2), len(run.point)), run.point.dtype)
 
 
-def run_chain(potential: Potential, orders: Orders, depth_limit: int) -> Run:
-    """`depth_limit` fixes shapes, and must be at least `orders.max_depth`."""
+def run_chain(potential: Potential, inputs: ChainInputs, depth_limit: int) -> Run:
+    """`depth_limit` fixes shapes, and must be at least `inputs.max_depth`."""
 
     def transition(state: tuple[Run, Array]) -> tuple[Run, Array]:
         run, saved = state
-        tree, launch = run.launch(orders, saved)
-        tree = grow(whitened_potential(potential, orders.metric), tree, launch)
-        return run.after(tree, launch, orders), tree.branch.saved
+        tree, settings = run.begin_trajectory(inputs, saved)
+        tree = grow(whitened_potential(potential, inputs.metric), tree, settings)
+        return run.after(tree, settings, inputs), tree.branch.saved
 
-    run = Run.first(orders)
+    run = Run.first(inputs)
     first = run, room_for_spans(run, depth_limit)
-    return jax.lax.while_loop(lambda state: state[0].goes_on(orders), transition, first)[0]
+    return jax.lax.while_loop(lambda state: state[0].goes_on(inputs), transition, first)[0]

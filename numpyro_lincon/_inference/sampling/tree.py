@@ -52,7 +52,7 @@ def _uniform(seed: Array, counter: Array) -> Array:
     return (((x ^ (x >> 16)) >> 9).astype(np.float32) + 0.5) * np.float32(2.0**-23)
 
 
-class Launch(NamedTuple):
+class TrajectorySettings(NamedTuple):
     """What stays the same along a trajectory."""
 
     energy: Array
@@ -96,7 +96,7 @@ class Tree(NamedTuple):
     diverging: Array
 
 
-def seedling(point: Point, saved: Array) -> Tree:
+def new_tree(point: Point, saved: Array) -> Tree:
     """The momentum's sign is random already, so the first doubling may always go forward."""
     start, backward = point.packed(), point._replace(momentum=-point.momentum).packed()
     zero, count, no = jnp.zeros((), start.dtype), jnp.zeros((), np.int32), jnp.array(False)
@@ -109,14 +109,16 @@ def _turns_back(first: Point, last: Point, sign: int = 1) -> Array:
     return (jnp.stack([sign * first.momentum, last.momentum]) * span).sum(1).min() <= 0
 
 
-def _energy_error(point: Array, launch: Launch) -> Array:
-    error = Point.of(point).energy - launch.energy
+def _energy_error(point: Array, settings: TrajectorySettings) -> Array:
+    error = Point.of(point).energy - settings.energy
     return jnp.where(jnp.isfinite(error), error, np.inf)
 
 
-def leapfrog(potential: Potential, branch: Branch, depth: Array, launch: Launch) -> Branch:
+def leapfrog(
+    potential: Potential, branch: Branch, depth: Array, settings: TrajectorySettings
+) -> Branch:
     """The branch with one more point."""
-    old, step, index = Point.of(branch.tip), launch.step_size, branch.length
+    old, step, index = Point.of(branch.tip), settings.step_size, branch.length
     halfway = old.momentum - 0.5 * step * old.gradient
     position = old.position + step * halfway
     # Without the barrier, XLA would compile the last steps of the potential into each of its users.
@@ -124,9 +126,9 @@ def leapfrog(potential: Potential, branch: Branch, depth: Array, launch: Launch)
     momentum = halfway - 0.5 * step * gradient
     tip = Point(position, gradient, momentum, value, value + 0.5 * (momentum**2).sum()).packed()
 
-    error = _energy_error(tip, launch)
+    error = _energy_error(tip, settings)
     log_weight = jnp.logaddexp(branch.log_weight, -error)
-    is_chosen = _uniform(launch.seed, (1 << depth) + index) < jnp.exp(-error - log_weight)
+    is_chosen = _uniform(settings.seed, (1 << depth) + index) < jnp.exp(-error - log_weight)
 
     # A point of even index begins a pair. One of odd index ends as many spans as it has last ones.
     level = lax.population_count(index >> 1)
@@ -155,13 +157,13 @@ def is_complete(branch: Branch, depth: Array) -> Array:
     return branch.is_stopped | (branch.length >= 1 << depth)
 
 
-def double(tree: Tree, launch: Launch) -> Tree:
+def double(tree: Tree, settings: TrajectorySettings) -> Tree:
     """Join a complete branch to the tree, and begin the next one at a random end."""
     branch, depth = tree.branch, tree.depth + 1
     chance = jnp.exp(branch.log_weight - tree.log_weight)
-    is_chosen = ~branch.is_stopped & (_uniform(launch.seed, -2 * depth) < chance)
+    is_chosen = ~branch.is_stopped & (_uniform(settings.seed, -2 * depth) < chance)
     has_turned = _turns_back(Point.of(tree.far_end), Point.of(branch.tip), sign=-1)
-    swaps = _uniform(launch.seed, -2 * depth - 1) < 0.5
+    swaps = _uniform(settings.seed, -2 * depth - 1) < 0.5
     return Tree(
         branch=branch._replace(
             tip=jnp.where(swaps, tree.far_end, branch.tip),
@@ -174,20 +176,20 @@ def double(tree: Tree, launch: Launch) -> Tree:
         log_weight=jnp.logaddexp(tree.log_weight, branch.log_weight),
         depth=depth,
         num_steps=tree.num_steps + branch.length,
-        is_finished=branch.is_stopped | has_turned | (depth >= launch.max_depth),
-        diverging=_energy_error(branch.tip, launch) > MAX_ENERGY_ERROR,
+        is_finished=branch.is_stopped | has_turned | (depth >= settings.max_depth),
+        diverging=_energy_error(branch.tip, settings) > MAX_ENERGY_ERROR,
     )
 
 
-def grow(potential: Potential, tree: Tree, launch: Launch) -> Tree:
+def grow(potential: Potential, tree: Tree, settings: TrajectorySettings) -> Tree:
     """The finished trajectory."""
 
     def one_doubling(tree: Tree) -> Tree:
         branch = lax.while_loop(
             lambda branch: ~is_complete(branch, tree.depth),
-            lambda branch: leapfrog(potential, branch, tree.depth, launch),
+            lambda branch: leapfrog(potential, branch, tree.depth, settings),
             tree.branch,
         )
-        return double(tree._replace(branch=branch), launch)
+        return double(tree._replace(branch=branch), settings)
 
     return lax.while_loop(lambda tree: ~tree.is_finished, one_doubling, tree)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.arrays import array_module
 from ..._base.types import Numeric, PyTree
-from ..coordinates import Coordinates, Place, Refit, Target
+from ..coordinates import Coordinates, Latents, Refit, Target
 from .metric import (
     Metric,
     Spread,
@@ -31,8 +31,8 @@ CENTRE_DRAWS = 16
 """How many draws of each chain give the mean at which curvature is measured."""
 
 LOST, LOST_PER_DIMENSION = 50.0, 3.0
-"""A chain is lost if its mean energy exceeds the best chain's by this much, and this much more for
-each dimension. To matter then, its region would have to be 20 times as wide in every direction."""
+"""A chain is lost if its mean potential exceeds the best chain's by this much, and this much more
+for each dimension. To matter then, its region would have to be 20 times as wide every way."""
 
 ESTIMATES = {
     Update.OWN_DIAGONAL: estimate_separately,
@@ -71,12 +71,12 @@ def regroup(
     xp, length = array_module(chains.positions), spread.length
     draw = xp.arange(potentials.shape[1])
     is_late = (draw >= length // 2) & (draw < length)
-    energy = xp.where(is_late, potentials, 0).sum(1) / xp.maximum(is_late.sum(), 1)
+    mean = xp.where(is_late, potentials, 0).sum(1) / xp.maximum(is_late.sum(), 1)
     has_moved = ((spread.positions != spread.positions[:, :1]).any(2) & is_late).any(1)
-    energy = xp.where(has_moved & xp.isfinite(energy), energy, np.inf)
-    is_lost = energy > energy.min() + LOST + LOST_PER_DIMENSION * chains.positions.shape[1]
+    mean = xp.where(has_moved & xp.isfinite(mean), mean, np.inf)
+    is_lost = mean > mean.min() + LOST + LOST_PER_DIMENSION * chains.positions.shape[1]
     source = xp.where(
-        is_lost & (update != Update.OWN_DIAGONAL), energy.argmin(), xp.arange(len(energy))
+        is_lost & (update != Update.OWN_DIAGONAL), mean.argmin(), xp.arange(len(mean))
     )
     own, rows = chains._replace(coordinates=None), spread[:2]  # type: ignore[arg-type]
     own, rows = jax.tree.map(lambda x: x[source], (own, rows))
@@ -89,16 +89,16 @@ def regroup(
     )
 
 
-def places_to_refit(
-    chains: Chains, spread: Spread, locate: Callable[[Numeric], Place]
-) -> tuple[Place, Place]:
-    """The mean place over the second half of a window, and each chain's own."""
+def latents_to_refit(
+    chains: Chains, spread: Spread, locate: Callable[[Numeric], Latents]
+) -> tuple[Latents, Latents]:
+    """The mean latents over the second half of a window, and each chain's own."""
     xp, (count, size) = array_module(chains.positions), chains.positions.shape
     recent = spread.length - 1 - xp.arange(CENTRE_DRAWS) * spread.length // (2 * CENTRE_DRAWS)
     points = spread.positions[:, recent].reshape(-1, size)
-    places = locate(xp.concatenate([chains.positions, points]))
-    centre = jax.tree.map(lambda x: x[count:].mean(0), places)
-    return centre, jax.tree.map(lambda x: x[:count], places)
+    latents = locate(xp.concatenate([chains.positions, points]))
+    centre = jax.tree.map(lambda x: x[count:].mean(0), latents)
+    return centre, jax.tree.map(lambda x: x[:count], latents)
 
 
 def in_new_coordinates(chains: Chains, refit: Refit, target: Target) -> Chains:

@@ -13,7 +13,7 @@ from jax import lax
 import numpyro_lincon as lc
 from numpyro_lincon._base.tracing import Staged
 from numpyro_lincon._base.tracing.host import NUMPY_WORK
-from numpyro_lincon._inference.coordinates import Blueprint, Target
+from numpyro_lincon._inference.coordinates import Target, TracedModel
 
 
 def running(x, i, reverse=False):
@@ -95,9 +95,9 @@ def test_a_small_model_is_measured_in_numpy(family, x64):
         mean += lc.horseshoe("field", lc.sum_to_zero(20))[plot // 3]
         numpyro.sample("y", family(mean), obs=y)
 
-    target = Target(Blueprint(model, (), {}))
+    target = Target(TracedModel(model, (), {}))
     points = 0.3 * rng.normal(size=(3, target.size))
-    chains = jax.jit(jax.vmap(lambda x: target.describe(target.blank, x, x[:0])[1]))(points)
+    chains = jax.jit(jax.vmap(lambda x: target.postprocess(target.blank, x, x[:0])[1]))(points)
     args = jax.tree.map(lambda x: x[0], chains), chains, np.False_
     staged = Staged(target.refit, *args)
     assert staged.numpy_work <= NUMPY_WORK

@@ -11,7 +11,7 @@ from numpyro import sample
 
 import numpyro_lincon as lc
 from numpyro_lincon._base.tracing import MANY_ROWS, all_steps, indexing, with_cheap_indexing
-from numpyro_lincon._inference.coordinates import Blueprint, Target
+from numpyro_lincon._inference.coordinates import Target, TracedModel
 
 RNG = np.random.default_rng(0)
 ROWS = MANY_ROWS + 7
@@ -83,7 +83,7 @@ def test_a_fit_uses_it_and_other_codes_give_the_same_program():
             mean = lc.ridge("u", lc.sum_to_zero(5))[codes]
             sample("y", dist.Bernoulli(logits=mean), obs=OTHER > 0)
 
-        target = Target(Blueprint(model, (), {}))
+        target = Target(TracedModel(model, (), {}))
         staged = target.staged_potential()
         arguments = staged.constants, target.blank, np.ones(target.size, target.dtype)
         function = jax.grad(staged, argnums=2)

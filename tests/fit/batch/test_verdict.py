@@ -10,7 +10,7 @@ from numpyro import sample
 
 import numpyro_lincon as lc
 from numpyro_lincon._fit.batch.targets import usual_target
-from numpyro_lincon._inference.coordinates import Blueprint
+from numpyro_lincon._inference.coordinates import TracedModel
 from tests.fit.single.test_posteriors import EFFECT, ERROR
 from tests.helpers import KEY
 
@@ -140,4 +140,4 @@ def test_a_lone_term_keeps_its_own_map_unless_the_data_mix_its_entries(use, is_j
     def model():
         sample("y", dist.Normal(use(lc.horseshoe("u", lc.sum_to_zero(12)))), obs=np.ones(12))
 
-    assert bool(usual_target(Blueprint(model, (), {})).roles.block) is is_joint
+    assert bool(usual_target(TracedModel(model, (), {})).roles.block) is is_joint

@@ -14,7 +14,7 @@ import numpyro_lincon as lc
 from numpyro_lincon._base import numpyro_private as private
 from numpyro_lincon._base.tracing import all_steps
 from numpyro_lincon._fit.single.default_scales import default_scale_warnings
-from numpyro_lincon._inference.coordinates import Blueprint, Information, Target
+from numpyro_lincon._inference.coordinates import Information, Target, TracedModel
 from numpyro_lincon._inference.diagnostics import least_bfmi
 from numpyro_lincon._inference.sampling import Update
 from numpyro_lincon._inference.sampling.metric import Spread
@@ -93,7 +93,7 @@ def test_a_lost_chain_sets_nothing_for_the_rest(fault):
     potentials = 0.5 * positions[..., 0] ** 2
     positions[2] = 7.0 if fault == "frozen" else positions[2] + 100
     potentials[2] = {"frozen": -1.0, "far off": 5000.0, "not finite": np.nan}[fault]
-    chains = first_chains(Target(Blueprint(two_modes, (), {})).blank_refit(positions[:, -1]))
+    chains = first_chains(Target(TracedModel(two_modes, (), {})).blank_refit(positions[:, -1]))
     chains, spread = regroup(chains, Spread(positions, positions, 20), potentials, Update.DIAGONAL)
     assert abs(spread.positions).max() < 5
     np.testing.assert_array_equal(chains.positions[[0, 1, 3]], positions[[0, 1, 3], -1])
@@ -138,7 +138,7 @@ def test_matrix_products_ask_for_full_precision():
         beta = numpyro.sample("beta", dist.Laplace().expand([30]))
         numpyro.sample("y", dist.Normal(np.outer(NOISE, NOISE) @ beta), obs=NOISE)
 
-    target = Target(Blueprint(model, (), {}))
+    target = Target(TracedModel(model, (), {}))
     steps = all_steps(jax.make_jaxpr(target.potential)(target.blank, target.point))
     (product,) = (step for step in steps if step.primitive.name == "dot_general")
     assert set(product.params["precision"]) == {jax.lax.Precision.HIGHEST}

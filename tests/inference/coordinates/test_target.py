@@ -15,8 +15,8 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import stats
 
 import numpyro_lincon as lc
-from numpyro_lincon._inference.coordinates import Blueprint, Stacking, Target, roles
-from numpyro_lincon._inference.coordinates.model_view import latent_shapes
+from numpyro_lincon._inference.coordinates import Stacking, Target, TracedModel, roles
+from numpyro_lincon._inference.coordinates.latents import latent_shapes
 from tests.helpers import trace
 from tests.priors.handlers.test_handlers import ENTRIES, SURROUNDINGS, alone
 
@@ -34,7 +34,7 @@ def target_of(monkeypatch):
             monkeypatch.setattr(roles, "_integrable_responses", lambda *_: {})
         monkeypatch.setattr(roles, "SMALL_TERM", {"terms": 0, "guide": 2}.get(route, 8))
         work = {"terms": 0, "guide": 3000}.get(route, roles.BLOCK_WORK)
-        return Target(Blueprint(model, (), {}), work, for_guide=route == "guide")
+        return Target(TracedModel(model, (), {}), work, for_guide=route == "guide")
 
     return build
 
@@ -44,7 +44,7 @@ def measured(target):
 
     def first():
         point, noise = jnp.zeros(target.size), jnp.zeros(target.noise_size)
-        place = target.describe(target.blank, point, noise)[1]
+        place = target.postprocess(target.blank, point, noise)[1]
         chains = jax.tree.map(lambda x: x[None], place)
         return target.refit(place, chains, bool(target.noise_size)).coordinates
 
@@ -95,7 +95,7 @@ def assert_exact(model, target):
     )
     found = laplace(
         lambda x: target.potential(coordinates, x),
-        lambda x, noise: flat(target.describe(coordinates, x, noise)[0]),
+        lambda x, noise: flat(target.postprocess(coordinates, x, noise)[0]),
         *spread_over(target.stacking),
         target.noise_size,
     )
@@ -215,10 +215,10 @@ def test_new_coordinates_leave_the_chains_where_they_are(model, route, target_of
 
     @jax.jit
     def before_and_after(x):
-        sites, place = target.describe(target.blank, x, noise)
+        sites, place = target.postprocess(target.blank, x, noise)
         refit = target.refit(place, jax.tree.map(lambda x: x[None], place), False)
         moved = refit.positions[0]
-        return sites, target.describe(refit.coordinates, moved, noise)[0], abs(moved - x).max()
+        return sites, target.postprocess(refit.coordinates, moved, noise)[0], abs(moved - x).max()
 
     before, after, shift = before_and_after(np.random.default_rng(0).normal(size=target.size))
     assert shift > 0.1
@@ -296,7 +296,7 @@ def test_what_only_looks_linear_is_not_integrated_out(ending):
         def model():
             end(line() + lc.ridge("soil", lc.sum_to_zero(3))[SOIL])
 
-        return bool(roles.assign_roles(Blueprint(model, (), {}), roles.BLOCK_WORK).responses)
+        return bool(roles.assign_roles(TracedModel(model, (), {}), roles.BLOCK_WORK).responses)
 
     assert is_integrated(lambda m: observe(jnp.where(SOIL > 0, 2 * m, m[::-1] / 3 - 1)))
     assert not is_integrated(ONLY_LOOK_LINEAR[ending])

@@ -178,7 +178,7 @@ def test_a_large_model_keeps_its_strongest_dependence_in_linear_memory():
 
     target = target_of(model)
     split = split_latents(target)
-    origin = {name: np.zeros(target.blueprint.shapes[name]) for name in target.blueprint.order}
+    origin = {name: np.zeros(target.traced.shapes[name]) for name in target.traced.order}
     found = jax.jit(lambda: quadratic.measure_quadratic(target, split, origin))()
     assert max(x.size for x in jax.tree.leaves(found)) <= quadratic.COUPLED * (size + 2)
     start = family.first_parameters(split, {}, 1.0)

@@ -13,7 +13,7 @@ from numpyro_lincon._inference.sampling.lanes import run_lane
 
 def orders_for(own, count, max_depth, adapts, seed=0):
     rng, size, dtype = np.random.default_rng(seed), len(own.scale), jnp.result_type(float)
-    return transition.Orders(
+    return transition.ChainInputs(
         start=np.zeros(size, dtype),
         step_size=transition.step_size_from(np.log(0.6).astype(dtype)),
         metric=own,
@@ -27,9 +27,9 @@ def orders_for(own, count, max_depth, adapts, seed=0):
     )
 
 
-def records_of(potential, orders):
-    run = jax.jit(lambda orders: transition.run_chain(potential, orders, 8))(orders)
-    return jax.device_get(transition.read_rows(run.rows, orders.metric))
+def records_of(potential, inputs):
+    run = jax.jit(lambda inputs: transition.run_chain(potential, inputs, 8))(inputs)
+    return jax.device_get(transition.read_rows(run.rows, inputs.metric))
 
 
 def assert_means(pairs):
@@ -47,13 +47,13 @@ def test_lanes_give_the_draws_of_a_plain_chain():
     plain = jax.tree.map(lambda x: x[0], metric.diagonal_metrics(np.ones((1, 3))))
     bent = plain._replace(skew=plain.skew._replace(tilt=np.array([0.4, 0.0, -0.4])))
     each = [orders_for(bent, 20, 5, adapts=True, seed=seed) for seed in range(6)]
-    orders = jax.tree.map(lambda *x: np.stack(x), *each)
+    inputs = jax.tree.map(lambda *x: np.stack(x), *each)
 
     def runs(runner):
         def one(own):
             return transition.read_rows(runner(funnel, own, 6).rows, own.metric)
 
-        return jax.jit(jax.vmap(one))(orders)
+        return jax.jit(jax.vmap(one))(inputs)
 
     expected, found = runs(transition.run_chain), runs(run_lane)
     assert expected.diverging.any()
@@ -67,8 +67,8 @@ def test_long_and_uneven_trajectories_keep_a_skewed_density():
     """The logarithms of two gamma variables, one of them 20 times as wide as the metric says."""
     shapes, widths = np.array([2.0, 5.0]), np.array([1.0, 20.0])
     own = jax.tree.map(lambda x: x[0], metric.diagonal_metrics(jnp.ones((1, 2))))
-    orders = orders_for(own, 60_000, 8, adapts=False)
-    records = records_of(lambda x: (jnp.exp(x / widths) - shapes * x / widths).sum(), orders)
+    inputs = orders_for(own, 60_000, 8, adapts=False)
+    records = records_of(lambda x: (jnp.exp(x / widths) - shapes * x / widths).sum(), inputs)
     x = records.position / widths - special.digamma(shapes)
     assert records.tree_depth.max() >= 5
     assert_means(

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from scipy import special, stats
 
-from numpyro_lincon._inference.coordinates import Blueprint, Target
+from numpyro_lincon._inference.coordinates import Target, TracedModel
 from numpyro_lincon._priors.distributions import with_quick_density
 
 pytestmark = pytest.mark.quick
@@ -62,7 +62,7 @@ def test_a_fit_sees_the_same_energy_under_wrappers_and_handlers(law):
         with numpyro.plate("rows", 3), handlers.scale(scale=scale), handlers.mask(mask=mask):
             numpyro.sample("y", fn.mask(y[0] != 2).to_event(1), obs=y)
 
-    target = Target(Blueprint(model, (), {}))
+    target = Target(TracedModel(model, (), {}))
     found = jax.jit(target.potential)(target.blank, np.array([0.4]))
     expected = jax.jit(lambda x: potential_energy(model, (), {}, {"size": x}))(0.4)
     assert found == pytest.approx(float(expected), rel=1e-5)

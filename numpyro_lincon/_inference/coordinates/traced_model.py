@@ -1,6 +1,6 @@
 """A model, traced with the values of its constrained sites cut loose from their priors.
 
-Fitted coordinates read the trace alone. `Blueprint.run_model` gives what they are checked against.
+Fitted coordinates read the trace alone. They are checked against `TracedModel.run_model`.
 """
 
 from __future__ import annotations
@@ -35,8 +35,7 @@ from ..._priors.handlers import (
     total_density_only,
     unwrap,
 )
-from .energies import LOCATION_SCALE, energy_of, is_plain, misfit_of, standard_law
-from .model_view import (
+from .latents import (
     Enumeration,
     UnusedEntries,
     feasible_value,
@@ -44,6 +43,7 @@ from .model_view import (
     latent_shapes,
     subsampled_plates,
 )
+from .potentials import LOCATION_SCALE, is_plain, misfit_of, potential_of, standard_law
 from .start import StartingPoint, given_starts, origin_of, start_of
 
 
@@ -78,7 +78,10 @@ class LocationScalePrior(NamedTuple):
 
 
 class SubspacePrior(NamedTuple):
-    """`offset` is a solution of a constraint whose b is not zero, and `mean` is that of `fn`."""
+    """The prior of a constrained site.
+
+    `offset` is a solution of a constraint whose b is not zero, and `mean` is that of `fn`.
+    """
 
     fn: SubspaceDistribution
     weight: Array | None
@@ -93,8 +96,8 @@ class Parts(NamedTuple):
     """What the trace computes. Each dict is by site.
 
     Attributes:
-        energies: the negative log densities, without those of the sites that were cut loose.
-        summed_out: with enumerated latents, the total that takes the place of `energies`.
+        potentials: the negative log densities, but for the sites that were cut loose.
+        summed_out: with enumerated latents, the total that takes the place of `potentials`.
         sites: the value of each site that a fit reports.
         priors: those of the sites that were cut loose, of the plain normal latents, and of
             those with another location-scale law and a latent scale.
@@ -103,7 +106,7 @@ class Parts(NamedTuple):
         starts: the values that the user gave for sites that were cut loose.
     """
 
-    energies: Values
+    potentials: Values
     summed_out: Array | None
     sites: Values
     priors: dict[str, Prior]
@@ -174,7 +177,7 @@ class _Run(NamedTuple):
     of_unused: Array
 
 
-class Blueprint:
+class TracedModel:
     """The trace of a model on its data.
 
     Args:
@@ -253,7 +256,7 @@ class Blueprint:
         unused = UnusedEntries(cut)
         tracer = handlers.trace(unused)
         potential = potential_energy(tracer, (), {}, latents)
-        of_unused = jnp.asarray(unused.energy(latents))
+        of_unused = jnp.asarray(unused.potential(latents))
         return _Run(
             latents=latents,
             cut=cut,
@@ -304,7 +307,7 @@ class Blueprint:
             if not site["infer"].get(HELPER)
         }
         return Parts(
-            energies={name: energy_of(site) for name, site in sampled.items()}
+            potentials={name: potential_of(site) for name, site in sampled.items()}
             | {"": run.of_unused},
             summed_out=self._summed_out(self._model, inputs, run),
             sites=sites,

@@ -112,7 +112,7 @@ class Enumeration:
 
         unused = UnusedEntries(model)
         summed = enum(config_enumerate(unused), -self._plate_depth - 1)
-        return potential_energy(summed, (), {}, latents, enum=True) + unused.energy(latents)
+        return potential_energy(summed, (), {}, latents, enum=True) + unused.potential(latents)
 
 
 class _Sizes(Messenger):
@@ -145,7 +145,7 @@ class UnusedEntries(Messenger):
             if (weight := total_weight(own_masks(fn), fn.batch_shape, fn.event_dim)) is not None:
                 self._counts[msg["name"]] = weight > 0
 
-    def energy(self, latents: Values) -> Numeric:
+    def potential(self, latents: Values) -> Numeric:
         total: Numeric = 0.0
         for name, whole in imputed_sites(self._names).items():
             if not {name, f"{whole}_observed"} <= self._counts.keys():
