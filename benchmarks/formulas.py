@@ -93,8 +93,7 @@ def million_model(family):
 
 
 def alone(kind, name, seed):
-    """One fit, timed from the table to the result. JAX and formulaic have started already."""
-    import formulaic  # noqa: F401
+    """One fit, timed from the table to the result. JAX has started already."""
 
     jnp.zeros(1).block_until_ready()
     frame = textbook.table(name) if name in textbook.CASES else None

@@ -70,14 +70,15 @@ class Regression:
 
     Args:
         formula: as in R and lme4, such as `"y ~ log(x) + a*b + (x | g) + offset(log(n))"`.
-            `composition(a, b, c)` is a log contrast.
-        data: a pandas or polars frame, or a mapping of columns. What is used of it is copied.
-        family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "categorical"
-            or "ordinal".
+            `composition(a, b, c)` is a log contrast, and `versus(home, away)` a paired comparison.
+        data: a pandas, polars or Arrow table, or a mapping of columns. What is used is copied.
+        family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
+            "categorical" or "ordinal".
         priors: by term or site. A factor, table or group term takes one of our priors or a
             `functools.partial` of one, and a slope, the intercept or `sigma` takes a distribution.
             "slopes" puts one of our priors on all numeric slopes together. A scale that you give is
-            in the data's units, and one that you leave out is set from the data.
+            in the data's units, and one that you leave out is set from the data. Under
+            "slopes_per_sd" your scale is about columns with unit sd.
         constraints: equations in the slopes' labels, such as `["log(labor) + log(capital) = 1"]`.
         weights: the column that says how many times each row occurred.
         missing: "error", or "drop" to leave out the rows that lack a value.

@@ -118,6 +118,9 @@ fits <- list(
     lmer(distance ~ I(age - 11) * Sex + (I(age - 11) || Subject), read("growth")),
     c("1|Subject_tau", "I(age - 11)|Subject_tau", "sigma")
   ),
+  trees = plain(
+    glm(Volume ~ log(Girth) + log(Height), Gamma("log"), read("trees")), c("log(Girth)" = "log(Girth)")
+  ),
   glass = plain(lm(RI ~ log(Na / Ca) + log(Al / Ca) + log(Si / Ca), read("glass")))
 )
 

@@ -62,6 +62,7 @@ CASES = {
     "houses": ("MASS/Boston", "medv ~ rm + bs(lstat, df=4)", {"family": "student_t"}),
     "insulation": ("MASS/whiteside", "Gas ~ 0 + Insul/Temp", {}),
     "growth": ("nlme/Orthodont", "distance ~ I(age - 11) * Sex + (I(age - 11) || Subject)", {}),
+    "trees": ("datasets/trees", "Volume ~ log(Girth) + log(Height)", {"family": "gamma"}),
     "glass": ("MASS/fgl", "RI ~ composition(Na, Al, Si, Ca)", {}),
 }
 

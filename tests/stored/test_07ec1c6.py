@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import numpyro_lincon as lc
-from tests.helpers import KEY
+from tests.helpers import KEY, shapes
 from tests.stored import make_07ec1c6 as maker
 
 HERE = Path(__file__).parent
@@ -17,7 +17,6 @@ def load(name):
     return pickle.loads((HERE / f"{name}_07ec1c6.pkl").read_bytes())
 
 
-@pytest.mark.filterwarnings("ignore:Passing more than 2 positional")
 @pytest.mark.parametrize("name", maker.MODELS)
 def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(name):
     then = load("fits")[name]
@@ -47,3 +46,15 @@ def test_bare_objects_open_under_their_old_private_names():
     assert str(then["model"]) == str(now["model"])
     assert str(then["graph"]) == str(now["graph"])
     assert then["row"].lower < then["row"].mean < then["row"].upper
+
+
+def test_no_later_default_changes_a_model_that_is_stored_today(monkeypatch):
+    formula = "y ~ ns(x, df=3) * arm + C(month) + composition('otu_*') + (z | farm)"
+    model = lc.Regression(formula, maker.frame(), family="student_t")
+    stored, sites = pickle.dumps(model), shapes(model)
+    monkeypatch.setattr("numpyro_lincon._regression.families.family.WIDTH_IN_SDS", 1.0)
+    monkeypatch.setattr("numpyro_lincon._regression.terms.ridge.MOST_DIMENSIONS", 4)
+    monkeypatch.setattr("numpyro_lincon._regression.design.centring.NOTHING_LEFT", 2.0)
+    assert shapes(lc.Regression(formula, maker.frame(), family="student_t")) != sites
+    assert str(pickle.loads(stored)) == str(model)
+    assert shapes(pickle.loads(stored)) == sites

@@ -5,7 +5,7 @@ from .binomial import Binomial
 from .categorical import Multinomial
 from .family import Family, PredictorScale, scale_prior
 from .gamma import Gamma
-from .gaussian import Gaussian
+from .gaussian import Normal
 from .links import IDENTITY
 from .merged import MergedRows
 from .negative_binomial import NegativeBinomial
@@ -15,7 +15,7 @@ from .responses import Response, count_columns
 from .student_t import StudentT
 
 FAMILIES: dict[str, type[Family]] = {
-    "gaussian": Gaussian,
+    "gaussian": Normal,
     "student_t": StudentT,
     "binomial": Binomial,
     "poisson": Poisson,

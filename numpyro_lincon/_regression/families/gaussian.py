@@ -20,7 +20,7 @@ from .responses import Response
 SIGMA = Parameter(typical=lambda response, spread: spread)
 
 
-class Gaussian(Family):
+class Normal(Family):
     """A normal response with the sd `sigma`."""
 
     link = IDENTITY

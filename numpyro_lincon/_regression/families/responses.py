@@ -137,8 +137,9 @@ def read_numbers(atom: Atom, rows: CompleteRows, family: str) -> Response:
     column = single_column(atom, rows, family)
     if column.levels and not isinstance(column.levels[0], int | float):
         refuse_disguised_numbers(atom.label, column)
+        labels = sorted(column.levels, key=lambda label: str(label)[:1].isdigit())
         raise ValueError(
-            f"The response {atom.label!r} holds labels such as {listing(column.levels, 3)}, but "
+            f"The response {atom.label!r} holds labels such as {listing(labels, 3)}, but "
             f'family="{family}" needs numbers. Convert it, or use family="binomial", "categorical" '
             'or "ordinal".'
         )
