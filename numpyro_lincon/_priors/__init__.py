@@ -1,7 +1,7 @@
 """The paper: priors that are called inside a model, and in the folders all that they rest on."""
 
 from .correlated import icar, random_walk
-from .declaration import Declaration, Meaning, declaration_of
+from .declaration import Declaration, Meaning, declaration_of, declare
 from .monotone import monotone
 from .scales import check_prior
 from .shrinkage import hierarchical_ridge, horseshoe, ridge
@@ -14,6 +14,7 @@ __all__ = [
     "check_prior",
     "correlated_ridge",
     "declaration_of",
+    "declare",
     "hierarchical_ridge",
     "horseshoe",
     "icar",

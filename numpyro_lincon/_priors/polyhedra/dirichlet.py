@@ -30,7 +30,7 @@ from .normal import flat_parameter
 from .paths import NO_ROW
 from .polyhedron import Polyhedron, equalities_of, form_of, known_rows, sides_of
 from .site import refuse_new_levels, sample_on_polyhedron
-from .transform import Point
+from .transform import MappedPoint
 
 KNEE = 1.0
 """The map's knee, in mean weights."""
@@ -125,7 +125,7 @@ class RestrictedDirichlet(PolyhedralLaw):
     def log_density(self, x: Array) -> Array:
         return self._log_density(_floored_log(x))
 
-    def log_density_at(self, point: Point) -> Array:
+    def log_density_at(self, point: MappedPoint) -> Array:
         """A small weight is a sum of slacks that may underflow, and their logs are known."""
         form, sides = form_of(self.polyhedron), sides_of(self.polyhedron)
         paths, log_x = form.layout.paths, _floored_log(point.x)

@@ -17,7 +17,7 @@ from ..._base.types import Numeric, Shape
 from ..constraints import flatten
 from ..distributions import KeepsChangingSupport
 from .polyhedron import Polyhedron, equalities_of
-from .transform import Point, PolyhedronTransform, point_at
+from .transform import MappedPoint, PolyhedronTransform, point_at
 
 
 class PolyhedralLaw(KeepsChangingSupport):
@@ -40,7 +40,7 @@ class PolyhedralLaw(KeepsChangingSupport):
         """The log density of flat coefficients that are in the set."""
         raise NotImplementedError
 
-    def log_density_at(self, point: Point) -> Array:
+    def log_density_at(self, point: MappedPoint) -> Array:
         """The same, for a law that can use the digits which `point.x` has lost."""
         return self.log_density(point.x)
 
@@ -85,7 +85,7 @@ class UnconstrainedLaw(Distribution):
 
     support = constraints.real_vector
     pytree_data_fields = ("law",)
-    _last: tuple[Array, Point] | None = None
+    _last: tuple[Array, MappedPoint] | None = None
 
     def __init__(self, law: PolyhedralLaw) -> None:
         self.law = law
@@ -95,7 +95,7 @@ class UnconstrainedLaw(Distribution):
     def batch_shape(self) -> Shape:
         return self.law.batch_shape
 
-    def point(self, z: Array) -> Point:
+    def point(self, z: Array) -> MappedPoint:
         """The point at `z`. It is kept, since the model and the density ask for the same one."""
         if self._last is None or self._last[0] is not z:
             self._last = z, point_at(self.law.transform, jnp.asarray(z))

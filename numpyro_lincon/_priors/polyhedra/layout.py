@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ..._base.types import SparseMatrix
 from ..linalg import System, linked, members, reduction_of
 from .paths import NO_ROW, Paths, cover
-from .rows import Rows
+from .rows import Inequalities
 
 MOST_TIED = 500
 """The most rows in one connected part of a set, beyond its steps. A gradient costs their cube."""
@@ -26,7 +26,7 @@ RANK_TOLERANCE = 1e-6
 """Rows that are this near to dependent are taken to be so, since they may come from float32."""
 
 
-class Block(NamedTuple):
+class AffineStack(NamedTuple):
     """An affine function of some values and of b. Blocks of one shape are stacked.
 
     Attributes:
@@ -40,7 +40,7 @@ class Block(NamedTuple):
     sides: SparseMatrix
 
 
-class Layout(NamedTuple):
+class RowLayout(NamedTuple):
     """How to get from the values to the coefficients.
 
     The values are those of all the rows, and then those of the starts that nothing decides.
@@ -55,8 +55,8 @@ class Layout(NamedTuple):
 
     paths: Paths
     reading: SparseMatrix
-    ties: list[Block]
-    solved: list[Block]
+    ties: list[AffineStack]
+    solved: list[AffineStack]
     source: np.ndarray
     log_volume: float
 
@@ -75,7 +75,7 @@ class _Elimination(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def lay_out(rows: Rows, system: System) -> Layout:
+def lay_out(rows: Inequalities, system: System) -> RowLayout:
     """The layout of the set with these inequalities, and with the equations A x = b."""
     paths, reduction, size = cover(rows), reduction_of(system), system.size
     others = np.setdiff1d(np.arange(len(rows)), paths.row)
@@ -114,7 +114,7 @@ def lay_out(rows: Rows, system: System) -> Layout:
     listed = np.concatenate([np.arange(len(rows)), free, starts])
     final[listed] = np.arange(len(listed))
     identity = sp.eye_array(size, format="csr")
-    return Layout(
+    return RowLayout(
         paths=paths,
         reading=sp.csr_array(sp.vstack([rows.matrix, identity[free - len(rows)]])),
         ties=_stacked(ties, final),
@@ -173,18 +173,18 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _block(
     entries: np.ndarray, matrix: np.ndarray, on_sides: np.ndarray, solver: SparseMatrix
-) -> Block:
+) -> AffineStack:
     used = matrix.any(0)
     sides = sp.csr_array(on_sides) @ solver
-    return Block(entries=entries[None, used], matrix=matrix[None][:, :, used], sides=sides)
+    return AffineStack(entries=entries[None, used], matrix=matrix[None][:, :, used], sides=sides)
 
 
-def _stacked(blocks: list[Block], final: np.ndarray) -> list[Block]:
+def _stacked(blocks: list[AffineStack], final: np.ndarray) -> list[AffineStack]:
     by_shape = defaultdict(list)
     for block in blocks:
         by_shape[block.matrix.shape].append(block)
     return [
-        Block(
+        AffineStack(
             entries=final[np.concatenate([block.entries for block in same])],
             matrix=np.concatenate([block.matrix for block in same]),
             sides=sp.csr_array(sp.vstack([block.sides for block in same])),

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..._base.arrays import join
 from ..linalg import Pick
-from .rows import Rows
+from .rows import Inequalities
 
 NO_ROW = -1
 
@@ -64,7 +64,7 @@ def running_sum(steps: Array, sense: int) -> Array:
     return sense * lax.cummax(sense * plain, total.ndim - 1) + (total - plain)
 
 
-def cover(rows: Rows) -> Paths:
+def cover(rows: Inequalities) -> Paths:
     """Follow the rows that bound differences, for as long as they keep one sense."""
     size = rows.matrix.shape[1]
     row, sign, is_taken = np.full(size, NO_ROW), np.ones(size), np.zeros(size, bool)

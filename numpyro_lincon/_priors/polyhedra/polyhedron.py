@@ -30,8 +30,8 @@ from ..constraints import (
     with_side,
 )
 from ..linalg import TracedSystem, tolerance
-from .layout import Layout, lay_out
-from .rows import Rows, normalized, times
+from .layout import RowLayout, lay_out
+from .rows import Inequalities, normalized, times
 from .tidy import tidy
 
 
@@ -44,7 +44,7 @@ class Sides(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Form:
+class SetStructure:
     """All that is known of a set before tracing.
 
     Attributes:
@@ -55,14 +55,14 @@ class Form:
         identity: what tells the equations of two sets apart.
     """
 
-    written: Rows
-    rows: Rows
+    written: Inequalities
+    rows: Inequalities
     equalities: LinearConstraint = field(compare=False)
     radius: np.ndarray = field(compare=False)
     identity: tuple[Any, ...]
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> RowLayout:
         return lay_out(self.rows, system_of(self.equalities))
 
 
@@ -93,7 +93,7 @@ class Polyhedron(ChangingSupport):
         is_moving = any(isinstance(x, Array) for x in sides)
         if is_concrete(sides):
             known = Sides(*(np.asarray(x, float) for x in sides))
-            stated = Rows(matrix=written.matrix, lower=known.lower, upper=known.upper)
+            stated = Inequalities(matrix=written.matrix, lower=known.lower, upper=known.upper)
             fixed = with_side(equalities, known.b) if is_moving else equalities
             found = tidy(stated, fixed, coefficient_names("x", equalities))
             # A JAX array may be one draw of a latent, and must get the map that a tracer would.
@@ -103,7 +103,7 @@ class Polyhedron(ChangingSupport):
         equalities = with_side(equalities, None) if is_moving else equalities
         b = np.asarray(side_of(equalities), float).tobytes()
         self._moving = sides if is_moving else None
-        self._form = Form(
+        self._form = SetStructure(
             written=written,
             rows=rows,
             equalities=equalities,
@@ -201,7 +201,7 @@ def _meets_rows(polyhedron: Polyhedron, x: ArrayLike, relative: float) -> Array:
     return ((values >= lower - allowed) & (values <= upper + allowed)).all(-1)
 
 
-def form_of(polyhedron: Polyhedron) -> Form:
+def form_of(polyhedron: Polyhedron) -> SetStructure:
     return polyhedron._form
 
 
@@ -217,12 +217,12 @@ def sides_of(polyhedron: Polyhedron) -> Sides:
     return polyhedron._moving or Sides(lower=form.rows.lower, upper=form.rows.upper, b=b)
 
 
-def known_rows(polyhedron: Polyhedron, rows: Rows) -> Rows:
+def known_rows(polyhedron: Polyhedron, rows: Inequalities) -> Inequalities:
     """The written or needed `rows` of a set that is not traced, with their bounds on the host."""
     if polyhedron._moving is None:
         return rows
     lower, upper = (np.asarray(x, float) for x in polyhedron._moving[:2])
-    return Rows(matrix=rows.matrix, lower=lower, upper=upper)
+    return Inequalities(matrix=rows.matrix, lower=lower, upper=upper)
 
 
 def equalities_of(constraint: Polyhedron | LinearConstraint) -> LinearConstraint:

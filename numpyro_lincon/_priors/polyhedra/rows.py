@@ -21,7 +21,7 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Rows:
+class Inequalities:
     """Inequalities on the host, compared and hashed by content.
 
     Attributes:
@@ -41,7 +41,7 @@ class Rows:
         return hashlib.sha256(b"".join(np.asarray(x, float).tobytes() for x in arrays)).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Rows) and self._digest == other._digest
+        return isinstance(other, Inequalities) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -49,9 +49,11 @@ class Rows:
     def __len__(self) -> int:
         return self.matrix.shape[0]
 
-    def pick(self, index: np.ndarray) -> Rows:
+    def pick(self, index: np.ndarray) -> Inequalities:
         """Some of the rows."""
-        return Rows(matrix=self.matrix[index], lower=self.lower[index], upper=self.upper[index])
+        return Inequalities(
+            matrix=self.matrix[index], lower=self.lower[index], upper=self.upper[index]
+        )
 
     def singles(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that bound one coefficient, and that coefficient."""
@@ -84,7 +86,9 @@ class Rows:
         return f"{left} {'>=' if is_lower else '<='} {bound:g}"
 
 
-def normalized(G: SparseMatrix, lower: Numeric, upper: Numeric) -> tuple[Rows, Numeric, Numeric]:
+def normalized(
+    G: SparseMatrix, lower: Numeric, upper: Numeric
+) -> tuple[Inequalities, Numeric, Numeric]:
     """Rescale the rows, and merge parallel ones. This also returns the bounds, which may be traced.
 
     No row of `G` may be all zeros.
@@ -107,7 +111,7 @@ def normalized(G: SparseMatrix, lower: Numeric, upper: Numeric) -> tuple[Rows, N
     )
     lower, upper = _greatest(lower, merged, len(first)), -_greatest(-upper, merged, len(first))
     known = (lower, upper) if xp is np else np.full((2, len(first)), np.nan)
-    return Rows(matrix=G[first], lower=known[0], upper=known[1]), lower, upper
+    return Inequalities(matrix=G[first], lower=known[0], upper=known[1]), lower, upper
 
 
 def _greatest(values: Numeric, group: np.ndarray, count: int) -> Numeric:

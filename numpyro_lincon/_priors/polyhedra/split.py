@@ -17,10 +17,10 @@ from ..linalg import Pick, SparseSystem, System, reduction_of
 from .law import PolyhedralLaw
 from .normal import RestrictedNormal
 from .polyhedron import Polyhedron, form_of, sides_of
-from .rows import Rows, times
+from .rows import Inequalities, times
 
 
-class Split(NamedTuple):
+class TouchedSplit(NamedTuple):
     """The equations, as those that bind the touched coefficients alone and those of the rest.
 
     Attributes:
@@ -41,13 +41,13 @@ class Split(NamedTuple):
         return Pick.of(order)(join([touched, untouched]))
 
 
-def split_of(polyhedron: Polyhedron) -> Split:
+def split_of(polyhedron: Polyhedron) -> TouchedSplit:
     form = form_of(polyhedron)
     return _split(form.rows, system_of(form.equalities))
 
 
 @lru_cache(maxsize=16)
-def _split(rows: Rows, system: System) -> Split:
+def _split(rows: Inequalities, system: System) -> TouchedSplit:
     touched = np.unique(rows.matrix.indices)
     untouched = np.setdiff1d(np.arange(system.size), touched)
     reduction = reduction_of(system)
@@ -70,7 +70,7 @@ def _split(rows: Rows, system: System) -> Split:
         found = sp.csr_array(combination @ matrix)
         return sp.csr_array(found.multiply(abs(found) > 1e-12 * abs(combination) @ abs(matrix)))
 
-    return Split(
+    return TouchedSplit(
         touched=touched,
         untouched=untouched,
         own=SparseSystem(on(to_own, A[:, touched])),

@@ -17,8 +17,8 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
 from ..constraints import LinearConstraint, linear, side_of, system_of
-from .layout import Layout, lay_out
-from .rows import ROUNDING, Rows
+from .layout import RowLayout, lay_out
+from .rows import ROUNDING, Inequalities
 
 MOST_TESTED = 200
 """Past this many tied rows, none is tested for being implied. Such a row changes no law."""
@@ -33,7 +33,7 @@ class Tidied(NamedTuple):
         radius: for each row, the most slack that it and all the rows tied to it can have at once.
     """
 
-    rows: Rows
+    rows: Inequalities
     equalities: LinearConstraint
     radius: np.ndarray
 
@@ -51,7 +51,7 @@ class _Verdict(NamedTuple):
     radius: float
 
 
-def tidy(rows: Rows, equalities: LinearConstraint, names: Sequence[str]) -> Tidied:
+def tidy(rows: Inequalities, equalities: LinearConstraint, names: Sequence[str]) -> Tidied:
     """`names` are those of the coefficients, for the error."""
     while True:
         rows, equalities = _with_equal_bounds_moved(rows, equalities, names)
@@ -75,7 +75,7 @@ def tidy(rows: Rows, equalities: LinearConstraint, names: Sequence[str]) -> Tidi
 
 
 def _empty(
-    rows: Rows, which: np.ndarray, is_lower: Any, names: Sequence[str], has_equations: bool
+    rows: Inequalities, which: np.ndarray, is_lower: Any, names: Sequence[str], has_equations: bool
 ) -> EmptySet:
     texts = [rows.in_words(row, side, names) for row, side in zip(which, is_lower, strict=True)]
     shown = "; ".join(texts[:8]) + f"; and {len(texts) - 8} more" * (len(texts) > 8)
@@ -86,8 +86,8 @@ def _empty(
 
 
 def _with_equal_bounds_moved(
-    rows: Rows, equalities: LinearConstraint, names: Sequence[str]
-) -> tuple[Rows, LinearConstraint]:
+    rows: Inequalities, equalities: LinearConstraint, names: Sequence[str]
+) -> tuple[Inequalities, LinearConstraint]:
     is_equal = np.isclose(rows.lower, rows.upper, rtol=1e-3 * ROUNDING, atol=0)
     if len(crossed := np.flatnonzero((rows.lower > rows.upper) & ~is_equal)):
         raise _empty(rows, crossed[[0, 0]], [True, False], names, False)
@@ -101,7 +101,7 @@ def _with_equal_bounds_moved(
     return rows.pick(~is_equal & (np.isfinite(rows.lower) | np.isfinite(rows.upper))), equalities
 
 
-def _without_inherited_bounds(rows: Rows) -> Rows:
+def _without_inherited_bounds(rows: Inequalities) -> Inequalities:
     """Drop the bounds that follow from a neighbour's, as all but one do in an order."""
     edges, first, second = rows.differences()
     size, (singles, columns) = rows.matrix.shape[1], rows.singles()
@@ -121,7 +121,7 @@ def _without_inherited_bounds(rows: Rows) -> Rows:
     return replace(rows, lower=lower, upper=upper).pick(np.isfinite(lower) | np.isfinite(upper))
 
 
-def _ties(layout: Layout, b: Any) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _ties(layout: RowLayout, b: Any) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     b = np.asarray(b, float)
     for tie in layout.ties:
         d = np.where(abs(tie.sides @ b) > 1e-13 * (abs(tie.sides) @ abs(b)), tie.sides @ b, 0.0)

@@ -18,14 +18,14 @@ from ..._base.input import check_trailing
 from ..._base.types import Numeric, PyTree, Shape
 from ..constraints import equal_arrays, flatten
 from ..linalg import Pick
-from .layout import Block
+from .layout import AffineStack
 from .polyhedron import Polyhedron, form_of, sides_of
 from .rows import times
 from .squash import Squash
 from .ties import NullBasis, Tie
 
 
-class Point(NamedTuple):
+class MappedPoint(NamedTuple):
     """A point of a polyhedron, with what the map found on its way there.
 
     Attributes:
@@ -81,7 +81,7 @@ class PolyhedronTransform(Transform):
             squash._replace(ends=[], log_peak=xp.log(squash.knee)) if self.is_straight else squash
         )
 
-    def _constants(self, block: Block, dtype: np.dtype) -> Numeric:
+    def _constants(self, block: AffineStack, dtype: np.dtype) -> Numeric:
         found = times(block.sides, sides_of(self.polyhedron).b).astype(dtype)
         return found.reshape(*found.shape[:-1], *block.matrix.shape[:2])
 
@@ -90,7 +90,7 @@ class PolyhedronTransform(Transform):
         tied = np.concatenate([[], *(tie.entries.ravel() for tie in layout.ties)])
         return np.setdiff1d(np.arange(layout.reading.shape[0]), tied)
 
-    def point(self, z: Array) -> Point:
+    def point(self, z: Array) -> MappedPoint:
         """The point whose coordinates are `z`."""
         layout, dtype, untied = form_of(self.polyhedron).layout, float_dtype(z), self._untied()
         batch_shape = self.forward_shape(z.shape)[: -self.polyhedron.event_dim]
@@ -116,7 +116,7 @@ class PolyhedronTransform(Transform):
         ]
         steps = Pick.of(layout.source)(join([values, *map(_as_vector, solved)]))
         x = layout.paths.sums(steps * layout.paths.sign.astype(dtype))
-        return Point(x=x, log_det=log_det + log_slopes.sum(-1), log_slopes=log_slopes)
+        return MappedPoint(x=x, log_det=log_det + log_slopes.sum(-1), log_slopes=log_slopes)
 
     def coordinates(self, x: Array) -> Array:
         """The inverse, for flat coefficients that are taken to be in the set."""
@@ -181,7 +181,7 @@ class PolyhedronTransform(Transform):
 _compiled_point = jax.jit(PolyhedronTransform.point)
 
 
-def point_at(transform: PolyhedronTransform, z: Array) -> Point:
+def point_at(transform: PolyhedronTransform, z: Array) -> MappedPoint:
     """Outside a trace, one compiled program spares compiling Newton's loop at every call."""
     return _compiled_point(transform, z) if is_concrete(transform, z) else transform.point(z)
 

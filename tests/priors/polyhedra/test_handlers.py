@@ -124,7 +124,7 @@ def model(y=Y, lower=0.0):
 def reference():
     fit = lc.fit(0, lc.start_at(model, {"x": VALUE}), progress_bar=False)
     assert fit.converged
-    assert fit.predict(y=None)["y"].shape == (4000, 3)
+    assert fit.predict(0, y=None)["y"].shape == (4000, 3)
     return np.asarray(fit.get_samples()["x"])
 
 
