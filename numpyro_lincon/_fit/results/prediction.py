@@ -21,8 +21,9 @@ from numpyro.primitives import Messenger
 from ..._base.input import listing
 from ..._base.numpyro_private import imputed_sites
 from ..._base.pickles import Lost
-from ..._base.types import Arguments, Draws, Message, Model
+from ..._base.types import Arguments, Draws, Message, Model, Numeric
 from ..._inference.checks import NeedsFloat64, check_indices, check_model
+from ..._regression import Regression, specification_of
 from .fitted_model import FittedModel, Group, running
 from .held import held_parameters
 from .memory import check_memory
@@ -30,6 +31,9 @@ from .observed import is_factor
 from .origin import lost_arguments
 from .row_effects import Outline, is_same, outline, stale_sites, summed_out_by_row
 from .simulation import FEWER_ROWS, simulate, widened
+
+MANY_SITES = 16
+"""With more sites than this, a formula is wide."""
 
 
 def predict(
@@ -41,8 +45,10 @@ def predict(
         draws, held = fitted.draws, held_parameters(fitted)
         if fitted.regression:
             # A formula checks its own table, and each of its latents is picked by a code.
-            bound = partial(_OtherRows(extended), *args, **kwargs)
-            return simulate(rng_key, bound, draws, fitted.num_draws, held)
+            slopes = {name: draws.pop(name).copy() for name in _derived_slopes(fitted)}
+            hidden = handlers.block(_OtherRows(extended), lambda site: site.get("name") in slopes)
+            bound = partial(hidden, *args, **kwargs)
+            return simulate(rng_key, bound, draws, fitted.num_draws, held) | slopes
         if not _is_fitted_data(fitted, args, kwargs):
             extended = _OtherRows(extended)
         try:
@@ -60,6 +66,25 @@ def predict(
 def replicated_data(rng_key: Array, fitted: FittedModel) -> Group:
     """The prediction on the arguments that the model was fitted to."""
     return predict(rng_key, fitted, fitted.runnable, fitted.origin.args, fitted.origin.kwargs)
+
+
+def _derived_slopes(fitted: FittedModel) -> list[str]:
+    """In a wide formula, the slopes whose every draw the model gives back from the sampler's sites.
+
+    They need not pass through `Predictive`, where each would add to the time of compiling.
+    """
+    draws, found = fitted.draws, []
+    if not isinstance(fitted.model, Regression) or len(draws) <= MANY_SITES:
+        return []
+
+    def compare(name: str, value: Numeric, axes: object) -> None:
+        stored = draws.get(name)
+        if stored is not None and stored.ndim == 1:
+            rounding = 1e-5 * abs(stored).max()
+            found.extend([name] if np.allclose(value, stored, rtol=0, atol=rounding) else [])
+
+    specification_of(fitted.model).report(draws, compare, (fitted.num_draws,))
+    return found
 
 
 class _OtherRows(Messenger):

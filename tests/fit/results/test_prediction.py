@@ -232,3 +232,17 @@ def test_an_index_that_only_the_draws_put_out_of_range_is_an_error():
 
     with pytest.raises(IndexError):
         fit_of(model, {"b": around(5.0)}, X).predict(0, X[:3])
+
+
+@pytest.mark.slow
+def test_a_wide_formula_predicts_from_its_stored_slopes_even_if_one_was_edited():
+    x = np.random.default_rng(0).normal(size=(60, 21))
+    table = {f"x{i}": x[:, i] for i in range(20)} | {"g": np.arange(60) % 4, "y": x[:, 20]}
+    formula = "y ~ " + " + ".join(f"x{i}" for i in range(20)) + " + (1 | g)"
+    fit = lc.fit(0, lc.Regression(formula, table), progress_bar=False)
+    fit.samples["x3"] = np.concatenate([fit.samples["x3"][:-1], 0 * fit.samples["x3"][-1:]])
+    draws, found = fit.get_samples(), fit.predict(0, table)
+    slopes = np.stack([draws[f"x{i}"] for i in range(20)], 1)
+    mean = draws["intercept"][:, None] + slopes @ x[:, :20].T + draws["1|g"][:, table["g"]]
+    np.testing.assert_allclose(found["y_mean"], mean, atol=1e-4)
+    assert all((found[name] == stored).all() for name, stored in draws.items() if name[0] == "x")
