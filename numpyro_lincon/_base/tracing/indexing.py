@@ -32,7 +32,11 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 class SortedCodes(NamedTuple):
-    """Its shapes depend only on the numbers of rows and levels, so other codes need no compiling.
+    """The rows of each level, in padded chunks.
+
+    The rows of each level, in padded chunks.
+
+    Its shapes depend only on the numbers of rows and levels, so other codes need no compiling.
 
     Attributes:
         places: for each row, its entry in the flattened operand.
@@ -79,7 +83,7 @@ _take.defvjp(lambda size, x, layout: (_take(size, x, layout), layout), _totals)
 
 
 def _layout_of(call: Call, host: HostRun) -> SortedCodes | None:
-    """For a step that reads a varying array at many constant places, all of them within it."""
+    """Lay out a step that reads a varying array at many constant places, all within it."""
     result = call.outputs[0] if call.outputs else None
     if result is None or result.name != "gather" or result.kind != "f":
         return None

@@ -86,7 +86,7 @@ class Dependence:
 
 
 class Gain(NamedTuple):
-    """An input reaches some outputs only after it is multiplied by all of `factors`.
+    """The `factors` that multiply an input on its only way to some outputs.
 
     With the products in `bypassed` left out, the same outputs follow from the multiplied input.
     """

@@ -26,7 +26,7 @@ def dense_target(traced: TracedModel) -> Target:
 
 
 def usual_target(traced: TracedModel) -> Target:
-    """That of `lc.fit`, unless its block holds one larger site, whose entries the data see singly.
+    """The target of `lc.fit`, but with no block about one large site that the data see singly.
 
     The site's own map then follows the posterior as well, at a fraction of the cost.
     """

@@ -61,7 +61,7 @@ class Outline(NamedTuple):
 
 
 def outline(model: Model, latents: Collection[str]) -> Outline:
-    """`model` takes no arguments. Any sample site that is not among `latents` is a response."""
+    """Outline a model of no arguments. A sample site that is not in `latents` is a response."""
     sites: dict[str, Message] = {}
     names = SiteNames(handlers.seed(model, 0))
 
@@ -192,7 +192,7 @@ def _has_rows(latent: LatentUse, rows: Collection[int]) -> bool:
 
 
 def _is_row_effect(name: str, latent: LatentUse, fitted: Shape, rows: Collection[int]) -> bool:
-    """For a site whose shape has changed. It raises unless the site can be used or drawn anew."""
+    """Whether a site whose shape has changed is to be drawn anew. It raises if it is unusable."""
     if len(latent.shape) == len(fitted) and latent.shape[1:] == fitted[1:]:
         if latent.is_by_row and latent.shape[0] in rows:
             return True

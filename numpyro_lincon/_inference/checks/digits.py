@@ -118,7 +118,7 @@ class Rounding:
 
 
 def _can_be_data(node: Node) -> bool:
-    """Single unsigned numbers are the bit masks of random generators."""
+    """Whether a node may hold data. A single unsigned number is a random generator's mask."""
     return node.kind != "u" or bool(node.shape)
 
 

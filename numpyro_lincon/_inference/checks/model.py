@@ -141,7 +141,7 @@ class _Check:
         return found
 
     def _in_this_precision(self, found: _Findings, reports_frozen: bool) -> Numbers | None:
-        """Adds to `found`, and returns the trace's numbers if it must be compared with 64 bits."""
+        """Add to `found`, and return the trace's numbers if it must be compared with 64 bits."""
         try:
             self.choice, survey = choose_forms(self._given, self._trace)
         except OverflowError:
@@ -177,7 +177,7 @@ class _Check:
         return doubts + list(frozen_values(survey) if reports_frozen else ())
 
     def _losses_in_32_bits(self, narrow_numbers: Numbers) -> dict[int, Loss]:
-        """Called in 64-bit mode, where the data reach a trace whole."""
+        """What 32 bits would do to each data set. Call it in 64-bit mode, which keeps them."""
         try:
             rounding = Rounding(self._trace(self.choice), in_32_bits=True)
         except Exception:  # A model may be written for float32 alone.

@@ -42,7 +42,7 @@ class IndexOutOfRange(IndexError, ValueError):
 
 
 class IndexFault(NamedTuple):
-    """`is_out_of_range` is false for a code of -1, which may be meant."""
+    """What is wrong with an index. A code of -1 is not out of range, and may be meant."""
 
     message: str
     is_out_of_range: bool
@@ -179,7 +179,7 @@ def check_indices(model: Model, draws: Draws) -> None:
 
 
 def _is_worth_reading(indices: list[Node]) -> bool:
-    """Some cost compiling though no data reach them, as those of a matrix's lower triangle do."""
+    """Whether data reach the indices, or NumPy can compute them. Others would cost compiling."""
     if any(x.sources & RANDOM for x in indices):
         return False
     return all(x.has_rules for x in indices) or any(
