@@ -34,8 +34,6 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 class SortedCodes(NamedTuple):
     """The rows of each level, in padded chunks.
 
-    The rows of each level, in padded chunks.
-
     Its shapes depend only on the numbers of rows and levels, so other codes need no compiling.
 
     Attributes:
