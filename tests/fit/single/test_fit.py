@@ -53,8 +53,15 @@ def assert_exact(fit, y, noise):
     assert_moments(columns, *exact_posterior(y, noise))
 
 
-def run(*args, key=KEY, **options):
+def run_any(*args, key=KEY, **options):
     return lc.fit(key, *args, **{"progress_bar": False, **options})
+
+
+def run(*args, **options):
+    """A fit that falls back on plain coordinates is right, and so would hide a false alarm."""
+    fit = run_any(*args, **options)
+    assert "Fitted in plain coordinates" not in repr(fit)
+    return fit
 
 
 def run_regression(y=Y, noise=0.5, codes=SOIL.codes, **options):

@@ -56,7 +56,6 @@ def test_the_scale_has_its_lowest_quantiles(name):
     (law, standard), shares = LAWS[name], np.array([0.01, 0.05, 0.5])
     fit = run(schools, law, ERRORS / 2, num_samples=4000)
     assert fit.converged
-    assert "plain coordinates" not in repr(fit)
     draws = fit.get_samples()
     assert list(draws) == ["mu", "tau", "theta"]
     assert_mean(draws["tau"][:, None] < quantiles_of_tau(standard, ERRORS / 2, shares), shares)

@@ -16,7 +16,7 @@ import numpyro_lincon as lc
 from numpyro_lincon._base.tracing import Kind
 from numpyro_lincon._inference.coordinates import roles
 from numpyro_lincon._priors.handlers import stack, total_density_only
-from tests.fit.single.test_fit import run
+from tests.fit.single.test_fit import run_any as run
 from tests.helpers import assert_mean, assert_moments
 
 slow = pytest.mark.slow
