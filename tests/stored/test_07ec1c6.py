@@ -17,6 +17,7 @@ def load(name):
     return pickle.loads((HERE / f"{name}_07ec1c6.pkl").read_bytes())
 
 
+@pytest.mark.filterwarnings("ignore:Passing more than 2 positional")
 @pytest.mark.parametrize("name", maker.MODELS)
 def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(name):
     then = load("fits")[name]
@@ -49,7 +50,7 @@ def test_bare_objects_open_under_their_old_private_names():
 
 
 def test_no_later_default_changes_a_model_that_is_stored_today(monkeypatch):
-    formula = "y ~ ns(x, df=3) * arm + C(month) + composition('otu_*') + (z | farm)"
+    formula = "y ~ ns(x, df=3) * arm + C(month) + composition(x, end) + (z | farm)"
     model = lc.Regression(formula, maker.frame(), family="student_t")
     stored, sites = pickle.dumps(model), shapes(model)
     monkeypatch.setattr("numpyro_lincon._regression.families.family.WIDTH_IN_SDS", 1.0)
