@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
@@ -36,6 +37,7 @@ from .terms import (
     is_small,
     joint_slopes,
     per_sd,
+    restricted_ridge,
 )
 
 Widening: TypeAlias = Callable[
@@ -84,12 +86,14 @@ class Assignment:
         self.ridges = self._default_ridges(
             [t for t in side.fixed if t not in {*own, *slopes}], widen
         )
-        small = [term.label for term in self.ridges if is_small(term, num_distinct)]
+        bounded, tied = self._bounded(), context.tied
+        free = {term: x for term, x in self.ridges.items() if term not in bounded}
+        small = [term.label for term in free if term in tied or is_small(term, num_distinct)]
         small = context.resolved.keep("pooled", small)
-        pooled = {term: x for term, x in self.ridges.items() if term.label in small}
-        self.sites += [
-            LargeRidge.of(t, x, context) for t, x in self.ridges.items() if t not in pooled
-        ]
+        pooled = {term: x for term, x in free.items() if term.label in small}
+        self.sites += [LargeRidge.of(t, x, context) for t, x in free.items() if t not in pooled]
+        if restricted := {term: x for term, x in self.ridges.items() if term in bounded}:
+            self.sites.append(restricted_ridge(restricted, context))
         self.sites += own_groups
         self.groups = list(map(self._group_effects, plans))
         self.pool = Pool(pooled, context) if pooled else None
@@ -97,11 +101,11 @@ class Assignment:
     def _centre_fixed(self) -> tuple[list[Term], list[Term]]:
         """Returns the slopes that share a prior, and the terms that each have their own."""
         side, priors, context = self._side, self._priors, self._context
-        tied = {term for equation in context.equations for term in equation.weights}
+        tied = context.tied
         slopes = self._named_slopes(tied)
         for term in side.fixed:
-            if term not in slopes and (default := term.default_prior):
-                priors.setdefault(term.label, default)
+            if term not in slopes and term.kind:
+                priors.setdefault(term.label, term.kind.default_prior)
         own = [term for term in side.fixed if term.label in priors and term not in slopes]
         as_given = {*own, *slopes, *tied}
         work_out = partial(centre, side.fixed, side.fitted.values, side.weights, as_given)
@@ -110,7 +114,9 @@ class Assignment:
             is_per_sd = self._slopes_key() == PER_SD
             priors |= {t.label: per_sd(law, t, context) if is_per_sd else law for t in slopes}
             slopes, own = [], [term for term in side.fixed if term in own or term in slopes]
-        self._check_equations([slopes, *([term] for term in own)])
+        # A normal prior is a ridge, so it can be conditioned on rows together with the defaults.
+        own = [term for term in own if term not in tied or not _is_ridge(term, priors[term.label])]
+        self._check_restrictions([slopes, *([term] for term in own)])
         return slopes, own
 
     def _slopes_key(self) -> str:
@@ -128,7 +134,7 @@ class Assignment:
         slopes = [
             t for t in self._side.fixed if t.is_dense and t.covariates and t.label not in priors
         ]
-        slopes = [term for term in slopes if not term.default_prior or term in tied]
+        slopes = [term for term in slopes if not term.kind or (term.sums_to_zero and term in tied)]
         if not slopes:
             raise ValueError(
                 f"`priors` names {key!r}, but the formula has no numeric slope without a prior of "
@@ -141,23 +147,38 @@ class Assignment:
             )
         return slopes
 
-    def _check_equations(self, parts: list[list[Term]]) -> None:
-        """Refuse an equation across `parts`, the sets of terms that have a prior of their own."""
-        for equation in self._context.equations:
+    def _check_restrictions(self, parts: list[list[Term]]) -> None:
+        """Refuse rows across `parts`, the sets of terms that have a prior of their own."""
+        for restriction in self._context.restrictions:
             for terms in parts:
-                inside = [term for term in equation.weights if term in terms]
+                inside = [term for term in restriction.weights if term in terms]
                 is_plain = inside and isinstance(self._priors.get(inside[0].label), Distribution)
-                if is_plain or 0 < len(inside) < len(equation.weights):
+                if is_plain or 0 < len(inside) < len(restriction.weights):
                     raise ValueError(
-                        f"The constraint {equation.text!r} holds {inside[0].label!r}, whose prior "
-                        "is apart from it. Slopes that an equation ties need one prior: keep the "
-                        "default, or give one of our priors under the key 'slopes'."
+                        f"The constraint {restriction.text!r} holds {inside[0].label!r}, whose "
+                        "prior is apart from it. Terms that a constraint holds need one prior: "
+                        "keep the default, give each a dist.Normal, or give one of our priors "
+                        "under the key 'slopes'."
                     )
-            if self._context.categories and equation.total:
+            if self._context.categories and (
+                restriction.totals.any() or not restriction.is_equation
+            ):
                 raise ValueError(
-                    f"The constraint {equation.text!r} would hold in each category, but a slope "
+                    f"The constraint {restriction.text!r} would hold in each category, but a slope "
                     "sums to zero over the categories. Write an equation whose constant is 0."
                 )
+
+    def _bounded(self) -> set[Term]:
+        """The terms that an inequality holds or that are tied and large, and all tied to them."""
+        restrictions = self._context.restrictions
+        found = {term for x in restrictions if not x.is_equation for term in x.weights}
+        if not self._context.categories:
+            found |= {t for t in self._context.tied if not t.is_dense and not is_small(t, 1)}
+        while (
+            more := {t for x in restrictions if found & x.weights.keys() for t in x.weights} - found
+        ):
+            found |= more
+        return found
 
     def _own_site(self, term: Term) -> TermPrior:
         prior, context = self._priors[term.label], self._context
@@ -177,9 +198,15 @@ class Assignment:
         context = self._context
 
         def work_out() -> dict[str, Any]:
-            ridges = {term: context.weak_ridge(term, term is self._level) for term in terms}
+            defaults = [term for term in terms if term.label not in self._priors]
+            ridges = {term: context.weak_ridge(term, term is self._level) for term in defaults}
             named = {t: self._priors.get(t.label) for t in self._side.terms if t not in ridges}
             ridges |= widen(self._side, ridges, named, context) if widen and ridges else {}
+            for term in set(terms) - set(defaults):
+                law = self._priors[term.label]
+                ridges[term] = WeakRidge(
+                    loc=float(law.loc), sds=np.full(term.width, float(law.scale))
+                )
             return {term.label: x._asdict() for term, x in ridges.items()}
 
         stored = context.resolved.get("ridges", work_out)
@@ -251,6 +278,10 @@ class Assignment:
                 f"`priors` names {listing(sorted(unused))}, but those groups have no correlated "
                 "effects. Write (x | g), or remove the prior."
             )
+
+
+def _is_ridge(term: Term, prior: Any) -> bool:
+    return term.is_dense and not term.kind and type(prior) is dist.Normal and not prior.batch_shape
 
 
 def scale_prior_named(name: str, prior: Any) -> Distribution:

@@ -36,7 +36,7 @@ def warn_of_collinearity(predictor: LinearPredictor) -> None:
     """
     side, context = predictor.side, predictor.context
     design = predictor.distinct.take(np.flatnonzero(np.bincount(predictor.cell, side.weights)))
-    tied = {term for equation in context.equations for term in equation.weights}
+    tied = context.tied
     is_shrunk = bool(side.priors.keys() & {"slopes", PER_SD})
     candidates = [
         term

@@ -112,7 +112,9 @@ class Regression:
         for message, category in dict.fromkeys((str(x.message), x.category) for x in doubts):
             warnings.warn(message, category, stacklevel=2)
         options["priors"] = dict(priors or {})
-        options["constraints"] = [equation.text for equation in found.predictor.context.equations]
+        options["constraints"] = (
+            [constraints] if isinstance(constraints, str) else [*(constraints or ())]
+        )
 
     @property
     def categories(self) -> Levels | None:

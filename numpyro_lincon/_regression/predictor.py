@@ -24,7 +24,7 @@ from .design import (
     categories_shape,
     joined,
     mapped,
-    read_equations,
+    read_restrictions,
     times,
 )
 from .families import (
@@ -68,7 +68,7 @@ class LinearPredictor:
             reach=scale.spread if side.level_term else math.hypot(scale.spread, scale.location),
             num_rows=float(side.weights.sum()),
             fixed=side.fixed,
-            equations=read_equations(constraints, side.fixed, resolved),
+            restrictions=read_restrictions(constraints, side.fixed, resolved),
             centrings={},
             categories=categories,
             resolved=resolved,

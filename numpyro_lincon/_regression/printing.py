@@ -25,7 +25,14 @@ def _constraint(term: Term, predictor: LinearPredictor) -> str:
     sums += ["its parts"] * term.sums_to_zero
     if predictor.categories:
         sums.append(predictor.categories.name)
-    tied = [e.text for e in predictor.context.equations if term in e.weights]
+    context = predictor.context
+    # Format 1 printed an equation beside each term that it holds.
+    firsts = {
+        x.text: None if context.resolved.is_format_1 else min(x.weights, key=context.fixed.index)
+        for x in reversed(context.restrictions)
+    }
+    texts = (x.text for x in context.restrictions if term in x.weights)
+    tied = list(dict.fromkeys(text for text in texts if firsts[text] in (term, None) or term.kind))
     return "; ".join([f"sums to zero over {' and over '.join(sums)}"] * bool(sums) + tied)
 
 

@@ -18,6 +18,7 @@ from .design import (
     Codes,
     Covariate,
     Design,
+    FactorKind,
     Resolved,
     Term,
     Variable,
@@ -203,10 +204,14 @@ class _VariableReader:
         return list(found.values())
 
     def _read(self, atom: Atom, is_grouping: bool) -> Variable:
-        if atom.kind in CALLS:
+        if kind := CALLS.get(atom.kind):
+            if issubclass(kind, FactorKind):
+                label = atom.parts[0].label if atom.parts else atom.label
+                return kind(
+                    label=label, expression=atom.parts[0], **self._learnt(kind, label, atom)
+                )
             count = sum(other.kind == atom.kind for other, _ in self.variables)
-            label = f"{atom.kind}{count + 1}" if count else atom.kind
-            return self._covariate(CALLS[atom.kind], label, atom)
+            return self._covariate(kind, f"{atom.kind}{count + 1}" if count else atom.kind, atom)
         (expression,) = atom.parts
         is_numeric = expression.evaluate(self._rows).levels is None
         is_asked = is_grouping or atom.kind == "factor"
@@ -231,10 +236,11 @@ class _VariableReader:
         return self._factors.setdefault((expression, is_grouping), factor)
 
     def _covariate(self, kind: type[Covariate], label: str, atom: Atom) -> Covariate:
+        return kind(label=label, parts=atom.parts, **self._learnt(kind, label, atom))
+
+    def _learnt(self, kind: type[Covariate | FactorKind], label: str, atom: Atom) -> dict[str, Any]:
         learn = partial(kind.learn, atom, self._rows, self._weights)
-        return kind(
-            label=label, parts=atom.parts, **self._resolved.get(("covariate", label), learn)
-        )
+        return self._resolved.get((atom.kind, label), learn)
 
 
 def refuse_repeated_sites(names: Iterable[str]) -> None:

@@ -86,9 +86,9 @@ def spoiled(column, value, count=3):
         ("y ~ (1 | g)", {"priors": {"g_corr": dist.LKJ(2)}}, "no correlated"),
         ("y ~ x + z", {"constraints": ["x + z = 1", "2*x = 3 - 2*z"]}, "contradict"),
         ("y ~ x + z", {"constraints": ["x * z = 1"]}, "not linear"),
-        ("y ~ x + z", {"constraints": ["x > 0"]}, "one equation"),
-        ("y ~ x + a", {"constraints": ["x + a = 1"]}, "'a' is not a slope"),
-        ("y ~ x + z", {"constraints": "x = z", "priors": {"x": dist.Normal()}}, "one prior"),
+        ("y ~ x + z", {"constraints": ["x != 0"]}, "must compare sums"),
+        ("y ~ x + a", {"constraints": ["x + a = 1"]}, "'a' is no coefficient"),
+        ("y ~ x + z", {"constraints": "x = z", "priors": {"x": dist.Cauchy()}}, "one prior"),
         (
             "y ~ C(x) * C(z)",
             {"data": dict.fromkeys("xyz", np.arange(2000))},

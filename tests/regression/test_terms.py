@@ -208,7 +208,8 @@ def test_the_printed_model_has_every_term_constraint_and_number():
     spread = data.y[2:].std(ddof=0)
     assert "58 rows, after 2 with missing values were dropped" in lines["gaussian"]
     assert f"Normal(0, {5 * spread / data.x[2:].std(ddof=0):.3g})" in lines["x"]
-    assert "x = z" in lines["z"]
+    assert "x = z" in lines["x"]
+    assert str(model).count("x = z") == 1
     assert "sums to zero over a and over b" in lines["a:b"]
     assert f"horseshoe(global_scale={spread:.3g})" in lines["a:b"]
     assert f"Exponential(mean {spread:.3g})" in lines["1|g_tau"]

@@ -1,4 +1,4 @@
-"""The numeric variables of a formula. Each kind of term that makes columns is a subclass."""
+"""How a kind of term is read. Each is a subclass of `Covariate`, or of `FactorKind`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._base.input import Levels
-from ..formula import Atom, Categorical, CompleteRows, Expression, numbers_of
+from ..._base.types import Numeric
+from ..formula import Atom, Categorical, CompleteRows, Expression, factor_of, numbers_of
 
 
 class WalkBasis(NamedTuple):
@@ -24,8 +25,47 @@ class WalkBasis(NamedTuple):
     matrix: np.ndarray
 
 
+class StatedRows(NamedTuple):
+    """Rows on a term's coefficients that each equal their total, or are at least that."""
+
+    text: str
+    weights: Numeric
+    totals: np.ndarray
+    is_equation: bool = False
+
+
+class TermKind:
+    """What a kind of term may say of its own coefficients.
+
+    Attributes:
+        stands_alone: whether it has no meaning in an interaction.
+    """
+
+    label: str
+    stands_alone: ClassVar[bool] = False
+
+    @property
+    def default_prior(self) -> Callable[..., Any] | None:
+        """The prior of its terms, unless that is the weak ridge which all other terms have."""
+        return None
+
+    def restrictions(self) -> list[StatedRows]:
+        """The equations and inequalities that it states, whatever its prior."""
+        return []
+
+
+class FactorKind(Categorical, TermKind):
+    """A factor that a call has made."""
+
+    @classmethod
+    def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
+        """Check the call, and return the `levels` and `is_declared`."""
+        factor = factor_of(atom.parts[0], rows, is_asked=True)
+        return {"levels": factor.levels, "is_declared": factor.is_declared}
+
+
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class Covariate(TermKind):
     """One column of numbers or several, each of which has a slope.
 
     Attributes:
@@ -48,11 +88,6 @@ class Covariate:
         """Check the call, and return the `names` and any `state` as plain containers."""
         values = numbers_of(atom.parts[0], rows)
         return {"names": tuple(range(values.shape[1])) if values.ndim == 2 else None}
-
-    @property
-    def default_prior(self) -> Callable[..., Any] | None:
-        """The prior of its terms, unless that is the weak ridge which all other slopes have."""
-        return None
 
     @property
     def sources(self) -> set[str]:

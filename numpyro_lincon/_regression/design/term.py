@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +18,7 @@ from ..._priors.constraints import LinearConstraint, labelled, sum_to_zero
 from ..._priors.linalg import SparseSystem
 from ..formula import Categorical
 from .cells import Cells, Codes, Margin
-from .covariate import Covariate, Variable
+from .covariate import Covariate, TermKind, Variable
 from .resolved import Resolved
 
 MOST_CELLS = 1_000_000
@@ -57,9 +56,10 @@ class Term:
         return any(covariate.sums_to_zero for covariate in self.covariates)
 
     @property
-    def default_prior(self) -> Callable[..., Any] | None:
-        """The prior that its kind has by default, unless that is the weak ridge."""
-        return next(filter(None, (x.default_prior for x in self.covariates)), None)
+    def kind(self) -> TermKind | None:
+        """The first of its variables that has a default prior of its own, if any."""
+        kinds = (x for x in (*self.cells.factors, *self.covariates) if isinstance(x, TermKind))
+        return next((kind for kind in kinds if kind.default_prior), None)
 
     @property
     def is_looked_up(self) -> bool:
@@ -211,6 +211,7 @@ def build_terms(
             Term(label=label, cells=cells, covariates=covariates, margins=margins, groups=groups)
         )
         _check_size(terms[-1])
+        _check_alone(label, product)
     return terms
 
 
@@ -232,6 +233,15 @@ def _nested(
     inside = [margin & nested for margin in margins]
     is_chain = all(a <= b or b <= a for a, b in itertools.combinations(inside, 2))
     return nested if is_chain else frozenset()
+
+
+def _check_alone(label: str, product: Sequence[Variable]) -> None:
+    for variable in product:
+        if isinstance(variable, TermKind) and variable.stands_alone and len(product) > 1:
+            raise ValueError(
+                f"The term {label!r} is an interaction, in which {variable.label!r} would not keep "
+                "its order or bounds. Add it with '+', or state the rows in `constraints`."
+            )
 
 
 def _check_size(term: Term) -> None:

@@ -18,6 +18,7 @@ from ..._priors import declaration_of
 from ..._priors.designs import Graph
 from ..design import (
     Term,
+    joint_constraint,
     times,
 )
 from ..formula import Categorical
@@ -79,7 +80,19 @@ def field_site(term: Term, prior: Any, context: PriorContext) -> FieldSite:
         site.name, site.axes = f"{term.label}_walk", [Axis("knot", tuple(range(len(locations))))]
         # A spline's coefficients are in the units of its curve.
         unit = np.ones(1)
+    restrictions = [] if context.resolved.is_format_1 else context.restrictions_on([term])
     site.options = options_from_data(term.label, prior, unit, context)
+    if restrictions and (
+        declared.kind != "walk"
+        or declared.given.get("order", 1) != 1
+        or site.basis is not None
+        or all(x.is_equation for x in restrictions)
+    ):
+        raise ValueError(
+            f"The constraint {restrictions[0].text!r} holds {term.label!r}, whose prior is a walk "
+            "or a map. Of those, only a walk of order 1 over a factor takes inequalities. Use "
+            "that, or a prior such as lc.horseshoe."
+        )
     if declared.takes == "graph":
         if not isinstance(declared.given.get("graph"), Graph):
             raise TypeError(
@@ -88,7 +101,9 @@ def field_site(term: Term, prior: Any, context: PriorContext) -> FieldSite:
             )
         site.options |= {"num_times": term.shape[1]} if declared.takes_times else {}
         return site
-    site.arguments = site.shape
+    site.arguments = (
+        (joint_constraint(restrictions, [term], term.axes, None),) if restrictions else site.shape
+    )
     if is_walk:
         if locations is not None and "locations" not in declared.given:
             site.options["locations"] = locations

@@ -28,11 +28,11 @@ from ..design import (
     Term,
     by_category,
     categories_shape,
+    coefficient_labels,
     cut,
     free_shape,
     joined,
     sample_normals,
-    slope_labels,
     times,
 )
 from ..families import scale_prior
@@ -229,7 +229,7 @@ class GroupEffects(TermPrior):
         return self._by_term(self._scaled(values, noise.reshape(*noise.shape[:-1], count, -1)))
 
     def _labels(self, term: Term) -> list[str]:
-        return slope_labels(term.without_groups())
+        return coefficient_labels(term.without_groups())
 
     def _shifted(self) -> np.ndarray:
         """The matrix from the effects to the coefficients of the columns as they came."""

@@ -22,8 +22,8 @@ from ..._base.types import Draws, Numeric
 from ..._priors.handlers import unwrap
 from ..design import (
     Centring,
-    Equation,
     Resolved,
+    Restriction,
     Term,
 )
 from ..families import PredictorScale
@@ -78,14 +78,19 @@ class PriorContext:
     reach: float
     num_rows: float
     fixed: list[Term]
-    equations: list[Equation]
+    restrictions: list[Restriction]
     centrings: dict[Term, Centring]
     categories: Axis | None
     resolved: Resolved
 
-    def equations_of(self, terms: Sequence[Term]) -> list[Equation]:
-        """The equations that hold no other term than these."""
-        return [equation for equation in self.equations if equation.weights.keys() <= set(terms)]
+    @property
+    def tied(self) -> set[Term]:
+        """The terms that an equation or inequality holds."""
+        return {term for restriction in self.restrictions for term in restriction.weights}
+
+    def restrictions_on(self, terms: Sequence[Term]) -> list[Restriction]:
+        """The equations and inequalities that hold no other term than these."""
+        return [x for x in self.restrictions if x.weights.keys() <= set(terms)]
 
     def weak_ridge(self, term: Term, holds_level: bool) -> WeakRidge:
         """The usual default prior, under which each column moves the predictor by a few spreads."""

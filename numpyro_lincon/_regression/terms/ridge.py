@@ -17,11 +17,11 @@ from ..._priors import ridge
 from ..design import (
     Design,
     Term,
-    as_matrix,
     by_category,
     cut,
     free_shape,
     sample_normals,
+    stacked,
     times,
 )
 from .groups import GroupEffects
@@ -91,9 +91,9 @@ class Pool(TermPrior):
         self.sds = np.hstack([np.tile(x.sds, term.cells.size) for term, x in ridges.items()])
         # A zero sum ties only coefficients that have the same sd, so scaling keeps it.
         self.basis = scipy.linalg.block_diag(*(x.free_directions() for x in ridges)) * self.sds
-        if equations := context.equations_of(self.terms):
-            A, b = as_matrix(equations, self.terms)
-            A, b = A[: len(equations)] @ self.basis.T, b[: len(equations)]
+        if equations := [x for x in context.restrictions_on(self.terms) if x.is_equation]:
+            A, b = stacked(equations, self.terms)
+            A, b = A @ self.basis.T, b - A @ self.centre
             sizes = np.linalg.norm(A, axis=1)
             sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, np.inf)
             A, b = A / sizes[:, None], b / sizes

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import scipy.sparse as sp
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
@@ -24,11 +23,10 @@ from ..._priors import declaration_of
 from ..._priors.handlers import describe_site, sample_helper
 from ..design import (
     Term,
-    as_matrix,
     categories_shape,
-    constraint_of,
     cut,
     flattened,
+    joint_constraint,
     site_axes,
 )
 from ..families import scale_prior
@@ -229,9 +227,8 @@ def constrained_site(term: Term, prior: Any, context: PriorContext) -> OwnSite:
             "distribution such as dist.Normal(0, 1), name 'slopes' to shrink all slopes "
             f"together, or if its values are levels write C({term.label})."
         )
-    if equations := context.equations_of([term]):
-        A, b = as_matrix(equations, [term])
-        constraint = constraint_of(sp.csr_array(A), term.axes, categories, b)
+    if restrictions := context.restrictions_on([term]):
+        constraint = joint_constraint(restrictions, [term], term.axes, categories)
     else:
         constraint = term.constraint(categories)
     return OwnSite(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-import scipy.sparse as sp
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AffineTransform
 
@@ -17,9 +16,8 @@ from ..._base.types import Draws, Numeric
 from ..._priors import declaration_of
 from ..design import (
     Term,
-    as_matrix,
-    constraint_of,
-    slope_labels,
+    coefficient_labels,
+    joint_constraint,
 )
 from .protocol import PriorContext
 from .site import OwnSite, options_from_data
@@ -52,12 +50,14 @@ def joint_slopes(
 ) -> JointSlopes:
     """Put one prior on these terms, per sd of each column unless the user gave it a scale."""
     units = np.hstack([context.centrings[term].unit for term in terms])
-    labels = tuple(label for term in terms for label in slope_labels(term))
+    labels = tuple(label for term in terms for label in coefficient_labels(term))
     is_raw = declaration_of(prior).has_own_scale and not is_per_sd
     if is_raw:
         _warn_of_unlike_sds(prior, 1 / units, labels)
-    A, b = as_matrix(context.equations_of(terms), terms)
-    axes, rows = [Axis("slope", labels)], sp.csr_array(A if is_raw else A * units)
+    axes, restrictions = [Axis("slope", labels)], context.restrictions_on(terms)
+    constraint = joint_constraint(
+        restrictions, terms, axes, context.categories, None if is_raw else units
+    )
     typical_unit = np.exp(np.log(units).mean()) if is_raw else 1.0
     return JointSlopes(
         name="slopes",
@@ -65,7 +65,7 @@ def joint_slopes(
         prior=prior,
         axes=axes,
         categories=context.categories,
-        arguments=(constraint_of(rows, axes, context.categories, b if b.any() else None),),
+        arguments=(constraint,),
         options=options_from_data("slopes", prior, typical_unit, context),
         units=None if is_raw else units,
     )
