@@ -50,7 +50,7 @@ def test_bare_objects_open_under_their_old_private_names():
 
 
 def test_no_later_default_changes_a_model_that_is_stored_today(monkeypatch):
-    formula = "y ~ ns(x, df=3) * arm + C(month) + composition(x, end) + (z | farm)"
+    formula = "y ~ ns(x, df=3) * f + C(month) + composition(x, end) + (z | farm)"
     model = lc.Regression(formula, maker.frame(), family="student_t")
     stored, sites = pickle.dumps(model), shapes(model)
     monkeypatch.setattr("numpyro_lincon._regression.families.family.WIDTH_IN_SDS", 1.0)
