@@ -43,7 +43,7 @@ class Versus(Covariate):
         return ridge
 
     def covers(self, rows: CompleteRows) -> np.ndarray:
-        return (self._codes(rows) < len(self.names or ())).all(1)
+        return np.asarray((self._codes(rows) < len(self.names or ())).all(1))
 
     def evaluate(self, rows: CompleteRows) -> np.ndarray:
         if not (is_known := self.covers(rows)).all():
