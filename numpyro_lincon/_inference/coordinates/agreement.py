@@ -113,7 +113,9 @@ def _density_differs(potential: Numeric, own: Numeric, model: Numeric) -> Numeri
     size = (abs(potential) + abs(own) + abs(model))[:, 0]
     allowed = HARMLESS + ROUNDING_MARGIN * xp.maximum(rounding, xp.nanmedian(rounding))
     allowed += LAST_DIGITS * np.finfo(gap.dtype).eps * size
-    is_off = abs(gap[:, 0] - xp.nanmedian(gap[:, 0])) > allowed
+    # Noise can have a small third difference by chance, but seldom keeps to one side as well.
+    departure = gap - xp.nanmedian(gap[:, 0])
+    is_off = (departure.min(1) > allowed) | (departure.max(1) < -allowed)
     is_impossible = (xp.isfinite(potential) & ~xp.isfinite(model)).all(1)
     return (is_off | is_impossible).sum() >= LEAST_FAULTS
 

@@ -9,7 +9,7 @@ import pytest
 
 import numpyro_lincon as lc
 from numpyro_lincon._fit.batch import sampler
-from numpyro_lincon._inference.coordinates import Target, energies
+from numpyro_lincon._inference.coordinates import Target, potentials
 from tests.helpers import KEY, assert_moments
 
 OPTIONS = {"num_warmup": 200, "num_samples": 1000, "progress_bar": False}
@@ -25,8 +25,10 @@ def level(y=None):
 @pytest.fixture
 def large_responses_are_misread(monkeypatch):
     """A slip that only some data meet, and that moves their posterior by over three sds."""
-    right = energies.misfit_of
-    monkeypatch.setattr(energies, "misfit_of", lambda site: right(site) + 2 * (site["value"] > 10))
+    right = potentials.misfit_of
+    monkeypatch.setattr(
+        potentials, "misfit_of", lambda site: right(site) + 2 * (site["value"] > 10)
+    )
 
 
 def assert_right(result):
