@@ -35,7 +35,7 @@ def monotone(
     sense, size = -1 if decreasing else 1, constraint.size
 
     def draw() -> Array:
-        describe_site(f"{name}_steps", role="other")
+        describe_site(f"{name}_steps", role="coordinates")
         steps = horseshoe(f"{name}_steps", bounded(size - 1, lower=0), global_scale=global_scale)
         levels = running_sum(join([jnp.zeros(1, steps.dtype), sense * steps]), sense)
         return levels - levels.mean(-1, keepdims=True)

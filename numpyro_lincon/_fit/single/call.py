@@ -18,10 +18,12 @@ from ..._inference.coordinates import PlainTarget, Target, TracedModel
 from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
 from ..._priors.handlers import krige_large_tables
+from ..._priors.polyhedra import remap_dirichlets
 from ..results import Fit, Origin, remedies_for
 from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
 from .precision import Precision, in_enough_precision
+from .pressed import notes_on_bounds
 from .progress import Progress
 from .svi import fit_by_svi, on_all_data, svi_target
 from .warm_up import Misread
@@ -100,7 +102,7 @@ def fit(
 
     def attempt(may_widen: bool) -> Fit:
         own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
-        fitted: Model = krige_large_tables(model)
+        fitted: Model = remap_dirichlets(krige_large_tables(model))
         if method == "nuts":
             traced = TracedModel(fitted, own_args, own_kwargs)
         else:
@@ -119,6 +121,7 @@ def fit(
         problem = outcome.problem
         cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
         cautions.extend(default_scale_warnings(target.names, outcome.information))
+        pressed = notes_on_bounds(lambda: fitted(*own_args, **own_kwargs), target, outcome.samples)
         order = [name for name in target.traced.site_shapes if name in outcome.samples]
         origin = Origin(
             args=own_args,
@@ -127,7 +130,7 @@ def fit(
             axes=target.names.axes,
             helpers=target.names.roles,
             discrete=target.traced.discrete,
-            notes=(*notes, *fallback, *cautions),
+            notes=(*notes, *fallback, *cautions, *pressed),
             in_float64=bool(notes),
         )
         return Fit(

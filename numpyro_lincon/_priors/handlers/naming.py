@@ -37,6 +37,7 @@ class SiteNames(Messenger):
         owners: by helper, the site that it belongs to, where that matters.
         default_scales: by site, the option that sets its prior's scale, if the user left it out.
         starts: the values that `start_at` gave.
+        polyhedra: the set of each site that has inequalities.
     """
 
     def __init__(self, fn: Model) -> None:
@@ -46,6 +47,7 @@ class SiteNames(Messenger):
         self.owners: dict[str, str] = {}
         self.default_scales: dict[str, str] = {}
         self.starts: dict[str, Numeric] = {}
+        self.polyhedra: dict[str, Any] = {}
 
     @property
     def helpers(self) -> set[str]:

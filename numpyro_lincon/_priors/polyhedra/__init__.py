@@ -3,9 +3,11 @@
 from .builders import bounded, inequality, ordered, simplex
 from .coefficients import RestrictedCoefficients
 from .dirichlet import dirichlet
+from .handwritten import remap_dirichlets
 from .law import FlatLaw
 from .paths import running_sum
 from .polyhedron import Polyhedron, equalities_of
+from .pressure import pressed_bounds
 from .site import refuse_new_levels, sample_in_parts, sample_on_polyhedron
 from .tidy import EmptySet
 from .walk import RestrictedWalk
@@ -21,7 +23,9 @@ __all__ = [
     "equalities_of",
     "inequality",
     "ordered",
+    "pressed_bounds",
     "refuse_new_levels",
+    "remap_dirichlets",
     "running_sum",
     "sample_in_parts",
     "sample_on_polyhedron",

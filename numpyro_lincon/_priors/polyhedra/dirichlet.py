@@ -77,9 +77,9 @@ def _check_simplex(constraint: object) -> None:
         np.allclose(reduction.rows.sum(0), 1) and len(form.written.singles()[0]) == constraint.size
     )
     if holds and is_concrete(sides.b):
-        holds = np.isclose((reduction.solver @ np.asarray(sides.b, float)).sum(), 1)
+        holds = bool(np.isclose((reduction.solver @ np.asarray(sides.b, float)).sum(), 1))
     if holds and is_concrete(sides.lower):
-        holds = (_stated_lower(constraint) >= 0).all()
+        holds = bool((_stated_lower(constraint) >= 0).all())
     if not holds:
         raise ValueError(
             f"`constraint` is {constraint!r}, whose rows do not say that the weights are at least "

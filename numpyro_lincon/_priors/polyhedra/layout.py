@@ -14,10 +14,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..._base.types import SparseMatrix
+from ..._base.types import Numeric, SparseMatrix
 from ..linalg import System, linked, members, reduction_of
 from .paths import NO_ROW, Paths, cover
-from .rows import Inequalities
+from .rows import Inequalities, times
 
 MOST_TIED = 500
 """The most rows in one connected part of a set, beyond its steps. A gradient costs their cube."""
@@ -27,7 +27,7 @@ RANK_TOLERANCE = 1e-6
 
 
 class AffineStack(NamedTuple):
-    """An affine function of some values and of b. Blocks of one shape are stacked.
+    """An affine function of some values and of b. Those of one shape are stacked.
 
     Attributes:
         entries: which of the values it reads, of shape (blocks, n).
@@ -38,6 +38,13 @@ class AffineStack(NamedTuple):
     entries: np.ndarray
     matrix: np.ndarray
     sides: SparseMatrix
+
+    def constants(self, b: Numeric) -> Numeric:
+        """The results where all the values are 0. On the host, what should be 0 is exactly that."""
+        found = times(self.sides, b)
+        if isinstance(found, np.ndarray):
+            found = np.where(abs(found) > 1e-13 * times(abs(self.sides), abs(b)), found, 0.0)
+        return found.reshape(*found.shape[:-1], *self.matrix.shape[:2])
 
 
 class RowLayout(NamedTuple):
@@ -175,7 +182,10 @@ def _block(
     entries: np.ndarray, matrix: np.ndarray, on_sides: np.ndarray, solver: SparseMatrix
 ) -> AffineStack:
     used = matrix.any(0)
-    sides = sp.csr_array(on_sides) @ solver
+    sides = sp.coo_array(sp.csr_array(on_sides) @ solver)
+    largest = np.zeros(len(on_sides))
+    np.maximum.at(largest, sides.row, abs(sides.data))
+    sides.data[abs(sides.data) < 1e-13 * largest[sides.row]] = 0
     return AffineStack(entries=entries[None, used], matrix=matrix[None][:, :, used], sides=sides)
 
 

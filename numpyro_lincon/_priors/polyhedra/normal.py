@@ -122,7 +122,7 @@ class RestrictedNormal(PolyhedralLaw):
     def _num_boxed(self) -> int:
         """How many of the rows that the map needs are in `_box`."""
         bounded = form_of(self.polyhedron).rows.singles()[1]
-        return int(np.isfinite(self._box()).any(0)[bounded].sum())
+        return int(np.isfinite(self._box())[:, bounded].any(0).sum())
 
     def _check_scales_keep_their_prior(self) -> None:
         """They do if the chance of the inequalities is the same at all scales."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.primitives import Messenger
+from numpyro.distributions import Distribution
 
 from ..._base.arrays import ahead_of_time, is_concrete
 from ..._base.types import Numeric, Values
@@ -25,14 +25,6 @@ from ..handlers import (
 )
 from .law import PolyhedralLaw, UnconstrainedLaw
 from .polyhedron import Polyhedron, equalities_of, is_within
-
-
-class Polyhedra(Messenger):
-    """Collects the set of each site inside it that has inequalities."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: dict[str, Polyhedron] = {}
 
 
 def refuse_new_levels(name: str) -> None:
@@ -75,15 +67,15 @@ def sample_in_parts(
         _check_draws(given, polyhedron)
         return is_within(polyhedron, given.value, TOLERANCE)
 
-    _pass_on_start(name, law, parts_at)
+    pass_on_start(name, law, parts_at)
     return sample_derived(name, law, lambda: unflatten(equalities, draw()), parts_at, check)
 
 
 def _describe(name: str, polyhedron: Polyhedron) -> None:
     describe_site(name, axes_of(equalities_of(polyhedron)))
     for handler, full_name in stack.names_outward(name):
-        if isinstance(handler, Polyhedra):
-            handler.found[full_name] = polyhedron
+        if isinstance(handler, SiteNames):
+            handler.polyhedra[full_name] = polyhedron
 
 
 def _check_draws(given: Given, polyhedron: Polyhedron) -> None:
@@ -99,11 +91,11 @@ def _check_draws(given: Given, polyhedron: Polyhedron) -> None:
             )
 
 
-def _pass_on_start(name: str, law: PolyhedralLaw, parts_at: Callable[[Numeric], Values]) -> None:
+def pass_on_start(name: str, law: Distribution, parts_at: Callable[[Numeric], Values]) -> None:
     """Hand a value from `start_at` to the sites that are sampled in this one's place."""
     for handler, full_name in stack.names_outward(name):
         if isinstance(handler, SiteNames) and full_name in handler.starts:
             shape = stack.expanded_shape(name, law)
-            start = start_of(full_name, handler.starts.pop(full_name), shape, law.polyhedron)
+            start = start_of(full_name, handler.starts.pop(full_name), shape, law.support)
             prefix = full_name.removesuffix(name)
             handler.starts |= {prefix + part: x for part, x in parts_at(start).items()}

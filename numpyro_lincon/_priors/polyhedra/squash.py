@@ -63,7 +63,7 @@ class Squash(NamedTuple):
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
         """The values, and the logs of the slopes there."""
-        line, bend, log_slope = self.anchor + self.knee * t, 0.0, self.log_peak + 0 * t
+        line, bend, log_slope = self.anchor + self.knee * t, 0 * t, self.log_peak + 0 * t
         for inward, bound, gap in self.ends:
             depth = gap + inward * t
             is_inside = depth > 0

@@ -124,8 +124,7 @@ def _without_inherited_bounds(rows: Inequalities) -> Inequalities:
 def _ties(layout: RowLayout, b: Any) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     b = np.asarray(b, float)
     for tie in layout.ties:
-        d = np.where(abs(tie.sides @ b) > 1e-13 * (abs(tie.sides) @ abs(b)), tie.sides @ b, 0.0)
-        yield from zip(tie.entries, tie.matrix, d.reshape(len(tie.entries), -1), strict=True)
+        yield from zip(tie.entries, tie.matrix, tie.constants(b), strict=True)
 
 
 @lru_cache(maxsize=256)
@@ -141,7 +140,7 @@ def _judge(*packed: bytes) -> _Verdict:
     radius, is_binding, rounding = _most_slack(C, d, bounds)
     if radius <= rounding:
         return _Verdict(radius < -rounding, is_binding, nothing, 0.0)
-    order = np.frombuffer(packed[3], np.intp) if C.shape[1] <= MOST_TESTED else []
+    order: Any = np.frombuffer(packed[3], np.intp) if C.shape[1] <= MOST_TESTED else []
     return _Verdict(False, nothing, _implied(C, d, bounds, order), radius * unit)
 
 

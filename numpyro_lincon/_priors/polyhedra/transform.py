@@ -18,7 +18,6 @@ from ..._base.input import check_trailing
 from ..._base.types import Numeric, PyTree, Shape
 from ..constraints import equal_arrays, flatten
 from ..linalg import Pick
-from .layout import AffineStack
 from .polyhedron import Polyhedron, form_of, sides_of
 from .rows import times
 from .squash import Squash
@@ -81,10 +80,6 @@ class PolyhedronTransform(Transform):
             squash._replace(ends=[], log_peak=xp.log(squash.knee)) if self.is_straight else squash
         )
 
-    def _constants(self, block: AffineStack, dtype: np.dtype) -> Numeric:
-        found = times(block.sides, sides_of(self.polyhedron).b).astype(dtype)
-        return found.reshape(*found.shape[:-1], *block.matrix.shape[:2])
-
     def _untied(self) -> np.ndarray:
         layout = form_of(self.polyhedron).layout
         tied = np.concatenate([[], *(tie.entries.ravel() for tie in layout.ties)])
@@ -96,13 +91,16 @@ class PolyhedronTransform(Transform):
         batch_shape = self.forward_shape(z.shape)[: -self.polyhedron.event_dim]
         z = jnp.broadcast_to(z.astype(dtype), (*batch_shape, z.shape[-1]))
         parts, start = [self._squash(untied, dtype)(z[..., : len(untied)])], len(untied)
+        b = sides_of(self.polyhedron).b
         log_det: Numeric = layout.log_volume
         for block in layout.ties:
             basis = NullBasis.of(block.matrix, dtype)
             shape = len(block.entries), basis.tail.shape[-1]
             t = basis.lift(z[..., start : start + math.prod(shape)].reshape(*batch_shape, *shape))
             squash = self._squash(block.entries, dtype)
-            tie = Tie(C=block.matrix.astype(dtype), d=self._constants(block, dtype), squash=squash)
+            tie = Tie(
+                C=block.matrix.astype(dtype), d=block.constants(b).astype(dtype), squash=squash
+            )
             values, log_slopes, tie_log_det = tie.settle(t)
             parts.append((_as_vector(values), _as_vector(log_slopes)))
             log_det, start = log_det - tie_log_det.sum(-1), start + math.prod(shape)
@@ -111,7 +109,7 @@ class PolyhedronTransform(Transform):
         values, log_slopes = (in_order(join(list(each))) for each in zip(*parts, strict=True))
         solved = [
             matvec(block.matrix.astype(dtype), Pick.of(block.entries)(values))
-            + self._constants(block, dtype)
+            + block.constants(b).astype(dtype)
             for block in layout.solved
         ]
         steps = Pick.of(layout.source)(join([values, *map(_as_vector, solved)]))

@@ -148,7 +148,7 @@ def test_both_guides(reference):
 
 def test_a_batch_with_its_own_bound_for_each_fit(reference):
     data = {"y": np.stack([Y, Y]), "lower": np.float32([0, 1])}
-    batch = partial(lc.batch_mcmc, num_chains=1, num_samples=1000, progress_bar=False)
+    batch = partial(lc.batch_mcmc, num_warmup=300, num_samples=1000, progress_bar=False)
     x = batch(jax.random.key(0), model, data).samples["x"].reshape(2, -1, 3)
     assert_same_mean(x[0], reference)
     assert x[1, :, 0].min() >= 1

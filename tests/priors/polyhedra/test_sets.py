@@ -58,6 +58,11 @@ def test_a_long_order_holds_exactly_and_a_far_bound_costs_no_digits():
     np.testing.assert_allclose(biject_to(lc.bounded(2, lower=-1e7))(near), near, rtol=1e-6)
 
 
+def test_a_weight_that_is_pinned_at_zero_is_exactly_zero():
+    polyhedron = lc.simplex(3) & lc.bounded(3, upper=[0, 1, 1])
+    assert polyhedron.feasible_like(np.zeros(3, "f4")).tolist() == [0, 0.5, 0.5]
+
+
 def test_membership():
     points = np.array([[0.2, 0.3, 0.5], [0, 0, 1], [0.3, 0.2, 0.5], [-0.01, 0.5, 0.51], [0, 0, 2]])
     polyhedron = lc.simplex(3) & lc.ordered(3)
