@@ -17,7 +17,7 @@ from numpyro_lincon._priors.handlers import SiteNames
 from tests.priors.polyhedra.sets import CASES, steps
 
 SLOW = pytest.mark.slow
-EVERY = [pytest.param(n, marks=() if n in ("box", "simplex", "table") else SLOW) for n in CASES]
+EVERY = [pytest.param(n, marks=() if n in ("box", "simplex") else SLOW) for n in CASES]
 
 
 @pytest.mark.parametrize("name", EVERY)
