@@ -70,7 +70,8 @@ class Regression:
 
     Args:
         formula: as in R and lme4, such as `"y ~ log(x) + a*b + (x | g) + offset(log(n))"`.
-            `composition(a, b, c)` is a log contrast, and `versus(home, away)` a paired comparison.
+            `composition(a, b, c)` is a log contrast, `versus(home, away)` a paired comparison,
+            `increasing(a)` a monotone factor, and `simplex(a, b, c)` weights that sum to 1.
         data: a pandas, polars or Arrow table, or a mapping of columns. What is used is copied.
         family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
             "categorical" or "ordinal".
@@ -79,7 +80,8 @@ class Regression:
             "slopes" puts one of our priors on all numeric slopes together. A scale that you give is
             in the data's units, and one that you leave out is set from the data. Under
             "slopes_per_sd" your scale is about columns with unit sd.
-        constraints: equations in the slopes' labels, such as `["log(labor) + log(capital) = 1"]`.
+        constraints: equations and inequalities in the coefficients' labels, such as
+            `["log(labor) + log(capital) = 1", "tv >= radio >= 0"]`.
         weights: the column that says how many times each row occurred.
         missing: "error", or "drop" to leave out the rows that lack a value.
 

@@ -1,4 +1,4 @@
-"""Fits and bare objects that commit 07ec1c6 pickled keep their meaning."""
+"""Formulas' fits and bare objects that a release pickled keep their meaning."""
 
 import pickle
 from pathlib import Path
@@ -14,13 +14,18 @@ HERE = Path(__file__).parent
 
 
 def load(name):
-    return pickle.loads((HERE / f"{name}_07ec1c6.pkl").read_bytes())
+    return pickle.loads((HERE / f"{name}.pkl").read_bytes())
+
+
+STORED_FITS = [
+    (file, name) for file in ("fits_07ec1c6", "regressions_format_2") for name in load(file)
+]
 
 
 @pytest.mark.filterwarnings("ignore:Passing more than 2 positional")
-@pytest.mark.parametrize("name", maker.MODELS)
-def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(name):
-    then = load("fits")[name]
+@pytest.mark.parametrize(("file", "name"), STORED_FITS)
+def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(file, name):
+    then = load(file)[name]
     opened = pickle.loads(then["fit"])
     assert str(opened.model) == then["printed"]
     now = maker.meaning(pickle.loads(pickle.dumps(opened)))
@@ -31,7 +36,7 @@ def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(n
 
 @pytest.mark.quick
 def test_bare_objects_open_under_their_old_private_names():
-    then, now = load("others"), maker.bare_objects()
+    then, now = load("others_07ec1c6"), maker.bare_objects()
     for old, new in zip(then["factors"], now["factors"], strict=True):
         np.testing.assert_array_equal(old.codes, new.codes)
         assert old.constraint().eq(new.constraint())
