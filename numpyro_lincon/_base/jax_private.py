@@ -27,6 +27,9 @@ def has_started_backend() -> bool:
 def apply_step(step: Any, values: Sequence[Numeric]) -> list[Numeric]:
     """Run one equation of a jaxpr on `values`, as `jax.core.eval_jaxpr` does."""
     primitive, source = step.primitive, step.source_info
+    if primitive.name.startswith("custom_"):
+        # A custom derivative is Python that runs later, and may index these with a tracer.
+        values = [jax.numpy.asarray(x) for x in values]
     names = source_info_util.current_name_stack() + source.name_stack
     with source_info_util.user_context(source.traceback, name_stack=names), step.ctx.manager:
         found = primitive.bind(*values, **primitive.get_bind_params(step.params))
