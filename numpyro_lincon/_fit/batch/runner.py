@@ -152,9 +152,10 @@ def run_batch(
     hidden = not plan.progress_bar or jax.process_index() > 0
     with tqdm(total=total, initial=int(done.sum()), unit="fit", **bar_options(not hidden)) as bar:
         for start, stop in _missing(done, size):
-            index = np.arange(start, stop)
-            run(index, is_plain=False)
-            if again := [i for i in index if _needs_plain_coordinates(outputs, batched, i)]:
+            run(np.arange(start, stop), is_plain=False)
+            if again := [
+                i for i in range(start, stop) if _needs_plain_coordinates(outputs, batched, i)
+            ]:
                 run(np.array(again), is_plain=True)
             if store is not None:
                 store.save(start, stop, {name: x[start:stop] for name, x in outputs.items()})

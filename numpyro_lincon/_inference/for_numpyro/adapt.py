@@ -150,8 +150,8 @@ def _check_information(information: Mapping[str, Any], target: PilotTarget) -> I
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"`{label}` is {pair!r:.80}. Pass a tuple (h, r); r = h * estimate.")
         fn = target.traced.parts.priors[name].fn  # type: ignore[union-attr]
-        levels = [axis.levels for axis in axes_of(fn.constraint) or ()] or [None]
-        h, r = (as_real(label, by_label(label, x, *levels)) for x in pair)
+        levels: list[Any] = [axis.levels for axis in axes_of(fn.constraint) or ()]
+        h, r = (as_real(label, by_label(label, x, *levels or [None])) for x in pair)
         require(label, h, lambda x: x >= 0, "at least 0 in h", "It is a precision.")
         shape = target.traced.shapes[name]
         try:
