@@ -11,7 +11,7 @@ from .._base.types import Values
 from .constraints import LinearConstraint
 from .declaration import declare
 from .handlers import DEFAULT_SCALE, describe_site
-from .polyhedra import FlatLaw, bounded, ordered, running_sum, sample_in_parts
+from .polyhedra import RestrictedNormal, bounded, ordered, running_sum, sample_in_parts
 from .shrinkage import horseshoe
 
 
@@ -43,5 +43,7 @@ def monotone(
     def parts_of(x: Array) -> Values:
         return {f"{name}_steps": jnp.maximum(sense * jnp.diff(x), 0)}
 
-    law = FlatLaw(constraint & ordered(size, decreasing=decreasing))
+    # The effects have no density in closed form. Under `condition` or `do` any proper one serves.
+    in_order = constraint & ordered(size, decreasing=decreasing)
+    law = RestrictedNormal(in_order, 0.0, global_scale, compensate=False, knee=global_scale)
     return sample_in_parts(name, law, draw, parts_of)

@@ -4,7 +4,7 @@ from .builders import bounded, inequality, ordered, simplex
 from .coefficients import RestrictedCoefficients
 from .dirichlet import dirichlet
 from .handwritten import remap_dirichlets
-from .law import FlatLaw
+from .normal import RestrictedNormal
 from .paths import running_sum
 from .polyhedron import Polyhedron, equalities_of
 from .pressure import pressed_bounds
@@ -14,9 +14,9 @@ from .walk import RestrictedWalk
 
 __all__ = [
     "EmptySet",
-    "FlatLaw",
     "Polyhedron",
     "RestrictedCoefficients",
+    "RestrictedNormal",
     "RestrictedWalk",
     "bounded",
     "dirichlet",

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from ..._base.arrays import is_concrete
 from ..._base.types import Numeric, Shape
-from ..constraints import system_of, unflatten
-from .polyhedron import Polyhedron, equalities_of, form_of, is_moving, sides_of
+from ..constraints import system_of
+from .polyhedron import Polyhedron, form_of, is_moving, sides_of
+from .rows import times
 
 Proposal = Callable[[Array, Shape], Array]
 
@@ -101,4 +102,6 @@ def by_rejection(key: Array, polyhedron: Polyhedron, propose: Proposal, shape: S
 
 
 def _is_inside(polyhedron: Polyhedron, x: Array) -> Array:
-    return polyhedron(unflatten(equalities_of(polyhedron), x))
+    """There is no allowance for rounding, which would let small weights be in any order."""
+    values, sides = times(form_of(polyhedron).rows.matrix, x), sides_of(polyhedron)
+    return ((values >= sides.lower) & (values <= sides.upper)).all(-1)

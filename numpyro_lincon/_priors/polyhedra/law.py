@@ -70,16 +70,6 @@ class PolyhedralLaw(KeepsChangingSupport):
         return jnp.broadcast_to(self.log_density(x), shape)
 
 
-class FlatLaw(PolyhedralLaw):
-    """A constant density, for a site that `condition` fixes and that has none in closed form."""
-
-    def __init__(self, polyhedron: Polyhedron) -> None:
-        super().__init__(polyhedron, np.inf, ())
-
-    def log_density(self, x: Array) -> Array:
-        return jnp.zeros(x.shape[:-1], x.dtype)
-
-
 class UnconstrainedLaw(Distribution):
     """The law of the coordinates that `law.transform` takes to a draw from `law`."""
 

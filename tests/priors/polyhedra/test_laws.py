@@ -74,6 +74,13 @@ def test_draws_of_a_walk_and_of_a_dirichlet_agree_with_rejection():
     assert_same_law(x, free[(np.diff(free) >= 0).all(1) & (free[:, 2] <= 0.7)])
 
 
+@SLOW
+def test_rejection_orders_even_the_weights_that_are_nearly_zero():
+    rows = lc.simplex(3) & lc.inequality([1, -2, 0], lower=0)
+    x = drawn(lambda: lc.dirichlet("x", rows, 0.1))["x"]
+    assert (x[:, 0] >= 2 * x[:, 1] * (1 - 1e-4)).all()
+
+
 def test_the_dirichlet_density_is_scipys_times_the_jacobian(x64):
     alpha, z = np.array([0.2, 1.0, 3.0, 0.5]), np.array([0.3, -2.0, 1.0])
 
@@ -231,3 +238,6 @@ def test_the_monotone_prior_is_in_order_with_a_half_horseshoe_on_its_steps():
     assert (lc.sum_to_zero(4)(found["x"])).all()
     standard = -np.diff(found["x"]) / found["x_steps_lambda"] / found["x_steps_tau"][:, None]
     assert stats.kstest(standard[:, 1], stats.halfnorm.cdf)[1] > 1e-3
+    value = np.float32([-1, 0, 1])
+    model = handlers.do(lambda: monotone("x", lc.sum_to_zero(3)), {"x": value})
+    np.testing.assert_array_equal(jax.jit(lambda: handlers.seed(model, 0)())(), value)
