@@ -102,7 +102,7 @@ def lay_out(rows: Inequalities, system: System) -> RowLayout:
         on_steps = _on_steps(dense, before[columns] == columns) * paths.sign[columns]
         Q = np.hstack([on_steps, -np.eye(len(own))[:, ~is_equation]])
         entries = np.append(place[columns], others[own[~is_equation] - system.rank])
-        found = _eliminate(Q, entries >= len(rows))
+        found = _eliminate(Q, entries >= len(rows), is_equation)
         solver = reduction.solver[own[is_equation]]
         if len(found.tie):
             C = _product(found.tie, Q) * (entries < len(rows))
@@ -149,7 +149,7 @@ def _on_steps(matrix: np.ndarray, is_start: np.ndarray) -> np.ndarray:
     return np.where(abs(total) > np.finfo("f4").eps * size, total, 0)
 
 
-def _eliminate(Q: np.ndarray, is_unbounded: np.ndarray) -> _Elimination:
+def _eliminate(Q: np.ndarray, is_unbounded: np.ndarray, is_equation: np.ndarray) -> _Elimination:
     candidates = np.flatnonzero(is_unbounded & Q.any(0))
     lengths = np.linalg.norm(Q[:, candidates], axis=0)
     U, R, order = np.eye(len(Q)), np.zeros((0, 0)), np.zeros(0, int)
@@ -161,11 +161,23 @@ def _eliminate(Q: np.ndarray, is_unbounded: np.ndarray) -> _Elimination:
     turn, sizes, _ = np.linalg.svd(left @ Q[:, ~is_unbounded], full_matrices=False)
     return _Elimination(
         pivots=candidates[order[:rank]],
-        solver=_without_noise(np.linalg.solve(R, U[:, :rank].T)),
+        solver=_without_noise(_solver(Q, candidates[order[:rank]], is_equation)),
         # The symmetric root does not depend on the signs that LAPACK chooses.
         tie=_without_noise((turn / sizes) @ turn.T @ left),
         log_det=np.log(abs(R.diagonal())).sum() + np.log(sizes).sum(),
     )
+
+
+def _solver(Q: np.ndarray, pivots: np.ndarray, is_equation: np.ndarray) -> np.ndarray:
+    """Solve for the pivots from short inequalities, as a fixed sum cancels small ones away."""
+    solver = np.zeros((len(pivots), len(Q)))
+    if len(pivots):
+        lengths = np.count_nonzero(Q, 1)
+        weights = np.where(is_equation & (lengths > 1), 1e-2, 1.0) / lengths
+        order = scipy.linalg.qr(weights * Q[:, pivots].T, mode="r", pivoting=True)[1]
+        chosen = order[: len(pivots)]
+        solver[:, chosen] = np.linalg.inv(Q[np.ix_(chosen, pivots)])
+    return solver
 
 
 def _without_noise(matrix: np.ndarray) -> np.ndarray:
