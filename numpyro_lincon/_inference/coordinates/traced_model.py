@@ -133,6 +133,7 @@ class _CutLoose(CoordinateHandler):
     """Puts `inputs`, or else zeros, in place of the sites in `names`, or of all that it can."""
 
     takes_every_kind = True
+    leaves_held = False
 
     def __init__(
         self, fn: Model, names: Collection[str] | None, inputs: Any = None, bases: bool = False
@@ -147,7 +148,7 @@ class _CutLoose(CoordinateHandler):
         name, fn = site.key, site.fn
         if (self._names is not None and name not in self._names) or not site.may_be_replaced():
             return None
-        if site.holds_latents() or given_value(site.name, site.wrapped) is not None:
+        if self.leaves_held and (site.holds_latents() or given_value(site.name, site.wrapped)):
             return None
         # A user's subclass may have another density, which a centred site would follow.
         if site.method == "centered" and not type(fn).__module__.startswith("numpyro_lincon"):
@@ -184,6 +185,7 @@ class TracedModel:
         adapt: whether any site may have coordinates other than the model's own.
         record_bases: whether to record every `{name}_base`, even where that is costly.
         as_written: whether to forgo the quicker forms of a density, such as merged rows.
+        cut_held: whether to cut loose even a site for which `substitute` holds a value.
 
     Attributes:
         graph: a function of each unconstrained latent, and of each site that was cut loose.
@@ -208,10 +210,11 @@ class TracedModel:
         adapt: bool = True,
         record_bases: bool = False,
         as_written: bool = False,
+        cut_held: bool = False,
     ) -> None:
         self._written = lambda: handlers.seed(model, 0)(*args, **kwargs)
         self._model = self._written if as_written else total_density_only(self._written)
-        self._adapt, self._record_bases = adapt, record_bases
+        self._adapt, self._record_bases, self._cut_held = adapt, record_bases, cut_held
         self._view: Enumeration | None = None
         self._candidates: Collection[str] | None = None if adapt else ()
         self.has_numbers = any(map(_is_float, jax.tree.leaves((args, kwargs))))
@@ -235,6 +238,7 @@ class TracedModel:
 
     def _survey(self) -> None:
         cut = _CutLoose(self._model, self._candidates)
+        cut.leaves_held = not self._cut_held
         sites = handlers.trace(handlers.substitute(cut, substitute_fn=feasible_value)).get_trace()
         if subsampled := subsampled_plates(sites):
             raise Subsampled(subsampled)

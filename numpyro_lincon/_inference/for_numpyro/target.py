@@ -105,7 +105,8 @@ class PilotTarget(Target):
         self.kinds, traced = kinds, self.bound_model
         if kinds.subsampled:
             traced = handlers.block(traced, hide_fn=lambda site: site["type"] == "plate")
-        super().__init__(TracedModel(traced, (), {}))
+        # Saved parameters of a guide have entries for a substituted site too.
+        super().__init__(TracedModel(traced, (), {}, cut_held=True))
         self.flat_shapes = {name: x.score.shape for name, x in self.blank.terms.by_site.items()}
 
     def _assign_roles(self, block_work: float) -> Roles:

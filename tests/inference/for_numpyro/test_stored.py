@@ -5,11 +5,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 
 import numpyro_lincon as lc
-from tests.helpers import trace
+from tests.helpers import shapes, trace
 
 
 @pytest.fixture
@@ -37,3 +39,16 @@ def test_saved_parameters_give_the_same_draws(maker, stored, is_new):
 
 def test_an_adapted_model_keeps_its_coordinates(maker, stored):
     assert maker.density(stored["adapted"]) == pytest.approx(stored["density"], rel=1e-4)
+
+
+def test_a_substituted_site_keeps_its_entries_in_a_guides_parameters():
+    def model():
+        effects = [lc.hierarchical_ridge(name, lc.sum_to_zero(3)) for name in "ab"]
+        numpyro.sample("y", dist.Normal(sum(effects)), obs=np.arange(3.0))
+
+    def parameters(model):
+        found = shapes(lc.AutoShrinkage(model))
+        return {name: shape for name, shape in found.items() if name.startswith("auto_")}
+
+    held = handlers.substitute(model, {"b": np.array([1.0, 0.0, -1.0])})
+    assert parameters(held)["auto_pilot"] == parameters(model)["auto_pilot"]
