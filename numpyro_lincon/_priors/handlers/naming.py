@@ -82,7 +82,6 @@ def note_default_scale(name: str, option: str, value: Numeric) -> None:
 def describe_site(
     name: str,
     axes: Sequence[Axis | None] | None = None,
-    is_helper: bool = False,
     *,
     role: Role | None = None,
     of: str | None = None,
@@ -93,7 +92,6 @@ def describe_site(
         role: makes the site a helper. "other" never replaces a role that it already has.
         of: the site that the helper belongs to.
     """
-    role = role or ("other" if is_helper else None)
     for handler, full_name in stack.names_outward(name):
         if isinstance(handler, SiteNames):
             if axes:
