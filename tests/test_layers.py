@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,9 @@ def test_a_layer_uses_no_private_attribute_of_another(layer):
     used = {node.attr for node in nodes_of(layer) if isinstance(node, ast.Attribute)}
     if layer != Path("_base"):
         assert {name for name in used if re.match("_[a-z]", name)} <= own
+
+
+def test_no_two_classes_share_a_name():
+    """A reader could not tell them apart, and nor could an old pickle."""
+    names = Counter(x.name for layer in LAYERS for x in nodes_of(layer) if type(x) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []

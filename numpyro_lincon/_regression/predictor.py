@@ -103,6 +103,10 @@ class LinearPredictor:
         stand_ins = dict.fromkeys(earlier, 1.0)
         return [name for prior in self.priors for name in prior.site_names(stand_ins)]
 
+    def restriction_along(self, site: str, inward: np.ndarray) -> str:
+        """The user's words for the inequality that has this normal in a site, or nothing."""
+        return "".join(x.restriction_along(site, inward, self.context) for x in self.priors)
+
     def sample(self, earlier: Draws) -> Draws:
         """Sample the latent sites. They are returned by name, with the `earlier` ones."""
         values = dict(earlier)

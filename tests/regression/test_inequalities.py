@@ -145,3 +145,11 @@ def test_orders_and_a_simplex_hold_in_every_draw_and_answer(method):
     assert (np.diff(loaded.effect("t").draws) >= -1e-5).all()
     found = loaded.predict(0, data)["y_mean"].mean(1)
     np.testing.assert_allclose(found, loaded.average(data).draws[:, 0], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_bound_that_the_data_push_against_is_named_as_it_was_written():
+    data = DATA.assign(y=DATA.y - 0.004 * DATA.media_tv)
+    model = lc.Regression("y ~ z + media_tv + media_web", data, constraints="media_* >= 0.001")
+    text = " ".join(str(lc.fit(0, model, progress_bar=False)).split())
+    assert "push hard against 'media_* >= 0.001' at media_tv. The draws" in text

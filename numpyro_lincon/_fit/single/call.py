@@ -19,6 +19,7 @@ from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
 from ..._priors.handlers import krige_large_tables
 from ..._priors.polyhedra import remap_dirichlets
+from ..._regression import regression_in
 from ..results import Fit, Origin, remedies_for
 from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
@@ -121,7 +122,7 @@ def fit(
         problem = outcome.problem
         cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
         cautions.extend(default_scale_warnings(target.names, outcome.information))
-        pressed = notes_on_bounds(lambda: fitted(*own_args, **own_kwargs), target, outcome.samples)
+        pressed = notes_on_bounds(lambda: fitted(*own_args, **own_kwargs), regression_in(model), target, outcome.samples)
         order = [name for name in target.traced.site_shapes if name in outcome.samples]
         origin = Origin(
             args=own_args,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +36,17 @@ FALSE_ALARMS = 0.002
 """About the most that the chance of naming any row can be, if the truth is in the set."""
 
 
+class PressedBound(NamedTuple):
+    """A row in words, and its normal, which points into the set."""
+
+    words: str
+    inward: np.ndarray
+
+
 def pressed_bounds(
     model: Model, name: str, polyhedron: Polyhedron, draws: Mapping[str, np.ndarray]
-) -> list[str]:
-    """The rows of a site that the data alone would put well outside their bounds, in words.
+) -> list[PressedBound]:
+    """The rows of a site that the data alone would put well outside their bounds.
 
     Args:
         model: it takes no arguments.
@@ -70,7 +78,8 @@ def pressed_bounds(
             [measure(draw, way)[1] for draw in each[:: NUM_DRAWS // NUM_CURVATURES]]
         )
         if _distance(slopes @ way, slacks[:, row], curvature) > -ndtri(FALSE_ALARMS / len(rows)):
-            pressed.append(rows.in_words(row, outward[row] < 0, names))
+            words = rows.in_words(row, outward[row] < 0, names)
+            pressed.append(PressedBound(words, inward=-np.sign(outward[row]) * normal))
     return pressed
 
 

@@ -132,6 +132,10 @@ class TermPrior(ABC):
         """The names that its sites take. Any fault in the prior shows here."""
         return [term.label for term in self.terms]
 
+    def restriction_along(self, site: str, inward: np.ndarray, context: PriorContext) -> str:
+        """The user's words for the inequality that has this normal in one of its sites, if any."""
+        return ""
+
     def is_site(self, term: Term) -> bool:
         """Whether the term's coefficients are a site that it samples, under the term's label."""
         return False

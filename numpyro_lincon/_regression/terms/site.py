@@ -26,7 +26,9 @@ from ..design import (
     categories_shape,
     cut,
     flattened,
+    coefficient_labels,
     joint_constraint,
+    stacked,
     site_axes,
 )
 from ..families import scale_prior
@@ -182,6 +184,19 @@ class OwnSite(TermPrior):
         copies = jax.vmap(draw, out_axes=-2)(jax.random.split(rng_key, -(-count // self.shape[0])))
         flat = jnp.reshape(copies, (*copies.shape[:-2], -1))
         return {term: flat[..., : count * term.size // self.shape[0]]}
+
+    def restriction_along(self, site: str, inward: np.ndarray, context: PriorContext) -> str:
+        if site != self.name:
+            return ""
+        units = self.flat({site: np.ones(self.shape)})
+        labels = np.array([x for term in self.terms for x in coefficient_labels(term)])
+        for restriction in context.restrictions_on(self.terms):
+            rows = stacked([restriction], self.terms)[0].toarray() * units
+            cosines = rows @ inward / (np.linalg.norm(rows, axis=1) * np.linalg.norm(inward))
+            if not restriction.is_equation and cosines.max() > 1 - 1e-6:
+                held = ", ".join(labels[inward != 0])
+                return repr(restriction.text) + f" at {held}" * (len(rows) > 1)
+        return ""
 
     def describe(self, term: Term, line: PrintedLine) -> list[PrintedLine]:
         return [line._replace(prior=self.text())]
