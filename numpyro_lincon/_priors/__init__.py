@@ -7,19 +7,3 @@ from .scales import check_prior
 from .shrinkage import hierarchical_ridge, horseshoe, ridge
 from .slopes import correlated_ridge
 from .space_time import space_time
-
-__all__ = [
-    "Declaration",
-    "Meaning",
-    "check_prior",
-    "correlated_ridge",
-    "declaration_of",
-    "declare",
-    "hierarchical_ridge",
-    "horseshoe",
-    "icar",
-    "monotone",
-    "random_walk",
-    "ridge",
-    "space_time",
-]

@@ -8,25 +8,3 @@ from .right_side import RightSide
 from .specification import Specification
 from .terms import Coefficients
 from .wrapped import far_from_priors, held_values, regression_in
-
-__all__ = [
-    "IDENTITY",
-    "Categorical",
-    "Coefficients",
-    "Column",
-    "CompleteRows",
-    "Design",
-    "Regression",
-    "Response",
-    "RightSide",
-    "Specification",
-    "Term",
-    "far_from_priors",
-    "held_values",
-    "nearest",
-    "normalized",
-    "number_rows",
-    "read_column",
-    "regression_in",
-    "specification_of",
-]

@@ -16,20 +16,3 @@ from .batch import (
 from .export import sampler_statistics
 from .fit import Fit
 from .origin import Origin
-
-__all__ = [
-    "BAD_INDEX",
-    "BAD_START",
-    "MISREAD",
-    "NOT_FINITE",
-    "OK",
-    "STUCK",
-    "BatchResult",
-    "Fit",
-    "Origin",
-    "collect",
-    "has_converged",
-    "has_nan",
-    "remedies_for",
-    "sampler_statistics",
-]

@@ -2,5 +2,3 @@
 
 from .default_scales import evidence_on_defaults
 from .progress import bar_options
-
-__all__ = ["bar_options", "evidence_on_defaults"]

@@ -122,7 +122,9 @@ def fit(
         problem = outcome.problem
         cautions.extend([f"The fit has not converged: {problem}"] if problem else [])
         cautions.extend(default_scale_warnings(target.names, outcome.information))
-        pressed = notes_on_bounds(lambda: fitted(*own_args, **own_kwargs), regression_in(model), target, outcome.samples)
+        pressed = notes_on_bounds(
+            lambda: fitted(*own_args, **own_kwargs), regression_in(model), target, outcome.samples
+        )
         order = [name for name in target.traced.site_shapes if name in outcome.samples]
         origin = Origin(
             args=own_args,

@@ -2,5 +2,3 @@
 
 from .model import NeedsFloat64, check_batch, check_model
 from .ranges import check_indices
-
-__all__ = ["NeedsFloat64", "check_batch", "check_indices", "check_model"]

@@ -24,34 +24,3 @@ from .stacking import Stacking
 from .start import start_at
 from .target import Coordinates, Latents, Refit, Target
 from .traced_model import Subsampled, TracedModel
-
-__all__ = [
-    "EXACT_LIMIT",
-    "Coordinates",
-    "Evaluated",
-    "Information",
-    "InformationBySite",
-    "Latents",
-    "PlainTarget",
-    "Refit",
-    "Roles",
-    "Stacking",
-    "Subsampled",
-    "Target",
-    "TracedModel",
-    "derivatives",
-    "diagonals",
-    "disagreements",
-    "feasible_value",
-    "is_discrete_latent",
-    "is_latent",
-    "is_unbounded",
-    "latent_shapes",
-    "lines_through",
-    "matches_model",
-    "projector",
-    "start_at",
-    "subsampled_plates",
-    "whole_plates",
-    "with_other_last_digits",
-]

@@ -14,25 +14,3 @@ from .criteria import (
 )
 from .remedies import FOR_FORMULAS, FOR_FUNCTIONS, Remedies
 from .verdict import Outcome, Verdict, site_convergence
-
-__all__ = [
-    "FOR_FORMULAS",
-    "FOR_FUNCTIONS",
-    "LEAST_BFMI",
-    "LEAST_RESOLUTION",
-    "LEAST_TO_MOVE",
-    "R_HAT_LIMIT",
-    "Convergence",
-    "Criteria",
-    "Outcome",
-    "Remedies",
-    "Verdict",
-    "convergence",
-    "frozen_chains",
-    "is_cut_short",
-    "is_unresolved",
-    "least_bfmi",
-    "misses_neck",
-    "piles_up",
-    "site_convergence",
-]

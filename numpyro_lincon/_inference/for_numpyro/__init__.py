@@ -15,11 +15,3 @@ comes from the same derivatives and probes. The rest cannot be shared, for three
 from .adapted import AdaptedModel
 from .curvature import NoDenseSite, dense_sites
 from .guide import AutoShrinkage, refuse_discrete
-
-__all__ = [
-    "AdaptedModel",
-    "AutoShrinkage",
-    "NoDenseSite",
-    "dense_sites",
-    "refuse_discrete",
-]

@@ -8,24 +8,3 @@ from .rounding import rounding_fault, site_out_of_range, unresolved_site
 from .schedule import MAX_TREE_DEPTH, Update, Window, warm_up_windows
 from .transition import Record, whitened_potential
 from .tree import Potential
-
-__all__ = [
-    "MAX_TREE_DEPTH",
-    "DrawSegment",
-    "Driver",
-    "Metric",
-    "Potential",
-    "Record",
-    "Settings",
-    "State",
-    "TracedRun",
-    "Update",
-    "Window",
-    "any_lane",
-    "diagonal_metrics",
-    "rounding_fault",
-    "site_out_of_range",
-    "unresolved_site",
-    "warm_up_windows",
-    "whitened_potential",
-]

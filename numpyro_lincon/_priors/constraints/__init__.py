@@ -26,37 +26,3 @@ from .constraint import (
 )
 from .projection import projected, shift_space
 from .sums import Sums
-
-__all__ = [
-    "LinearConstraint",
-    "Sums",
-    "as_axes",
-    "as_list",
-    "as_matrix",
-    "axes_of",
-    "check_constraint",
-    "column_labels",
-    "compensated",
-    "constraint_batch_shape",
-    "equal_arrays",
-    "flatten",
-    "in_level_order",
-    "is_grouped",
-    "is_homogeneous",
-    "is_near",
-    "labelled",
-    "linear",
-    "on_each_column",
-    "parents_of",
-    "particular_solution",
-    "projected",
-    "shift_space",
-    "side_of",
-    "sum_to",
-    "sum_to_zero",
-    "system_of",
-    "unflatten",
-    "with_batch_ndim",
-    "with_side",
-    "without_rows",
-]

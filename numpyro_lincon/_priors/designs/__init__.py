@@ -1,5 +1,3 @@
 """Factors, graphs and their readers."""
 
 from .graph import Graph, laplacian_of
-
-__all__ = ["Graph", "laplacian_of"]

@@ -5,20 +5,3 @@ from .kronecker import KroneckerSqrt, KroneckerSystem, ModeSqrt, fit_kronecker
 from .laplacian import Laplacian, LaplacianSqrt
 from .spectrum import DENSE_SPECTRUM, graph_spectrum, walk_spectrum
 from .walk import Walk, WalkSqrt, walk_modes
-
-__all__ = [
-    "DENSE_SPECTRUM",
-    "KroneckerSqrt",
-    "KroneckerSystem",
-    "Laplacian",
-    "LaplacianSqrt",
-    "ModeSqrt",
-    "Walk",
-    "WalkSqrt",
-    "fit_field",
-    "fit_kronecker",
-    "fit_noisy_field",
-    "graph_spectrum",
-    "walk_modes",
-    "walk_spectrum",
-]

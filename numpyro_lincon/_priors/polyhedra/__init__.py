@@ -11,23 +11,3 @@ from .pressure import pressed_bounds
 from .site import refuse_new_levels, sample_in_parts, sample_on_polyhedron
 from .tidy import EmptySet
 from .walk import RestrictedWalk
-
-__all__ = [
-    "EmptySet",
-    "Polyhedron",
-    "RestrictedCoefficients",
-    "RestrictedNormal",
-    "RestrictedWalk",
-    "bounded",
-    "dirichlet",
-    "equalities_of",
-    "inequality",
-    "ordered",
-    "pressed_bounds",
-    "refuse_new_levels",
-    "remap_dirichlets",
-    "running_sum",
-    "sample_in_parts",
-    "sample_on_polyhedron",
-    "simplex",
-]

@@ -17,7 +17,7 @@ from .cells import Cells, Codes
 from .centring import Centring, centre, resolved_centrings
 from .comparisons import ComparisonReader
 from .covariate import Covariate, FactorKind, StatedRows, Variable, WalkBasis
-from .layout import Design, RowLayout, build_design, number_rows
+from .layout import Design, TermLayout, build_design, number_rows
 from .resolved import Resolved
 from .restrictions import (
     Restriction,
@@ -28,43 +28,3 @@ from .restrictions import (
     zero_sums_of,
 )
 from .term import Term, build_terms, constraint_of, label_of
-
-__all__ = [
-    "Cells",
-    "Centring",
-    "Codes",
-    "ComparisonReader",
-    "Covariate",
-    "Design",
-    "FactorKind",
-    "Resolved",
-    "Restriction",
-    "RowLayout",
-    "StatedRows",
-    "Term",
-    "Variable",
-    "WalkBasis",
-    "as_site",
-    "build_design",
-    "build_terms",
-    "by_category",
-    "categories_shape",
-    "centre",
-    "coefficient_labels",
-    "constraint_of",
-    "cut",
-    "flattened",
-    "free_shape",
-    "joined",
-    "joint_constraint",
-    "label_of",
-    "mapped",
-    "number_rows",
-    "read_restrictions",
-    "resolved_centrings",
-    "sample_normals",
-    "site_axes",
-    "stacked",
-    "times",
-    "zero_sums_of",
-]

@@ -29,7 +29,7 @@ SIGNS = {"=": 0, "==": 0, ">": 1, ">=": 1, "<": -1, "<=": -1}
 """For each comparison, the sign that it gives its left side less its right."""
 
 
-class Comparison(NamedTuple):
+class LinearComparison(NamedTuple):
     """One side less the next. A pattern makes a row for each label that it matches.
 
     Attributes:
@@ -58,7 +58,7 @@ class ComparisonReader:
         loose = {_unordered(label): i for label, i in self._exact.items()}
         self._loose = {key: i for key, i in loose.items() if alike[key] == 1}
 
-    def read(self, text: str) -> list[Comparison]:
+    def read(self, text: str) -> list[LinearComparison]:
         """The comparisons in a chain of them."""
         text = normalized(text)
         sides, signs = split(tokenize(text, self._labels), *SIGNS, "!=", ",")
@@ -79,7 +79,9 @@ class ComparisonReader:
             form = form[form.any(1)] if len(form) > 1 else form
             if not form[:, :-1].any(1).all():
                 raise error_at(sign, "no coefficient is left in this. Correct or remove it.")
-            found.append(Comparison(form[:, :-1], constants=form[:, -1], sign=SIGNS[sign.text]))
+            found.append(
+                LinearComparison(form[:, :-1], constants=form[:, -1], sign=SIGNS[sign.text])
+            )
         return found
 
     def _side(self, tokens: list[Token]) -> np.ndarray:

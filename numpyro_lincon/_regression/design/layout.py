@@ -19,7 +19,7 @@ from .centring import Centring, Values, raw_columns
 from .term import Term
 
 
-class RowLayout(NamedTuple):
+class TermLayout(NamedTuple):
     """Where each row finds a term's coefficients, and what it multiplies them by.
 
     Attributes:
@@ -77,10 +77,10 @@ class Design:
             new_groups=self.new_groups,
         )
 
-    def layout(self, term: Term, centring: Centring | None) -> RowLayout:
+    def layout(self, term: Term, centring: Centring | None) -> TermLayout:
         """How the rows use a term's coefficients. Without a `centring`, the columns are raw."""
         if term.is_looked_up:
-            return RowLayout(*term.covariates[0].lookup(self.values[term.covariates[0]]))
+            return TermLayout(*term.covariates[0].lookup(self.values[term.covariates[0]]))
         if centring and centring.slopes:
             columns = centring.columns(term, self.values, len(self))
         elif term.covariates or term.is_dense:
@@ -88,9 +88,9 @@ class Design:
         else:
             columns = None
         if term.is_dense:
-            return RowLayout(picks=None, columns=columns)
+            return TermLayout(picks=None, columns=columns)
         within = np.arange(term.width, dtype=np.int32)
-        return RowLayout(picks=self.cells[term][:, None] * term.width + within, columns=columns)
+        return TermLayout(picks=self.cells[term][:, None] * term.width + within, columns=columns)
 
     def total(
         self, coefficients: Mapping[Term, Numeric], centrings: Mapping[Term, Centring]

@@ -37,15 +37,3 @@ def find_family(name: object) -> Family:
         nearest(_OTHER_NAMES.get(name.casefold(), name), FAMILIES) if isinstance(name, str) else ""
     )
     raise ValueError(f"`family` is {name!r:.60}, but must be one of {list(FAMILIES)}.{hint}")
-
-
-__all__ = [
-    "IDENTITY",
-    "Family",
-    "MergedRows",
-    "PredictorScale",
-    "Response",
-    "count_columns",
-    "find_family",
-    "scale_prior",
-]

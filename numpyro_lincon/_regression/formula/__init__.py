@@ -18,35 +18,3 @@ from .parts import Atom, Formula, GroupTerm, Product
 from .splines import Spline
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
 from .variables import Categorical, factor_of, levels_of, numbers_of
-
-__all__ = [
-    "Atom",
-    "Categorical",
-    "Column",
-    "CompleteRows",
-    "Expression",
-    "Formula",
-    "Frame",
-    "GroupTerm",
-    "Product",
-    "Spline",
-    "Token",
-    "any_by_row",
-    "closing",
-    "count_rows",
-    "error_at",
-    "factor_of",
-    "levels_of",
-    "nearest",
-    "normalized",
-    "numbers_of",
-    "read_column",
-    "read_formula",
-    "read_rows",
-    "refuse_disguised_numbers",
-    "spelling",
-    "split",
-    "syntax_error",
-    "tokenize",
-    "written",
-]

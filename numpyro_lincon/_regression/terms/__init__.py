@@ -22,29 +22,3 @@ CALLS: dict[str, type[Covariate | FactorKind]] = {
     "decreasing": Decreasing,
 }
 """The calls in a formula that make a kind of term."""
-
-__all__ = [
-    "CALLS",
-    "CHUNK",
-    "PER_SD",
-    "SITE",
-    "Coefficients",
-    "GroupEffects",
-    "LargeRidge",
-    "Pool",
-    "PrintedLine",
-    "PriorContext",
-    "SplineBasis",
-    "TermPrior",
-    "WeakRidge",
-    "constrained_site",
-    "default_sd_prior",
-    "distribution_site",
-    "effect_directions",
-    "field_site",
-    "is_small",
-    "joint_slopes",
-    "per_sd",
-    "restricted_ridge",
-    "shown",
-]

@@ -24,12 +24,12 @@ from ..._priors.handlers import describe_site, sample_helper
 from ..design import (
     Term,
     categories_shape,
+    coefficient_labels,
     cut,
     flattened,
-    coefficient_labels,
     joint_constraint,
-    stacked,
     site_axes,
+    stacked,
 )
 from ..families import scale_prior
 from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, shown
