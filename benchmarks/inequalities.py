@@ -54,7 +54,7 @@ def table():
     cells = cells.unstack()
     order = ["0-39g/day", "40-79", "80-119", "120+"]
     cases, controls = (cells[name][order].to_numpy() for name in ("ncases", "ncontrols"))
-    rising = lc.sum_to_zero((6, 4), axis=None) & lc.ordered((6, 4))
+    rising = lc.ordered((6, 4)) & lc.sum_to_zero(24)
 
     def model():
         odds = numpyro.sample("intercept", dist.Normal(0, 5)) + lc.hierarchical_ridge(

@@ -41,6 +41,7 @@ tell(lambda: lc.AutoShrinkage(model))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system has no fork.")
+@pytest.mark.slow
 def test_only_a_child_of_a_process_that_has_used_jax_is_refused():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert done.stdout.split() == ["ran", *["refused"] * 6, "ran"], done.stderr

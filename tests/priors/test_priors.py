@@ -123,6 +123,7 @@ def run_every_fit(name, constraint):
         assert c(result.samples["beta"]).all()
 
 
+@pytest.mark.slow
 def test_one_cell_of_the_grid():
     run_every_fit("r2d2", "grouped")
 

@@ -55,6 +55,7 @@ def test_each_fit_is_right_and_a_bad_one_harms_no_other():
         assert result.diagnostics["ess"][i] > 500
 
 
+@pytest.mark.slow
 def test_chunks_vectorizing_and_summaries_change_no_fit(unbroken):
     traces = []
 
@@ -69,6 +70,7 @@ def test_chunks_vectorizing_and_summaries_change_no_fit(unbroken):
     np.testing.assert_allclose(vectorized.samples["a/beta"], unbroken[:5], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_with_nowhere_to_move_is_not_stuck():
     def pinned(total):
         lc.ridge("beta", lc.sum_to(total, 1))

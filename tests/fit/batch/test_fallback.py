@@ -40,9 +40,10 @@ def assert_right(result):
 @pytest.mark.usefixtures("large_responses_are_misread")
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"vectorize": True, "min_ess": 100}, marks=pytest.mark.slow)],
+    [{}, {"vectorize": True, "min_ess": 100}],
     ids=["looped", "vectorized"],
 )
+@pytest.mark.slow
 def test_only_the_misread_fit_is_made_again_and_a_checkpoint_keeps_that(options, tmp_path):
     for _ in range(2):
         with pytest.warns(UserWarning, match="1 of 3 fits were made in plain .* data sets 1\\."):

@@ -25,6 +25,7 @@ def model(y=None, drop=0.0):
     numpyro.sample("y", dist.Normal(beta, 2.0), obs=y)
 
 
+@pytest.mark.slow
 def test_a_right_model_passes_and_plots(tmp_path):
     result = lc.sbc(KEY, model, num_replicates=100, **OPTIONS)
     assert result.passed
@@ -48,6 +49,7 @@ def forgetful(y=None):
     numpyro.sample("y", dist.Normal())
 
 
+@pytest.mark.slow
 def test_a_check_with_nothing_to_go_on_does_not_pass():
     fixed = numpyro.handlers.substitute(forgetful, {"x": 1.0})
     options = {"num_replicates": 5, "num_warmup": 10, "num_samples": 10, "progress_bar": False}

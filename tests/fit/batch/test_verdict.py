@@ -83,6 +83,7 @@ def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
     assert result.converged.tolist() == [False] * 4 + [True] * 2
 
 
+@pytest.mark.slow
 def test_faults_of_one_data_set_are_named():
     def model(codes, y, shift):
         mean = sample("a", dist.Normal(0, 1e5))

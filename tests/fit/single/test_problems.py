@@ -18,6 +18,7 @@ def share(shape):
     numpyro.sample("p", dist.Beta(1.0, shape))
 
 
+@pytest.mark.slow
 def test_a_tail_that_float32_clips_is_fitted_in_float64():
     fit = run(share, 0.15)
     assert fit.converged

@@ -15,7 +15,7 @@ from numpyro import handlers
 import numpyro_lincon as lc
 from tests.helpers import shapes
 from tests.regression.formula.reading import FROM_R, table
-from tests.stored.test_07ec1c6 import load
+from tests.stored.test_meanings import load
 
 DATA = table("large")
 
@@ -57,4 +57,4 @@ def test_only_a_model_that_an_earlier_release_stored_needs_formulaic(monkeypatch
     monkeypatch.setitem(sys.modules, "formulaic", None)
     assert shapes(lc.Regression("y ~ a * cr(x, df=3)", DATA))["a:cr(x, df=3)"] == (3, 3)
     with pytest.raises(ImportError, match=r"pip install \"numpyro-lincon\[formula\]\""):
-        load("others")
+        load("others_07ec1c6")
