@@ -71,6 +71,8 @@ nav:
       - cases/survey.md
       - cases/glass.md
       - cases/electricity.md
+      - cases/tobacco.md
+      - cases/alcohol.md
   - Build a model:
       - priors.md
       - constraints.md
