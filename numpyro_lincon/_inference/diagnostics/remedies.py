@@ -21,8 +21,8 @@ FOR_FUNCTIONS = Remedies(
     ),
     neck="Non-centre the sites that have a latent scale.",
     frozen=(
-        "Check the model's density for jumps and its gradient for NaN, or give a start with "
-        "lc.start_at."
+        "Check the model's density for jumps or a funnel and its gradient for NaN, or give a start "
+        "with lc.start_at."
     ),
     ridge="look for terms that the data cannot tell apart, or for a jump in the density.",
 )

@@ -11,6 +11,7 @@ from numpyro import sample
 import numpyro_lincon as lc
 from numpyro_lincon._fit.batch.targets import usual_target
 from numpyro_lincon._inference.coordinates import TracedModel
+from tests.fit.centred_laws import CENTRED_LAWS
 from tests.fit.single.test_posteriors import EFFECT, ERROR
 from tests.helpers import KEY
 
@@ -69,7 +70,7 @@ def test_a_low_bfmi_is_not_converged_and_an_unknown_one_is_passed_over():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* did not converge within their budget")
-@pytest.mark.parametrize("law", [dist.Laplace, lambda *x: dist.StudentT(200, *x)])
+@pytest.mark.parametrize("law", CENTRED_LAWS)
 def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
     def model(error):
         mu, tau = sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfCauchy(5))

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import numpyro_lincon as lc
+from tests.fit.centred_laws import CENTRED_LAWS
 from tests.fit.single.test_fit import run
 from tests.helpers import assert_mean
 
@@ -36,9 +37,9 @@ def test_centred_eight_schools_keeps_its_lower_tail_on_every_key():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", [dist.Laplace, lambda *x: dist.StudentT(200, *x)])
+@pytest.mark.parametrize("law", CENTRED_LAWS)
 def test_a_funnel_that_stays_is_never_passed_without_its_neck(law):
-    """These laws are no part of the block, and under their tails a trajectory seldom diverges."""
+    """Under these laws' tails a trajectory seldom diverges."""
     for key in range(4):
         with pytest.warns(UserWarning, match="funnel"):
             assert not run(schools, law, key=key).converged
