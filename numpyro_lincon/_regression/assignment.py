@@ -14,12 +14,7 @@ from numpyro.distributions import Distribution
 
 from .._base.input import listing
 from .._priors import check_prior, declaration_of, ridge
-from .design import (
-    Term,
-    centre,
-    label_of,
-    resolved_centrings,
-)
+from .design import Term, centre, label_of, resolved_centrings
 from .right_side import Bracket, RightSide
 from .terms import (
     PER_SD,

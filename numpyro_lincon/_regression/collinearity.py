@@ -11,16 +11,9 @@ from jax import Array
 from numpyro import handlers
 
 from .._base.input import listing
-from .design import (
-    Design,
-    Term,
-    centre,
-)
+from .design import Design, Term, centre
 from .predictor import LinearPredictor
-from .terms import (
-    CHUNK,
-    PER_SD,
-)
+from .terms import CHUNK, PER_SD
 
 MOST_COEFFICIENTS, MOST_WORK = 600, 5e9
 """The largest terms are left out of the check until it takes well under a second."""

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.input import check_choice
-from .families import (
-    Response,
-)
+from .families import Response
 from .formula import (
     CompleteRows,
     Expression,
@@ -23,9 +21,7 @@ from .formula import (
     read_rows,
 )
 from .right_side import RightSide
-from .terms import (
-    CALLS,
-)
+from .terms import CALLS
 
 WHOLE = 1e-6
 """A weight this near to a whole number is a count that was rounded on its way."""

@@ -14,10 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Draws, Numeric
-from .families import (
-    Family,
-    Response,
-)
+from .families import Family, Response
 
 STEP = 2.0**-7
 """The step of the differences. A power of two is added to a large number without rounding."""

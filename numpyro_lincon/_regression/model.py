@@ -22,27 +22,14 @@ from .._base.types import Draws, Numeric
 from .._priors.distributions import with_exact_draws
 from .._priors.handlers import describe_site, given_value, stack, total_density_only
 from .collinearity import warn_of_collinearity
-from .design import (
-    Resolved,
-)
-from .families import (
-    MergedRows,
-    Response,
-)
+from .design import Resolved
+from .families import MergedRows, Response
 from .fitted_rows import read_fitted_rows
-from .formula import (
-    Column,
-    CompleteRows,
-    Formula,
-    normalized,
-    read_formula,
-)
+from .formula import Column, CompleteRows, Formula, normalized, read_formula
 from .printing import as_html, as_text
 from .recording import record, record_spreads
 from .specification import Specification
-from .terms import (
-    CALLS,
-)
+from .terms import CALLS
 from .variance_components import warn_of_confounded_groups
 
 FORMAT = 2

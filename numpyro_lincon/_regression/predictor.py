@@ -27,16 +27,9 @@ from .design import (
     read_restrictions,
     times,
 )
-from .families import (
-    PredictorScale,
-)
+from .families import PredictorScale
 from .right_side import RightSide
-from .terms import (
-    SITE,
-    Coefficients,
-    PriorContext,
-    TermPrior,
-)
+from .terms import SITE, Coefficients, PriorContext, TermPrior
 
 
 class LinearPredictor:

@@ -5,15 +5,10 @@ from __future__ import annotations
 import html
 from collections.abc import Iterator
 
-from .design import (
-    Term,
-)
+from .design import Term
 from .predictor import LinearPredictor
 from .specification import Specification
-from .terms import (
-    PrintedLine,
-    shown,
-)
+from .terms import PrintedLine, shown
 
 HEADER = PrintedLine(term="term", shape="shape", constraint="constraint", prior="prior")
 

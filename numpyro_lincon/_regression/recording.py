@@ -16,14 +16,9 @@ from numpyro.distributions import Distribution
 from .._base.input import Axis
 from .._base.types import Draws, Numeric, Shape
 from .._priors.handlers import describe_site, given_value, stack
-from .design import (
-    Design,
-)
+from .design import Design
 from .predictor import LinearPredictor
-from .terms import (
-    Coefficients,
-    GroupEffects,
-)
+from .terms import Coefficients, GroupEffects
 
 ROUNDING = 1e-5
 """A held value this near to the computed one is the same draw, as it was stored."""

@@ -39,11 +39,7 @@ from .formula import (
     read_rows,
 )
 from .prior_names import match_priors
-from .terms import (
-    CALLS,
-    PER_SD,
-    SplineBasis,
-)
+from .terms import CALLS, PER_SD, SplineBasis
 
 
 class Bracket(NamedTuple):

@@ -12,30 +12,13 @@ import numpy as np
 from .._base.input import Axis, listing
 from .._base.types import Draws, Numeric, Shape
 from .assignment import scale_prior_named
-from .design import (
-    Resolved,
-    as_site,
-    flattened,
-    site_axes,
-)
-from .families import (
-    PredictorScale,
-    Response,
-    count_columns,
-    find_family,
-)
+from .design import Resolved, as_site, flattened, site_axes
+from .families import PredictorScale, Response, count_columns, find_family
 from .fitted_rows import read_weights, rows_with_coefficients
-from .formula import (
-    Column,
-    CompleteRows,
-    Formula,
-    read_rows,
-)
+from .formula import Column, CompleteRows, Formula, read_rows
 from .predictor import LinearPredictor
 from .right_side import RightSide, refuse_repeated_sites
-from .terms import (
-    Coefficients,
-)
+from .terms import Coefficients
 from .widening import Widener
 
 Recorder: TypeAlias = Callable[[str, Numeric, list[Axis]], Numeric | None]

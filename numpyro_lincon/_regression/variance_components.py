@@ -16,13 +16,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .design import (
-    Design,
-)
+from .design import Design
 from .predictor import LinearPredictor
-from .terms import (
-    GroupEffects,
-)
+from .terms import GroupEffects
 
 NUM_PROBES = 3
 

@@ -17,22 +17,11 @@ import numpy as np
 import scipy.linalg
 from numpyro.distributions import Distribution
 
-from .design import (
-    Design,
-    Term,
-)
-from .families import (
-    Family,
-    PredictorScale,
-    Response,
-)
+from .design import Design, Term
+from .families import Family, PredictorScale, Response
 from .likelihood_maximum import LikelihoodSurface, Maximum, inverse_of
 from .right_side import RightSide
-from .terms import (
-    Pool,
-    PriorContext,
-    WeakRidge,
-)
+from .terms import Pool, PriorContext, WeakRidge
 
 TOO_FAR, NEAR_ENOUGH = 0.45, 0.3
 """In standard errors, the pull that starts the widening and the one that ends it."""

@@ -12,13 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._base.threads import core_count, results_of, tracing
-from ..._base.tracing import (
-    Staged,
-    compile_in,
-    compile_with,
-    in_this_context,
-    tuning_options,
-)
+from ..._base.tracing import Staged, compile_in, compile_with, in_this_context, tuning_options
 from ..._base.types import PyTree
 from .processes import gather
 

@@ -13,13 +13,7 @@ from jax import Array
 from ..._base.input import listing
 from ..._base.tracing import Evaluation
 from ..._inference.coordinates import Target
-from ..._inference.sampling import (
-    MAX_TREE_DEPTH,
-    Driver,
-    Record,
-    Update,
-    warm_up_windows,
-)
+from ..._inference.sampling import MAX_TREE_DEPTH, Driver, Record, Update, warm_up_windows
 from .precision import Precision
 from .progress import Progress
 

@@ -10,9 +10,7 @@ import numpy as np
 
 from ..._base.input import listing
 from ..._priors import horseshoe
-from ..design import (
-    Covariate,
-)
+from ..design import Covariate
 from ..formula import Atom, CompleteRows, any_by_row
 
 

@@ -16,11 +16,7 @@ from ..._base.input import Axis, listing
 from ..._base.types import Draws, Numeric
 from ..._priors import declaration_of
 from ..._priors.designs import Graph
-from ..design import (
-    Term,
-    joint_constraint,
-    times,
-)
+from ..design import Term, joint_constraint, times
 from ..formula import Categorical
 from .protocol import PrintedLine, PriorContext, shown
 from .site import OwnSite, options_from_data

@@ -20,12 +20,7 @@ from numpyro.distributions import Distribution
 from ..._base.input import Axis
 from ..._base.types import Draws, Numeric
 from ..._priors.handlers import unwrap
-from ..design import (
-    Centring,
-    Resolved,
-    Restriction,
-    Term,
-)
+from ..design import Centring, Resolved, Restriction, Term
 from ..families import PredictorScale
 
 Coefficients: TypeAlias = dict[Term, Numeric]

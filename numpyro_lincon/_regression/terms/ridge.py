@@ -14,16 +14,7 @@ import scipy.linalg
 
 from ..._base.types import Draws, Numeric
 from ..._priors import ridge
-from ..design import (
-    Design,
-    Term,
-    by_category,
-    cut,
-    free_shape,
-    sample_normals,
-    stacked,
-    times,
-)
+from ..design import Design, Term, by_category, cut, free_shape, sample_normals, stacked, times
 from .groups import GroupEffects
 from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge
 from .site import OwnSite

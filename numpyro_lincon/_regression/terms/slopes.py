@@ -14,11 +14,7 @@ from numpyro.distributions.transforms import AffineTransform
 from ..._base.input import Axis, listing
 from ..._base.types import Draws, Numeric
 from ..._priors import declaration_of
-from ..design import (
-    Term,
-    coefficient_labels,
-    joint_constraint,
-)
+from ..design import Term, coefficient_labels, joint_constraint
 from .protocol import PriorContext
 from .site import OwnSite, options_from_data
 

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design import (
-    Covariate,
-    WalkBasis,
-)
+from ..design import Covariate, WalkBasis
 
 
 class SplineBasis(Covariate):
