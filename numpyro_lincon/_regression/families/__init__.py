@@ -1,9 +1,10 @@
 """The families, each in one file behind the protocol of family.py."""
 
-from ..formula import nearest
+from ..formula import Atom, nearest
+from .additions import read_response, response_in
 from .binomial import Binomial
 from .categorical import Multinomial
-from .family import Family, PredictorScale, scale_prior
+from .family import BaseFamily, Family, Parameter, PredictorScale, scale_prior
 from .gamma import Gamma
 from .gaussian import Normal
 from .links import IDENTITY
@@ -14,7 +15,7 @@ from .poisson import Poisson
 from .responses import Response, count_columns
 from .student_t import StudentT
 
-FAMILIES: dict[str, type[Family]] = {
+FAMILIES: dict[str, type[BaseFamily]] = {
     "gaussian": Normal,
     "student_t": StudentT,
     "binomial": Binomial,
@@ -29,10 +30,12 @@ _OTHER_NAMES = {"normal": "gaussian", "bernoulli": "binomial", "logistic": "bino
 _OTHER_NAMES |= {"multinomial": "categorical", "cumulative": "ordinal", "t": "student_t"}
 
 
-def find_family(name: object) -> Family:
-    """The family of this name."""
+def find_family(name: object, link: str | None = None, response: Atom | None = None) -> BaseFamily:
+    """The family of this name, with a link and with what the `response` has after its `|`."""
+    if response and response.keywords:
+        raise ValueError("se() and cens() are not built yet.")
     if isinstance(name, str) and name in FAMILIES:
-        return FAMILIES[name](name)
+        return FAMILIES[name](name, link)
     hint = (
         nearest(_OTHER_NAMES.get(name.casefold(), name), FAMILIES) if isinstance(name, str) else ""
     )

@@ -15,13 +15,13 @@ from ..._base.input import listing
 from ..._base.types import Draws, Numeric
 from ..formula import Atom, CompleteRows, levels_of
 from .categorical import has_many_trials, near_shares
-from .family import Family
+from .family import BaseFamily
 from .links import LOGIT
 from .merged import MergedRows
 from .responses import Response, count_columns, single_column
 
 
-class Binomial(Family):
+class Binomial(BaseFamily):
     """Booleans, 0 and 1, two labels, or `cbind(successes, failures)`."""
 
     link = LOGIT

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
+from ..._base.arrays import is_concrete
 from ..._base.input import Axis
 from ..._base.types import Draws, Numeric, Shape
 from ..._priors.handlers import sample_helper
@@ -21,6 +23,7 @@ from ..formula import Atom, CompleteRows
 from .links import IDENTITY, LOG, Link
 from .merged import MergedRows
 from .responses import Response, read_numbers
+from .supports import Support
 
 WIDTH_ON_LINK = 2.5
 """The sd of the weak ridge, for a column with unit sd. It keeps a separated logit finite."""
@@ -37,12 +40,14 @@ class PredictorScale(NamedTuple):
         spread: the response's sd, or 1 on the scale of a link.
         width: the sd of a weak prior, in units of `spread`.
         noise: the site that holds the residual sd, if there is one.
+        response_sd: that of a response whose noise is in other units than the linear predictor.
     """
 
     location: float
     spread: float
     width: float
     noise: str | None = None
+    response_sd: float | None = None
 
 
 def scale_prior(size: Numeric) -> Distribution:
@@ -54,11 +59,12 @@ class Parameter(NamedTuple):
     """One of a family's parameters.
 
     Attributes:
-        typical: its usual size, given the response and the spread of the linear predictor.
+        typical: its usual size, given the response and its spread.
         prior: its default prior, given that size.
         link: takes it to the real line.
         is_helper: whether the family reports it in another form, so that it takes no user's prior.
         grows_with_effects: whether large effects make it large, so that its prior widens with them.
+        spread: a large change in it, on the scale of its link.
     """
 
     typical: Callable[[Response, float], Numeric]
@@ -66,31 +72,62 @@ class Parameter(NamedTuple):
     link: Link = LOG
     is_helper: bool = False
     grows_with_effects: bool = False
+    spread: float = 1.0
 
 
-class Family(ABC):
+class BaseFamily(ABC):
     """The law of a response, given a linear predictor `eta` and the family's parameters.
 
-    A new family needs a `link`, its `parameters`, `law` and `log_likelihood`.
+    A new family needs a `link`, its `parameters`, `law` and `log_likelihood`. A parameter may
+    differ by row, so each one broadcasts against `eta`. Only `total` takes them as single numbers.
 
     Attributes:
+        link: the default, or on an instance the one that was chosen.
+        other_links: those that may be chosen instead.
+        support: the numbers that a response may take, if not all.
+        is_continuous: whether the response has a density, and so may be censored.
+        mean_is_inverse_link: False for a family that has a `mean` of its own.
         noise: the parameter that is the residual sd, in the units of the linear predictor.
         sums_offsets: whether `total` can merge rows although their offsets differ.
         replaces_intercept: the site that is reported in the place of the intercept, if any.
     """
 
     link: Link
-    parameters: ClassVar[Mapping[str, Parameter]] = {}
-    noise: ClassVar[str | None] = None
-    sums_offsets: ClassVar[bool] = True
+    other_links: tuple[Link, ...] = ()
+    parameters: Mapping[str, Parameter] = MappingProxyType({})
+    support: Support | None = None
+    is_continuous: bool = False
+    mean_is_inverse_link: bool = True
+    noise: str | None = None
+    sums_offsets: bool = True
     replaces_intercept: ClassVar[str | None] = None
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, link: str | None = None) -> None:
         self.name = name
+        links = {x.name.split()[-1]: x for x in (self.link, *self.other_links)}
+        if link is not None and not (isinstance(link, str) and link in links):
+            raise ValueError(
+                f'`link` is {link!r:.60}, which family="{name}" lacks. Leave it out, or pass '
+                f"{' or '.join(map(repr, links))}."
+            )
+        self.link = links[link] if link else self.link
 
     def read(self, atom: Atom, rows: CompleteRows) -> Response:
         """Read the response from the rows, and refuse one that does not suit."""
-        return read_numbers(atom, rows, self.name)
+        response = read_numbers(atom, rows, self.name)
+        self.check_support(f"The response {atom.label!r}", response.values, rows.positions)
+        return response
+
+    def check_support(self, what: str, values: Numeric, positions: np.ndarray | None) -> None:
+        """Refuse values that this family cannot give. `positions` are those of their rows."""
+        if self.support and is_concrete(values):
+            self.support.check(what, np.asarray(values), positions, self.name)
+
+    def replaced(self, response: Response, y: Any, count: int) -> Response:
+        """The response of `count` rows, with the values that were passed as `y`."""
+        response = response.replaced(y, count)
+        self.check_support("`y`", response.values, None)
+        return response
 
     @abstractmethod
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
@@ -109,9 +146,21 @@ class Family(ABC):
         A family may leave out the terms that no parameter enters. It should keep the rest small
         near a good fit, or float32 loses the differences between sums over many rows.
         """
-        law = self.law(jnp.asarray(rows.by_row(eta) + rows.known), parameters, rows.response)
-        each = law.log_prob(rows.response.values)
-        numpyro.factor(rows.response.label, (rows.weights * each).sum())
+        self.total_by_row(eta, parameters, rows)
+
+    def total_by_row(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
+        """The same as `total`, where a parameter may have an entry for each row."""
+        response, eta = self.shifted(rows, eta)
+        each = self.law(eta, parameters, response).log_prob(response.values)
+        numpyro.factor(response.label, (rows.weights * each).sum())
+
+    def shifted(self, rows: MergedRows, eta: Numeric) -> tuple[Response, Array]:
+        """The response and each row's linear predictor, both less whatever keeps their digits."""
+        return rows.response, jnp.asarray(rows.by_row(eta) + rows.known)
+
+    def can_draw(self, response: Response) -> bool:
+        """Whether these rows say all that `law` needs. Their mean needs less."""
+        return True
 
     def mean(self, eta: Numeric, parameters: Draws) -> Numeric:
         """The mean of one trial. Any categories are the last axis, and the rows come before it."""
@@ -142,6 +191,17 @@ class Family(ABC):
             )
         return PredictorScale(location, spread, width=WIDTH_IN_SDS, noise=self.noise)
 
+    def typical_sizes(self, response: Response, scale: PredictorScale) -> dict[str, Numeric]:
+        """The usual size of each parameter, from which its default prior is set."""
+        spread = scale.response_sd or scale.spread
+        return {name: x.typical(response, spread) for name, x in self.parameters.items()}
+
+    def scale_of(self, name: str, response: Response, scale: PredictorScale) -> PredictorScale:
+        """The size of a parameter's own linear predictor, given that of the response's."""
+        parameter, typical = self.parameters[name], self.typical_sizes(response, scale)[name]
+        location = float(parameter.link.forward(typical))
+        return PredictorScale(location=location, spread=parameter.spread, width=WIDTH_ON_LINK)
+
     def sample(self, priors: Mapping[str, Distribution]) -> Draws:
         """Sample the family's own sites."""
         values = {}
@@ -167,3 +227,6 @@ class Family(ABC):
     ) -> tuple[str, str, str]:
         """The shape, constraint and prior of that site as they are printed."""
         return "", "", prior
+
+
+Family = BaseFamily

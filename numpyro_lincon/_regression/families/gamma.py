@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from types import MappingProxyType
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,35 +13,31 @@ from numpyro.distributions import Distribution
 
 from ..._base.arrays import array_module
 from ..._base.types import Draws, Numeric
-from ..formula import Atom, CompleteRows
-from .family import Family, Parameter
-from .links import LOG, special_functions
+from .family import BaseFamily, Parameter
+from .links import LOG
 from .merged import MergedRows
 from .responses import Response
+from .special import special_functions
+from .supports import POSITIVE
 
 LARGE_SHAPE = 20.0
 """From here on, three terms of Stirling's series are right to 1e-12."""
 
 
-class Gamma(Family):
+class Gamma(BaseFamily):
     """A positive response with the variance mean^2 / `shape`."""
 
     link = LOG
-    parameters: ClassVar = {
-        "shape": Parameter(
-            typical=lambda *_: np.exp(2), prior=lambda median: dist.LogNormal(np.log(median), 3.0)
-        )
-    }
-
-    def read(self, atom: Atom, rows: CompleteRows) -> Response:
-        response = super().read(atom, rows)
-        if (is_bad := response.values <= 0).any():
-            raise ValueError(
-                f"The response {atom.label!r} is zero or negative in {rows.count(is_bad)}, but "
-                'family="gamma" needs numbers above zero. Use family="negative_binomial" for '
-                'counts, or family="gaussian".'
+    support = POSITIVE
+    is_continuous = True
+    parameters = MappingProxyType(
+        {
+            "shape": Parameter(
+                typical=lambda *_: np.exp(2),
+                prior=lambda median: dist.LogNormal(np.log(median), 3.0),
             )
-        return response
+        }
+    )
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
         shape = parameters["shape"]

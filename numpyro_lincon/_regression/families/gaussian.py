@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from types import MappingProxyType
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ..._base.types import Draws, Numeric
-from .family import Family, Parameter
+from .family import BaseFamily, Parameter
 from .links import IDENTITY
 from .merged import MergedRows
 from .responses import Response
@@ -20,11 +20,12 @@ from .responses import Response
 SIGMA = Parameter(typical=lambda response, spread: spread)
 
 
-class Normal(Family):
+class Normal(BaseFamily):
     """A normal response with the sd `sigma`."""
 
     link = IDENTITY
-    parameters: ClassVar = {"sigma": SIGMA}
+    is_continuous = True
+    parameters = MappingProxyType({"sigma": SIGMA})
     noise = "sigma"
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 import scipy.special
 
 from ..._base.arrays import array_module
 from ..._base.types import Numeric
+from .special import bounded_exp, log_gumbel_cdf, log_normal_cdf, special_functions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,18 +40,56 @@ class LogLink(Link):
         return float(np.log(mean) - scipy.special.logsumexp(offset, b=weights / weights.sum()))
 
 
-def special_functions(x: Numeric) -> Any:
-    """SciPy's special functions for a NumPy array, and JAX's for one of its own."""
-    return scipy.special if array_module(x) is np else jax.scipy.special
+@dataclass(frozen=True, kw_only=True)
+class ProbabilityLink(Link):
+    """A link whose inverse is a distribution function F. Its logs are right far into both tails.
+
+    Attributes:
+        log_below, log_above: log F and log(1 - F), in NumPy or JAX.
+    """
+
+    log_below: Callable[[Numeric], Numeric]
+    log_above: Callable[[Numeric], Numeric]
+
+    def log_odds(self, eta: Numeric) -> Numeric:
+        """The linear predictor that gives the same probability under the logit."""
+        return self.log_below(eta) - self.log_above(eta)
+
+
+class LogitLink(ProbabilityLink):
+    """The logit, whose linear predictor is the log odds."""
+
+    def log_odds(self, eta: Numeric) -> Numeric:
+        return eta
 
 
 IDENTITY = Link(name="identity", forward=lambda x: x, inverse=lambda x: x, words="mean")
 LOG = LogLink(
     name="log", forward=np.log, inverse=lambda x: array_module(x).exp(x), words="log of the mean"
 )
-LOGIT = Link(
+LOGIT = LogitLink(
     name="logit",
     forward=scipy.special.logit,
     inverse=lambda x: special_functions(x).expit(x),
     words="log odds of",
+    log_below=lambda x: -array_module(x).logaddexp(0, -x),
+    log_above=lambda x: -array_module(x).logaddexp(0, x),
 )
+PROBIT = ProbabilityLink(
+    name="probit",
+    forward=scipy.special.ndtri,
+    inverse=lambda x: special_functions(x).ndtr(x),
+    words="probit of",
+    log_below=log_normal_cdf,
+    log_above=lambda x: log_normal_cdf(-x),
+)
+CLOGLOG = ProbabilityLink(
+    name="cloglog",
+    forward=lambda p: np.log(-np.log1p(-p)),
+    inverse=lambda x: -array_module(x).expm1(-bounded_exp(x)),
+    words="complementary log-log of",
+    log_below=log_gumbel_cdf,
+    log_above=lambda x: -bounded_exp(x),
+)
+
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}

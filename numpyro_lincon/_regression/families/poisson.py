@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from ..._base.arrays import array_module
 from ..._base.types import Draws, Numeric
 from ..formula import Atom, CompleteRows
-from .family import Family
+from .family import BaseFamily
 from .links import LOG
 from .merged import MergedRows
 from .responses import Response, read_counts
@@ -23,7 +23,7 @@ def rate_of(eta: Array) -> Array:
     return jnp.maximum(jnp.exp(eta), jnp.finfo(eta.dtype).tiny)
 
 
-class Counts(Family):
+class Counts(BaseFamily):
     """A family of counts with the log link."""
 
     link = LOG

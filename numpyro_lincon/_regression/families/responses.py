@@ -30,6 +30,8 @@ class Response(NamedTuple):
         values: labels are held as their positions in `levels`, unless they are integers.
         trials: each row's total, if the response came from `cbind`.
         levels: the categories. For successes that came as labels, failure and then success.
+        se: each row's known standard error.
+        censoring: -1 where the response is at most its value, 1 where at least, and otherwise 0.
     """
 
     label: str
@@ -37,6 +39,14 @@ class Response(NamedTuple):
     values: Numeric
     trials: Numeric = None
     levels: Levels | None = None
+    se: Numeric = None
+    censoring: Numeric = None
+
+    @property
+    def by_row(self) -> dict[str, Numeric]:
+        """The fields that it has with an entry for each row."""
+        fields = {name: getattr(self, name) for name in ("values", "trials", "se", "censoring")}
+        return {name: x for name, x in fields.items() if x is not None}
 
     @property
     def is_categorical(self) -> bool:
@@ -60,8 +70,7 @@ class Response(NamedTuple):
 
     def take(self, rows: np.ndarray) -> Response:
         """The response in some of the rows."""
-        trials = None if self.trials is None else self.trials[rows]
-        return self._replace(values=self.values[rows], trials=trials)
+        return self._replace(**{name: x[rows] for name, x in self.by_row.items()})
 
     def replaced(self, y: Any, count: int) -> Response:
         """The same kind of response, with the values that were passed as `y`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from types import MappingProxyType
 
 import numpy as np
 import numpyro
@@ -12,21 +12,24 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ..._base.types import Draws, Numeric
-from .family import Family, Parameter
+from .family import BaseFamily, Parameter
 from .gaussian import SIGMA
 from .links import IDENTITY
 from .merged import MergedRows
 from .responses import Response
 
 
-class StudentT(Family):
+class StudentT(BaseFamily):
     """A Student-t response with the scale `sigma` and `df` degrees of freedom."""
 
     link = IDENTITY
-    parameters: ClassVar = {
-        "sigma": SIGMA,
-        "df": Parameter(typical=lambda *_: 20.0, prior=lambda mean: dist.Gamma(2.0, 2 / mean)),
-    }
+    is_continuous = True
+    parameters = MappingProxyType(
+        {
+            "sigma": SIGMA,
+            "df": Parameter(typical=lambda *_: 20.0, prior=lambda mean: dist.Gamma(2.0, 2 / mean)),
+        }
+    )
     noise = "sigma"
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:

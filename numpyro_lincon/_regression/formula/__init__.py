@@ -13,7 +13,7 @@ from .frame import (
     read_column,
     read_rows,
 )
-from .parser import read_formula
+from .parser import read_formula, read_right_side
 from .parts import Atom, Formula, GroupTerm, Product
 from .splines import Spline
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written

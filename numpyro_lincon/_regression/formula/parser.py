@@ -9,24 +9,19 @@ from __future__ import annotations
 import fnmatch
 from collections import Counter
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from ..._base.input import listing, normalized
-from . import released
+from . import lacking, released
+from .additions import split_additions
 from .expression import Expression, read_expression, read_literal
 from .frame import without_padding
 from .operators import OPERATORS, Piece, expand
 from .parts import Atom, Formula, GroupTerm, Product
-from .tokens import Token, closing, error_at, split, syntax_error, tokenize, written
+from .tokens import Token, call_in, closing, error_at, split, syntax_error, tokenize, written
 
 _FACTOR_CALLS = ("C", "factor", "as.factor")
-
-_ADDITIONS = {
-    "trials": "Write cbind(successes, failures).",
-    "weights": "If they say how many times each row occurred, name their column in `weights`.",
-    "se": "For known standard errors write the model by hand, with dist.Normal(mean, se).",
-}
-"""What takes the place of brms's additions to a response, as in `y | trials(n)`."""
 
 
 def read_formula(
@@ -45,48 +40,35 @@ def read_formula(
         calls: the names of the calls that make a kind of term, such as "composition".
         as_released: whether to read it as a pickle of format 1 means it.
     """
-    if not isinstance(text, str):
-        raise TypeError(
-            f"`formula` must be text, but got a {type(text).__name__}. "
-            'Write Regression("y ~ x", data).'
-        )
-    text = normalized(text)
     reader = _FormulaReader(names, weights, calls, as_released)
-    sides, tildes = split(tokenize(text, reader.names), "~")
-    if len(tildes) != 1:
-        position = tildes[1].start if tildes else 0
-        raise syntax_error(text, position, "a formula has exactly one '~'. Write \"y ~ x\".")
-    if not all(sides):
-        side = "right" if sides[0] else "left"
+    left, tilde, right = reader.sides(text, "y ~ x")
+    if not left:
+        raise error_at(tilde, "there is nothing to the left of '~'. Write \"y ~ x\".")
+    return reader.formula(reader.response(left), right)
+
+
+def read_right_side(
+    text: str,
+    names: Sequence[str],
+    weights: str | None = None,
+    calls: Collection[str] = ("composition",),
+    response: Atom | None = None,
+) -> Formula:
+    """A formula with no response of its own, whose `response.label` is what stands on the left.
+
+    Beside a model's `response` that is a parameter's name, as in "sigma ~ x". Without one it is
+    nothing, as in "~ x". The other arguments are those of `read_formula`.
+    """
+    reader = _FormulaReader(names, weights, calls, as_released=False)
+    left, tilde, right = reader.sides(text, "sigma ~ x" if response else "~ x")
+    if response is None and left:
+        raise error_at(left[0], "a right side alone has nothing before '~'. Write \"~ x\".")
+    if response and (len(left) != 1 or left[0].kind not in ("word", "quoted")):
         raise error_at(
-            tildes[0], f'there is nothing to the {side} of \'~\'. Write "y ~ x" or "y ~ 1".'
+            tilde, 'each formula after the first names one parameter. Write "sigma ~ x".'
         )
-    response = reader.response(sides[0])
-    formula = Formula(response, [], [], [])
-    for product in reader.expand(sides[1], intercept=True):
-        special = [x for x in product if not isinstance(x, Atom) or x.kind == "offset"]
-        if special and len(product) > 1:
-            raise error_at(
-                reader.place_of(special[0]),
-                "an offset or a group term cannot be part of an interaction. Add it with '+'.",
-            )
-        if not special:
-            formula.terms.append(tuple(x for x in product if isinstance(x, Atom)))
-        elif isinstance(special[0], Atom):
-            formula.offsets.append(special[0])
-        else:
-            formula.groups.extend(special[0])
-    _check_response_is_apart(formula)
-    return formula
-
-
-def _check_response_is_apart(formula: Formula) -> None:
-    response = formula.response
-    for atom in formula.atoms:
-        if atom.parts == response.parts:
-            raise ValueError(
-                f"{response.label!r} is the response, and also a predictor. Remove it after '~'."
-            )
+    reader.observed = response
+    return reader.formula(Atom("name", (), label=left[0].text if left else ""), right)
 
 
 _Lifted: TypeAlias = Atom | list[GroupTerm]
@@ -97,6 +79,7 @@ class _FormulaReader:
 
     Attributes:
         names: each way to name a column, with the name by which it is read.
+        observed: the model's response, which is no predictor.
     """
 
     def __init__(
@@ -109,26 +92,84 @@ class _FormulaReader:
         for name in () if as_released else names:
             if (bare := without_padding(name)) and counts[bare] == 1:
                 self.names[name] = self.names[bare] = bare
-        self._taken = {self.names.get(weights or "")}
+        self._weights = self.names.get(weights or "")
+        self.observed: Atom | None = None
         self._lifted: list[_Lifted] = []
         self._places: list[Token] = []
         self._index: dict[Atom, int] = {}
 
-    def place_of(self, lifted: _Lifted) -> Token:
-        return self._places[self._lifted.index(lifted)]
+    @property
+    def _taken(self) -> set[str | None]:
+        """The columns that a `.` or a pattern leaves out."""
+        return {self._weights, *(self.observed.columns if self.observed else ())}
 
-    def response(self, tokens: list[Token]) -> Atom:
-        if bars := split(tokens, "|")[1]:
-            addition = "".join(x.text for x in tokens[tokens.index(bars[0]) + 1 :][:1])
-            advice = _ADDITIONS.get(addition, "Put a condition in I(), or write the model by hand.")
-            raise error_at(bars[0], f"a response takes no '|'. {advice}")
+    def sides(self, text: str, example: str) -> tuple[list[Token], Token, list[Token]]:
+        """What stands before the tilde, the tilde, and what stands after it."""
+        if not isinstance(text, str):
+            raise TypeError(
+                f'`formula` must be text, but got a {type(text).__name__}. Write "{example}".'
+            )
+        text = normalized(text)
+        sides, tildes = split(tokenize(text, self.names), "~")
+        if len(tildes) != 1:
+            position = tildes[1].start if tildes else 0
+            raise syntax_error(
+                text, position, f"a formula has exactly one '~'. Write \"{example}\"."
+            )
+        if not sides[1]:
+            problem = f"there is nothing to the right of '~'. Write \"{example}\", or 1 for x."
+            raise error_at(tildes[0], problem)
+        return sides[0], tildes[0], sides[1]
+
+    def formula(self, left: Atom, right: list[Token]) -> Formula:
+        formula = Formula(left, [], [], [])
+        for product in self.expand(right, intercept=True):
+            special = [x for x in product if not isinstance(x, Atom) or x.kind == "offset"]
+            if special and len(product) > 1:
+                raise error_at(
+                    self._places[self._lifted.index(special[0])],
+                    "an offset or a group term cannot be part of an interaction. Add it with '+'.",
+                )
+            if not special:
+                formula.terms.append(tuple(x for x in product if isinstance(x, Atom)))
+            elif isinstance(special[0], Atom):
+                formula.offsets.append(special[0])
+            else:
+                formula.groups.extend(special[0])
+        if self.observed and any(x.bare.parts == self.observed.bare.parts for x in formula.atoms):
+            raise ValueError(
+                f"{self.observed.label!r} is the response, and also a predictor. Remove it after "
+                "'~'."
+            )
+        return formula
+
+    def response(self, left: list[Token]) -> Atom:
+        """The response, with its additions as named parts and options."""
+        tokens, added = split_additions(left)
         atom = self._atom(tokens)
         if atom.kind in ("offset", *self._calls):
             raise error_at(
                 tokens[0], f"{atom.kind}() cannot be the response. Move it to the right."
             )
-        self._taken.update(atom.columns)
-        return atom
+        if trials := added.pop("trials", None):
+            atom = self._with_trials(atom, tokens, trials)
+        if sigma := added.pop("sigma", None):
+            value = self._literal("sigma", sigma)
+            if not isinstance(value, bool):
+                raise error_at(sigma[0], "sigma is True or False. Write se(s, sigma=True).")
+            atom = replace(atom, options=(*atom.options, ("sigma", value)))
+        parts = (*atom.parts, *map(self._expression, added.values()))
+        self.observed = replace(atom, parts=parts, keywords=tuple(added))
+        return self.observed
+
+    def _with_trials(self, atom: Atom, tokens: list[Token], trials: list[Token]) -> Atom:
+        """`k | trials(n)` is `cbind(k, n - k)` under the label k."""
+        if atom.kind != "plain":
+            raise error_at(trials[0], f"{atom.label} gives its own trials. Remove trials().")
+        first, second, minus = written(trials), written(tokens), tokenize("()-()")
+        failures = self._expression([minus[0], *trials, *minus[1:4], *tokens, minus[4]])
+        parts = (*atom.parts, replace(failures, label=f"{first} - {second}"))
+        return Atom("cbind", parts, options=(("trials", first),), label=atom.label)
 
     def expand(self, tokens: list[Token], intercept: bool) -> list[tuple[_Lifted, ...]]:
         """The terms of one side. `intercept` says whether one is implied."""
@@ -222,7 +263,7 @@ class _FormulaReader:
         return [self._lift(atom, first)]
 
     def _all_others(self, dot: Token, side: list[Token]) -> list[Piece]:
-        taken = set(self._taken)
+        taken = self._taken
         for position, token in enumerate(side[:-1]):
             if token.text in self._calls and side[position + 1].is_symbol("("):
                 taken.update(self._atom(side[position : closing(side, position + 1) + 1]).columns)
@@ -277,11 +318,11 @@ class _FormulaReader:
 
     def _atom(self, tokens: list[Token]) -> Atom:
         first, label = tokens[0], written(tokens)
-        is_call = len(tokens) > 2 and first.kind == "word" and tokens[1].is_symbol("(")
-        name = first.text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
+        name, _, arguments = call_in(tokens) or ("", first, [])
+        if name in lacking.TERMS:
+            raise error_at(first, f"we lack {name}(). {lacking.TERMS[name]}")
         if name not in (*_FACTOR_CALLS, "offset", "cbind", *self._calls):
             return Atom("plain", (self._expression(tokens),), label=label)
-        arguments = split(tokens[2:-1], ",")[0]
         if not all(arguments):
             raise error_at(first, f"{name}() has an empty argument. Name a column there.")
         if name in self._calls:
@@ -297,9 +338,16 @@ class _FormulaReader:
         """A call that makes a kind of term, which checks its own parts and options."""
         parts: list[Expression] = []
         options: dict[str, Any] = {}
+        named: dict[str, Expression] = {}
         for argument in arguments:
             if any(token.is_symbol("=") for token in argument[1:2]):
-                options[argument[0].text] = self._literal(argument)
+                name, value = argument[0].text, argument[2:]
+                if name in options or (name == "by" and named) or not value:
+                    raise error_at(argument[0], f"{name} needs one value. Correct the call.")
+                if name == "by":
+                    named |= self._by(value)
+                else:
+                    options[name] = self._literal(name, value)
             elif len(argument) == 1 and argument[0].kind == "string":
                 parts += (
                     Expression.of_column(name, self._as_released)
@@ -309,17 +357,27 @@ class _FormulaReader:
                 parts.append(self._expression(argument))
         return Atom(
             kind=call.text,
-            parts=tuple(dict.fromkeys(parts)),
+            parts=(*dict.fromkeys(parts), *named.values()),
             options=tuple(sorted(options.items())),
             label=label,
+            keywords=tuple(named),
         )
 
-    def _literal(self, argument: list[Token]) -> Any:
+    def _by(self, tokens: list[Token]) -> dict[str, Expression]:
+        """The part after `by=`. Its keyword is "by", or "by factor" if it stands in C()."""
+        is_quoted = len(tokens) == 1 and tokens[0].kind == "string"
+        name = tokens[0]._replace(kind="quoted", text=tokens[0].text[1:-1])
+        atom = self._atom([name] if is_quoted else tokens)
+        if atom.kind not in ("plain", "factor"):
+            raise error_at(tokens[0], "by takes a column. Write by=a.")
+        return {"by" if atom.kind == "plain" else "by factor": atom.parts[0]}
+
+    def _literal(self, name: str, tokens: list[Token]) -> Any:
         try:
-            return read_literal(argument[2:])
+            return read_literal(tokens)
         except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError):
-            problem = f"{argument[0].text} takes a number or text, written out. Correct it."
-            raise error_at(argument[0], problem) from None
+            problem = f"{name} takes a number or text, written out. Correct it."
+            raise error_at(tokens[0], problem) from None
 
     def _matches(self, token: Token) -> list[str]:
         pattern = token.text[1:-1]

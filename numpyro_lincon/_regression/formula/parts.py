@@ -18,16 +18,29 @@ class Atom:
     """What the operators of a formula join.
 
     Attributes:
-        kind: "plain", "factor", "offset", "cbind", or the name of a call that makes a term.
+        kind: "plain", "factor", "offset", "cbind", or the name of a call that makes a term. The
+            left side of a formula that has no response is a "name", with no parts.
         parts: the expressions in it.
         options: the keywords of such a call, with their values.
         label: as it was written.
+        keywords: the names of the last parts, such as a smooth's "by" or a response's "se".
     """
 
     kind: str
     parts: tuple[Expression, ...]
     options: tuple[tuple[str, Any], ...] = ()
     label: str = field(default="", compare=False)
+    keywords: tuple[str, ...] = ()
+
+    @property
+    def named(self) -> dict[str, Expression]:
+        """The parts that have a keyword."""
+        return dict(zip(self.keywords, self.parts[len(self.bare.parts) :], strict=True))
+
+    @property
+    def bare(self) -> Atom:
+        """The atom without those."""
+        return replace(self, parts=self.parts[: len(self.parts) - len(self.keywords)], keywords=())
 
     @property
     def columns(self) -> list[str]:
@@ -67,7 +80,7 @@ class Formula(NamedTuple):
     @property
     def is_released(self) -> bool:
         """Whether it was read as a pickle of format 1 means it."""
-        return self.response.parts[0].is_released
+        return any(part.is_released for part in self.response.parts)
 
     def fitted(self, rows: CompleteRows, weights: np.ndarray | None = None) -> Formula:
         """A copy whose expressions have learned from these rows, each counted `weights` times."""

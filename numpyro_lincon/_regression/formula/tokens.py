@@ -106,6 +106,22 @@ def split(tokens: Sequence[Token], *symbols: str) -> tuple[list[list[Token]], li
     return pieces, found
 
 
+class WrittenCall(NamedTuple):
+    """A call as it was written. `token` is its name's."""
+
+    name: str
+    token: Token
+    arguments: list[list[Token]]
+
+
+def call_in(tokens: Sequence[Token]) -> WrittenCall | None:
+    """The call that these tokens are, if they are just one."""
+    is_call = len(tokens) > 2 and tokens[0].kind == "word" and tokens[1].is_symbol("(")
+    if not is_call or closing(tokens, 1) < len(tokens) - 1:
+        return None
+    return WrittenCall(name=tokens[0].text, token=tokens[0], arguments=split(tokens[2:-1], ",")[0])
+
+
 def written(tokens: Sequence[Token]) -> str:
     """The text as the user wrote it, on one line. A lone name loses its backticks."""
     if len(tokens) == 1:
