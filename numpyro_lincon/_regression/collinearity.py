@@ -11,7 +11,7 @@ from jax import Array
 from numpyro import handlers
 
 from .._base.input import listing
-from .design import Design, Term, centre
+from .design import Design, Term, centre, screening_rows
 from .predictor import LinearPredictor
 from .terms import CHUNK, PER_SD
 
@@ -43,12 +43,15 @@ def warn_of_collinearity(predictor: LinearPredictor) -> None:
     if not terms:
         return
 
-    def problem_along(directions: list[np.ndarray]) -> str:
-        return _problem(terms, *_gram(predictor, design, terms, directions), context.num_rows)
-
-    problem = problem_along([term.free_directions() for term in terms])
+    directions = [term.free_directions() for term in terms]
+    for rows in screening_rows(len(design)):
+        gram, owner = _gram(predictor, design.take(rows), terms, directions)
+        if _rank(gram) == len(gram):
+            return
+    problem = _problem(terms, gram, owner, context.num_rows)
     if problem and any(term not in predictor.ridges for term in terms):
-        problem = problem_along([_directions_of_prior(predictor, term) for term in terms])
+        directions = [_directions_of_prior(predictor, term) for term in terms]
+        problem = _problem(terms, *_gram(predictor, design, terms, directions), context.num_rows)
     if problem:
         warnings.warn(problem, stacklevel=2)
 
@@ -99,16 +102,16 @@ def _gram(
     return inverse[:, None] * gram * inverse, owner
 
 
+def _rank(gram: np.ndarray) -> int:
+    return int((scipy.linalg.eigvalsh(gram) > EXACT).sum()) if len(gram) else 0
+
+
 def _problem(terms: list[Term], gram: np.ndarray, owner: np.ndarray, num_rows: float) -> str:
     """The warning about the first term that adds less than it should, or nothing."""
 
     def rank(positions: list[int]) -> int:
         chosen = np.isin(owner, positions)
-        return (
-            int((scipy.linalg.eigvalsh(gram[np.ix_(chosen, chosen)]) > EXACT).sum())
-            if chosen.any()
-            else 0
-        )
+        return _rank(gram[np.ix_(chosen, chosen)])
 
     def gain(i: int, others: list[int]) -> int:
         return rank([*others, i]) - rank(others)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._base.types import Draws, Numeric
 from .families import Family, Response
@@ -178,5 +179,10 @@ class LikelihoodSurface:
 def inverse_of(information: np.ndarray) -> np.ndarray:
     """The inverse of a symmetric matrix, with any negative eigenvalue made positive."""
     scaling = np.outer(*[np.maximum(abs(np.diagonal(information)), FLAT) ** -0.5] * 2)
+    # Cholesky's way is several times quicker, and serves unless the matrix is nearly singular.
+    root, has_failed = lapack.dpotrf(information * scaling)
+    if not has_failed and np.diagonal(root).min() > 1e-4:
+        inverse_root = lapack.dtrtri(root)[0]
+        return inverse_root @ inverse_root.T * scaling
     sizes, directions = np.linalg.eigh(information * scaling)
     return (directions / np.maximum(abs(sizes), 1e-14)) @ directions.T * scaling

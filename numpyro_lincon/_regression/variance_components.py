@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .design import Design
+from .design import Design, screening_rows
 from .predictor import LinearPredictor
 from .terms import GroupEffects
 
@@ -38,15 +38,19 @@ def warn_of_confounded_groups(predictor: LinearPredictor, has_row_noise: bool) -
     if not predictor.groups:
         return
     weights = predictor.side.weights
-    design = predictor.side.fitted.take(np.flatnonzero(weights))
-    components = [x for group in predictor.groups for x in _components(group, design)]
+    (kept,) = np.nonzero(weights)
     # A row that occurred twice shows the noise apart from any group's effect.
     noise = [VarianceComponent("", lambda x: x)] * bool(has_row_noise and weights.max() <= 1)
-    probes = np.random.default_rng(0).normal(size=(NUM_PROBES, len(design)))
-    for fixed, residual in _residual_makers(predictor, design):
-        if problem := _problem([*noise, *components], probes, fixed, residual):
-            warnings.warn(problem, stacklevel=2)
+    for rows in screening_rows(len(kept)):
+        design = predictor.side.fitted.take(kept[rows])
+        components = [*noise, *(x for each in predictor.groups for x in _components(each, design))]
+        probes = np.random.default_rng(0).normal(size=(NUM_PROBES, len(design)))
+        makers = _residual_makers(predictor, design)
+        problems = (_problem(components, probes, *maker) for maker in makers)
+        problem = next(filter(None, problems), "")
+        if not problem:
             return
+    warnings.warn(problem, stacklevel=2)
 
 
 def _components(group: GroupEffects, design: Design) -> Iterator[VarianceComponent]:

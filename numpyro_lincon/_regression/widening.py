@@ -17,8 +17,9 @@ import numpy as np
 import scipy.linalg
 from numpyro.distributions import Distribution
 
-from .design import Design, Term
+from .design import Design, Term, first_rows, screening_rows
 from .families import Family, PredictorScale, Response
+from .formula import distinct_values
 from .likelihood_maximum import LikelihoodSurface, Maximum, inverse_of
 from .right_side import RightSide
 from .terms import Pool, PriorContext, WeakRidge
@@ -34,6 +35,9 @@ UNDEFINED = 0.05
 
 MOST_SLOPES, MOST_COEFFICIENTS, MOST_WORK = 1000, 300, 3e8
 """Beside the default slopes, the smallest terms are taken in while the check stays quick."""
+
+NEGLIGIBLE = 0.01
+"""Priors with less than this share of the precision in a sample of the rows have less in all."""
 
 MOST_EVALUATIONS = 2e7
 """With very many rows and categories, a step evaluates the likelihood on a part of the rows."""
@@ -70,27 +74,38 @@ class Widener:
         }
         if not fixed.keys() & ridges.keys():
             return {}
-        pool, design = Pool(fixed, context), side.fitted.take(rows)
-        columns, shrunk = _columns(pool, [t for t in terms if t.groups], named, design, context)
-        num_free = len(columns) - sum(map(len, shrunk))
-        if not pool.size or (self._family.noise and num_free + 1 >= weights.sum()):
+        pool, groups = Pool(fixed, context), [term for term in terms if term.groups]
+
+        def pull_in(rows: np.ndarray, weights: np.ndarray) -> _Pull | None:
+            design = side.fitted.take(rows)
+            columns, shrunk = _columns(pool, groups, named, design, context)
+            num_free = len(columns) - sum(map(len, shrunk))
+            if not pool.size or (self._family.noise and num_free + 1 >= weights.sum()):
+                return None
+            surface = LikelihoodSurface(
+                family=self._family,
+                response=self._response.take(rows),
+                weights=weights,
+                known=design.offset + pool.known(design),
+                columns=columns,
+                contrasts=contrasts,
+                starts=self.typical,
+            )
+            found = surface.maximum(shrunk)
+            if found is None:
+                return None
+            if self._family.noise:
+                # The noise is larger than its estimate by what the coefficients have fitted.
+                share = 1 - num_free / weights.sum()
+                found = found._replace(information=found.information * share)
+            return _Pull(surface, found, pool, [term for term in fixed if term in ridges])
+
+        for part in screening_rows(len(rows)):
+            pull = pull_in(rows[part], weights[part])
+            if pull and pull.is_negligible():
+                return {}
+        if pull is None:
             return {}
-        surface = LikelihoodSurface(
-            family=self._family,
-            response=self._response.take(rows),
-            weights=weights,
-            known=design.offset + pool.known(design),
-            columns=columns,
-            contrasts=contrasts,
-            starts=self.typical,
-        )
-        found = surface.maximum(shrunk)
-        if found is None:
-            return {}
-        if self._family.noise:
-            # The noise is larger than its estimate by what the coefficients have fitted.
-            found = found._replace(information=found.information * (1 - num_free / weights.sum()))
-        pull = _Pull(surface, found, pool, [term for term in fixed if term in ridges])
         widened = pull.widen()
         self.typical |= {name: x for name, x in widened.items() if isinstance(name, str)}
         return {
@@ -106,8 +121,9 @@ class Widener:
             [response.values, *([] if response.trials is None else [response.trials])]
         )
         numbers = side.fitted.distinct(side.fitted.offset, *observed.T)[kept]
-        _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
-        rows, weights = kept[first], np.bincount(inverse, side.weights[kept])
+        if len(kept) < len(side.weights):
+            numbers = distinct_values(numbers)[1]
+        rows, weights = kept[first_rows(numbers)], np.bincount(numbers, side.weights[kept])
         inputs = num_contrasts + sum(map(np.size, self.typical.values()))
         stride = math.ceil(len(rows) * inputs**2 * len(response.levels or " ") / MOST_EVALUATIONS)
         return rows[::stride], weights[::stride] * stride
@@ -201,6 +217,12 @@ class _Pull:
         self._rows = np.vstack([part.rows for part in self._parts.values()])
         self._errors = np.sqrt(((self._rows @ self._covariance) * self._rows).sum(1))
 
+    def is_negligible(self) -> bool:
+        """Whether these rows so outweigh the default priors that no others need be read."""
+        sizes = {key: part.default for key, part in self._parts.items()}
+        share = self._errors**2 @ self._precision_and_slope(sizes)[0]
+        return bool(share < NEGLIGIBLE) and not self._exceeds(sizes, NEAR_ENOUGH)
+
     def widen(self) -> dict[Term | str, np.ndarray]:
         """New sizes for as few of the priors as it takes. It warns if none are enough."""
         sizes = {key: part.default for key, part in self._parts.items()}
@@ -231,10 +253,13 @@ class _Pull:
             )
         return widened
 
+    def _precision_and_slope(self, sizes: dict[Term | str, np.ndarray]) -> list[np.ndarray]:
+        each = [part.precision_and_slope(sizes[key]) for key, part in self._parts.items()]
+        return list(map(np.hstack, zip(*each, strict=True)))
+
     def _exceeds(self, sizes: dict[Term | str, np.ndarray], limit: float) -> bool:
         """Whether a coefficient or a sum of them moves by over `limit` standard errors."""
-        each = [part.precision_and_slope(sizes[key]) for key, part in self._parts.items()]
-        precision, slope = map(np.hstack, zip(*each, strict=True))
+        precision, slope = self._precision_and_slope(sizes)
         prior = (self._rows.T * precision) @ self._rows
         covariance = inverse_of(self._information + prior)
         move = covariance @ (slope @ self._rows)

@@ -17,7 +17,7 @@ from .cells import Cells, Codes
 from .centring import Centring, centre, resolved_centrings
 from .comparisons import ComparisonReader
 from .covariate import Covariate, FactorKind, StatedRows, Variable, WalkBasis
-from .layout import Design, TermLayout, build_design, number_rows
+from .layout import Design, TermLayout, build_design, first_rows, number_rows, screening_rows
 from .resolved import Resolved
 from .restrictions import (
     Restriction,

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..._base.input import Axis
 from ..._base.types import Shape, SparseMatrix
-from ..formula import Categorical
+from ..formula import Categorical, distinct_values
 
 Codes: TypeAlias = Mapping[Categorical, np.ndarray]
 Margin: TypeAlias = frozenset[Categorical]
@@ -38,7 +38,7 @@ class Cells:
     ) -> Cells:
         if not listed:
             return cls(crossed=tuple(crossed))
-        return cls(tuple(listed), np.unique(_position(listed, codes)), tuple(crossed))
+        return cls(tuple(listed), distinct_values(_position(listed, codes))[0], tuple(crossed))
 
     @property
     def factors(self) -> tuple[Categorical, ...]:
@@ -77,10 +77,11 @@ class Cells:
         if self.combinations is None:
             return within
         is_known = np.all([codes[factor] < len(factor.levels) for factor in self.listed], 0)
-        wanted = _position(self.listed, codes)
+        wanted, by_row = distinct_values(_position(self.listed, codes))
         first = np.searchsorted(self.combinations, wanted).clip(max=len(self.combinations) - 1)
-        is_known &= self.combinations[first] == wanted
-        return np.where(is_known, first * math.prod(self.shape[1:]) + within, -1)
+        is_known &= (self.combinations[first] == wanted)[by_row]
+        within += (first * math.prod(self.shape[1:]))[by_row]
+        return np.where(is_known, within, -1)
 
     def margin(self, margin: Margin) -> Cells:
         """The combinations of some of the factors that these cells hold."""

@@ -8,7 +8,9 @@ linear shift of the lower terms' coefficients, which gives back those of the col
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,6 +30,12 @@ Pieces: TypeAlias = list[tuple[Term, SparseMatrix]]
 NOTHING_LEFT = 1e-11
 """A residual this small, relative to its column, is float64's rounding."""
 
+ONE_CELL = Cells()
+"""The cells of all terms that have no factor, so that thousands of slopes are placed as one."""
+
+PIECE_ROWS = 2**15
+"""So many rows of a few columns stay in the processor's cache."""
+
 
 class Centring(NamedTuple):
     """How one term's columns are centred.
@@ -46,15 +54,14 @@ class Centring(NamedTuple):
         """The term's centred columns."""
         columns = raw_columns(term.covariates, values, count)
         for lower, slopes in self.slopes.items():
-            columns = columns - raw_columns(lower, values, count) @ slopes
+            columns = columns - (raw_columns(lower, values, count) @ slopes if lower else slopes)
         return columns
 
 
 def raw_columns(covariates: Covariates, values: Values, count: int) -> np.ndarray:
     """Every product of one column from each covariate."""
-    columns = np.ones((count, 1))
-    for covariate in covariates:
-        own = covariate.columns(values[covariate])
+    columns, *others = [q.columns(values[q]) for q in covariates] or [np.ones((count, 1))]
+    for own in others:
         columns = (columns[:, :, None] * own[:, None, :]).reshape(count, -1)
     return columns
 
@@ -75,28 +82,29 @@ def centre(
     order = sorted(
         by_covariates, key=lambda qs: (len(qs), sum(not q.parts[0].is_column for q in qs))
     )
-    sources = {qs: set().union(*(q.sources for q in qs)) for qs in order}
     found = {t: Centring({}, np.ones(t.width), []) for t in terms if t.is_looked_up}
     left_to: dict[Term, dict[Covariates, np.ndarray]] = {}
-    for rank, covariates in enumerate(order):
+    shares = weights / weights.sum()
+
+    @cache
+    def placing(other: Covariates, cells: Cells, margins: tuple[Margin, ...]) -> Pieces | None:
+        return place(by_covariates[other], cells, margins, as_given)
+
+    for covariates, within in _with_lower(order):
         sums_to_zero = any(covariate.sums_to_zero for covariate in covariates)
         lower = [
             other
-            for other in order[:rank]
-            if sources[other] <= sources[covariates]
-            and not any(q.sums_to_zero for q in other)
+            for other in within
+            if not any(q.sums_to_zero for q in other)
             and (not sums_to_zero or set(other) <= set(covariates))
         ]
-        slopes, spread = _regress(covariates, lower, values, weights)
+        slopes, spread = _regress(covariates, lower, values, shares)
         for term in by_covariates[covariates]:
-            placed = {
-                other: pieces
-                for other in slopes
-                if (pieces := place(by_covariates[other], term.cells, term.margins, as_given))
-            }
+            cells = term.cells if term.factors else ONE_CELL
+            placed = {other: x for other in slopes if (x := placing(other, cells, term.margins))}
             below = {other: found[_nearest(by_covariates[other], term)].slopes for other in slopes}
             kept, left_to[term] = _share_out(slopes, below, placed)
-            shifts = [(t, sp.kron(m, kept[other])) for other in kept for t, m in placed[other]]
+            shifts = [(t, _kron(m, kept[other])) for other in kept for t, m in placed[other]]
             found[term] = Centring(slopes=kept, unit=1 / spread, shifts=shifts)
     # A lower term that cannot take a shift must have room for it in its prior.
     for term in reversed(left_to):
@@ -105,6 +113,24 @@ def centre(
             for wider in (t for t in by_covariates[other] if t.factors <= term.factors):
                 found[wider] = found[wider]._replace(unit=np.hypot(found[wider].unit, reach))
     return found
+
+
+def _with_lower(order: list[Covariates]) -> Iterator[tuple[Covariates, list[Covariates]]]:
+    """Each set of covariates, with the earlier ones that read no other column of the data."""
+    sources = [set().union(*(q.sources for q in covariates)) for covariates in order]
+    readers: dict[str | None, list[int]] = defaultdict(list)
+    for rank, own in enumerate(sources):
+        earlier = sorted({i for name in (None, *own) for i in readers[name]})
+        yield order[rank], [order[i] for i in earlier if sources[i] <= own]
+        for name in own or [None]:
+            readers[name].append(rank)
+
+
+def _kron(by_cell: SparseMatrix, slopes: np.ndarray) -> SparseMatrix:
+    """The Kronecker product. SciPy's own is slow to start, which shows over thousands of slopes."""
+    if by_cell.shape == (1, 1):
+        return sp.coo_array(by_cell.data.sum() * slopes)
+    return sp.kron(by_cell, slopes)
 
 
 def resolved_centrings(
@@ -167,18 +193,18 @@ def _share_out(
 
 
 def _regress(
-    covariates: Covariates, lower: list[Covariates], values: Values, weights: np.ndarray
+    covariates: Covariates, lower: list[Covariates], values: Values, shares: np.ndarray
 ) -> tuple[dict[Covariates, np.ndarray], np.ndarray]:
     """The slopes on the lower columns, and the spread of each column that they leave.
 
     Where they leave nothing, as of `I(2*x)` beside x, only the mean is taken out, or not even that.
     """
-    root = np.sqrt(weights / weights.sum())[:, None]
-    columns = root * raw_columns(covariates, values, len(root))
+    condensed = _condensed([*lower, covariates], values, shares)
+    columns = condensed[covariates]
     size = np.linalg.norm(columns, axis=0)
     sums_to_zero = any(covariate.sums_to_zero for covariate in covariates)
     for used in filter(None, (lower, [other for other in lower if not other])):
-        blocks = [root * raw_columns(other, values, len(root)) for other in used]
+        blocks = [condensed[other] for other in used]
         known = np.hstack(blocks)
         norms = _nonzero(np.linalg.norm(known, axis=0))
         slopes = np.linalg.lstsq(known / norms, columns, rcond=1e-14)[0] / norms[:, None]
@@ -189,6 +215,26 @@ def _regress(
             spread = _spread(np.where(is_left, left, columns), sums_to_zero)
             return dict(zip(used, np.split(slopes, ends), strict=True)), spread
     return {}, _spread(columns, sums_to_zero)
+
+
+def _condensed(
+    sets: list[Covariates], values: Values, shares: np.ndarray
+) -> dict[Covariates, np.ndarray]:
+    """Each set's weighted columns, or else a few rows that have the same sums of products.
+
+    Those are the triangle of a QR decomposition, which is built up a piece of the rows at a time.
+    """
+    pieces: list[np.ndarray] = []
+    for start in range(0, len(shares), PIECE_ROWS):
+        rows = slice(start, start + PIECE_ROWS)
+        root = np.sqrt(shares[rows])[:, None]
+        part = {q: values[q][rows] for covariates in sets for q in covariates}
+        blocks = [root * raw_columns(covariates, part, len(root)) for covariates in sets]
+        pieces.append(np.hstack(blocks))
+        if len(shares) > PIECE_ROWS:
+            pieces = [np.asarray(np.linalg.qr(np.vstack(pieces), "r"))]
+    ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
+    return dict(zip(sets, np.split(pieces[0], ends, 1), strict=True))
 
 
 def _spread(columns: np.ndarray, sums_to_zero: bool) -> np.ndarray:

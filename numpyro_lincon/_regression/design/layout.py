@@ -12,11 +12,14 @@ import scipy.sparse as sp
 
 from ..._base.input import listing
 from ..._base.types import Numeric
-from ..formula import CompleteRows
+from ..formula import CompleteRows, distinct_values
 from .arithmetic import joined, pick, times
 from .cells import Cells, Codes
 from .centring import Centring, Values, raw_columns
 from .term import Term
+
+SCREENED_ROWS = 20_000
+"""A check that further rows could only pass more easily is first tried on about this many."""
 
 
 class TermLayout(NamedTuple):
@@ -70,6 +73,9 @@ class Design:
 
     def take(self, rows: np.ndarray | slice) -> Design:
         """Some of the rows. New groups keep their numbers."""
+        is_as_long = np.shape(rows) == (len(self),) and np.asarray(rows).dtype != bool
+        if is_as_long and np.array_equal(rows, np.arange(len(self))):
+            return self
         return Design(
             cells={term: cell[rows] for term, cell in self.cells.items()},
             values={covariate: x[rows] for covariate, x in self.values.items()},
@@ -89,8 +95,10 @@ class Design:
             columns = None
         if term.is_dense:
             return TermLayout(picks=None, columns=columns)
-        within = np.arange(term.width, dtype=np.int32)
-        return TermLayout(picks=self.cells[term][:, None] * term.width + within, columns=columns)
+        picks = self.cells[term][:, None]
+        if term.width > 1:
+            picks = picks * term.width + np.arange(term.width, dtype=np.int32)
+        return TermLayout(picks=picks, columns=columns)
 
     def total(
         self, coefficients: Mapping[Term, Numeric], centrings: Mapping[Term, Centring]
@@ -112,17 +120,45 @@ class Design:
 
 def number_rows(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
     """Numbers from 0 without gaps, which are equal where all the columns are."""
+    columns = list(columns)
+    if any(x.dtype.kind == "f" and _are_all_different(x) for x in columns):
+        return np.arange(count)
     key, bound = np.zeros(count, np.int64), 1
     for column in columns:
         if column.dtype != np.int32:
-            distinct, column = np.unique(column, return_inverse=True)
+            distinct, column = distinct_values(column)
             if len(distinct) == count:
                 return np.arange(count)
         size = int(column.max()) + 1
         if bound * size > 2**62:
-            key, bound = np.unique(key, return_inverse=True)[1], count
+            key, bound = distinct_values(key)[1], count
         key, bound = key * size + column, bound * size
-    return np.unique(key, return_inverse=True)[1]
+    return distinct_values(key)[1]
+
+
+def _are_all_different(column: np.ndarray) -> bool:
+    """Whether no number repeats. Most columns with repeats show one in their first rows."""
+    parts = column[:SCREENED_ROWS], column
+    return all(np.diff(np.sort(part)).all() for part in parts)
+
+
+def first_rows(numbers: np.ndarray) -> np.ndarray:
+    """The first row that has each of the numbers, which run from 0 without gaps."""
+    first = np.full(numbers.max() + 1, len(numbers))
+    np.minimum.at(first, numbers, np.arange(len(numbers)))
+    return first
+
+
+def screening_rows(count: int) -> list[np.ndarray]:
+    """The rows on which to try a check: a fixed sample if there are many, and then all.
+
+    What the data can tell apart in some rows, they can in all. So a check that passes on the sample
+    is over, and only one that fails there reads the rest.
+    """
+    every = np.arange(count)
+    if count <= 4 * SCREENED_ROWS:
+        return [every]
+    return [np.unique(np.random.default_rng(0).integers(count, size=SCREENED_ROWS)), every]
 
 
 def build_design(

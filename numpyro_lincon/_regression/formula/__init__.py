@@ -9,6 +9,7 @@ from .frame import (
     Frame,
     any_by_row,
     count_rows,
+    distinct_values,
     nearest,
     read_column,
     read_rows,

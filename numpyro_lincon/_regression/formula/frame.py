@@ -88,7 +88,7 @@ class Column:
 
     def as_labels(self) -> tuple[np.ndarray, Levels]:
         """The codes among the levels that occur, and those levels. Whole numbers are integers."""
-        used, codes = np.unique(self.values, return_inverse=True)
+        used, codes = distinct_values(self.values)
         if self.levels is not None:
             return codes, tuple(self.levels[code] for code in used)
         is_whole = all(float(x).is_integer() for x in used)
@@ -96,6 +96,21 @@ class Column:
 
 
 Columns: TypeAlias = Mapping[str, Column]
+
+
+def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values that occur, in order, and the position of each entry among them.
+
+    Integers that lie close together are counted, which is many times quicker than sorting them.
+    """
+    if values.dtype.kind == "i" and values.ndim == 1 and len(values):
+        least = int(values.min())
+        if int(values.max()) - least < 4 * len(values):
+            steps = np.subtract(values, least, dtype=np.intp)
+            occurs = np.bincount(steps) > 0
+            found = (np.flatnonzero(occurs) + least).astype(values.dtype)
+            return found, steps if occurs.all() else (np.cumsum(occurs) - 1)[steps]
+    return np.unique(values, return_inverse=True)
 
 
 def _as_decimals(values: np.ndarray) -> np.ndarray:
@@ -241,6 +256,9 @@ def read_column(what: str, given: Any) -> Column:
         entries = entries_of(given)
     elif array.dtype.kind in "iuf":
         return Column(np.where(missing_in(given), np.nan, array) if is_masked else array.copy())
+    elif array.dtype == bool and not is_masked:
+        labels, codes = distinct_values(array.astype(np.int8))
+        return Column(codes.astype(np.int32), levels=tuple(map(bool, labels)))
     else:
         array = array.astype(f"{array.dtype.kind}8[us]") if array.dtype.kind in "Mm" else array
         entries = (np.ma.masked_array(array, given.mask) if is_masked else array).tolist()
@@ -256,7 +274,7 @@ def read_column(what: str, given: Any) -> Column:
     position = {level: code for code, level in enumerate(levels) if level in present}
     dtype = getattr(given, "dtype", None)
     return Column(
-        values=np.array([position.get(entry, -1) for entry in entries], np.int32),
+        values=np.fromiter(map(position.get, entries, itertools.repeat(-1)), np.int32),
         levels=tuple(levels),
         is_declared=declared is not None or type(dtype).__name__.startswith("Categorical"),
         is_ordered=declared is not None and declared.is_ordered,
