@@ -6,7 +6,7 @@ The functions take NumPy arrays, which need no compiling, or JAX arrays, which s
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -21,6 +21,9 @@ from ..._base.types import Numeric
 
 TAIL = 0.05
 """The tail ESS is that of the quantiles at this probability and at its complement."""
+
+FEW_LAGS = 16
+"""Most series lose their autocorrelation within this many lags, and so need no FFT."""
 
 FUNNEL_BFMI = 0.4
 """Sound fits also accept less where they are densest, so a neck is sought only below this."""
@@ -90,34 +93,51 @@ def _quantile(ordered: Numeric, probability: float) -> Numeric:
 def _rank_normalize(x: Numeric) -> tuple[Numeric, Numeric]:
     """The normal scores of each row, where ties share their mean rank, and the sorted rows."""
     size = x.shape[1]
-    # Mean ranks are multiples of a half, so there are few enough to look their scores up.
-    scores = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(x.dtype)
+    scores = _normal_scores(size, x.dtype)
     if array_module(x) is jnp:
-        ordered = _sort_rows(x)
+        # XLA sorts integers four times as fast as floats.
+        bits = _reverse_negatives(x.view(f"i{x.dtype.itemsize}"))
+        ordered = _reverse_negatives(jnp.sort(bits, 1, stable=False)).view(x.dtype)
         first, end = (
             jax.vmap(partial(jnp.searchsorted, side=s))(ordered, x) for s in ("left", "right")
         )
         return jnp.asarray(scores)[first + end - 1], ordered
-    order = np.argsort(x, 1) + size * np.arange(len(x))[:, None]
-    ordered = x.ravel()[order]
-    is_new = np.ones(x.shape, bool)
-    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(is_new)
-    lengths = np.diff(starts, append=x.size)
-    result = np.empty(x.size, x.dtype)
-    result[order.ravel()] = np.repeat(scores[2 * (starts % size) + lengths - 1], lengths)
+    order = _flat_order(x)
+    ordered, result = x.take(order), np.empty(x.size, x.dtype)
+    result[order] = scores[::2]
+    is_tied = np.zeros(x.shape, bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=is_tied[:, 1:])
+    # A run of ties starts just before a stretch of entries that each repeat the one before.
+    (repeats,) = np.nonzero(is_tied.ravel())
+    (starts,) = np.nonzero(np.diff(repeats, prepend=-1) > 1)
+    first, lengths = repeats[starts] - 1, np.diff(starts, append=len(repeats))
+    shared = scores[2 * (first % size) + lengths]
+    result[order.take(first)], result[order.take(repeats)] = shared, shared.repeat(lengths)
     return result.reshape(x.shape), ordered
 
 
-def _sort_rows(x: Numeric) -> Numeric:
-    """XLA sorts integers four times as fast as floats, whose order their bits can be given."""
-    integer = np.dtype(f"i{x.dtype.itemsize}")
+@lru_cache(maxsize=4)
+def _normal_scores(size: int, dtype: np.dtype) -> np.ndarray:
+    """The score of each mean rank. Those are multiples of a half, so there are few of them."""
+    return ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4)).astype(dtype)
 
-    def reverse_negatives(bits: Numeric) -> Numeric:
-        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
 
-    ordered = jnp.sort(reverse_negatives(x.view(integer)), 1, stable=False)
-    return reverse_negatives(ordered).view(x.dtype)
+def _reverse_negatives(bits: Numeric) -> Numeric:
+    """Give the bits of floats, as integers, the order of those floats. It is its own inverse."""
+    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
+
+
+def _flat_order(x: np.ndarray) -> np.ndarray:
+    """For each row, the positions in the flattened array that sort it."""
+    if x.dtype != np.float32:
+        return np.argsort(x, 1) + x.shape[1] * np.arange(len(x))[:, None]
+    # Sorting each value with its position in one integer takes a third of the time of `argsort`.
+    keys = _reverse_negatives(x.view(np.int32)).astype(np.int64)
+    keys <<= 32
+    keys |= np.arange(x.size).reshape(x.shape)
+    keys.sort(1)
+    keys &= 2**32 - 1
+    return keys
 
 
 def _r_hat(x: Numeric) -> Numeric:
@@ -126,24 +146,38 @@ def _r_hat(x: Numeric) -> Numeric:
 
 
 def _ess(x: Numeric) -> Numeric:
-    xp, length, size = array_module(x), x.shape[-1], x.shape[-1] * x.shape[-2]
-    fft, padded = (
-        jnp.fft if xp is jnp else scipy.fft,
-        scipy.fft.next_fast_len(2 * length, real=True),
-    )
-    means = x.mean(-1)
-    spectrum = fft.rfft(x - means[..., None], padded)
+    """The effective sample size of series of shape (..., chains, draws)."""
+    length, means = x.shape[-1], x.mean(-1)
+    centred = x - means[..., None]
+    if array_module(x) is jnp or length <= FEW_LAGS:
+        return _geyer(_autocovariances(centred), means, length)[0]
+    products = [np.vecdot(centred[..., i:], centred[..., : length - i]) for i in range(FEW_LAGS)]
+    ess, has_ended = _geyer(np.stack(products, -1).mean(-2) / length, means, length)
+    if (is_slow := ~has_ended).any():
+        ess[is_slow] = _geyer(_autocovariances(centred[is_slow]), means[is_slow], length)[0]
+    return ess
+
+
+def _autocovariances(centred: Numeric) -> Numeric:
+    """The chains' mean autocovariance at every lag."""
+    fft, length = jnp.fft if array_module(centred) is jnp else scipy.fft, centred.shape[-1]
+    padded = scipy.fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(centred, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(-2)
-    covariance = fft.irfft(power, padded)[..., :length] / length
+    return fft.irfft(power, padded)[..., :length] / length
+
+
+def _geyer(covariance: Numeric, means: Numeric, length: int) -> tuple[Numeric, Numeric]:
+    """The ESS from the first autocovariances, and whether those were all that it needs."""
+    xp, size, count = array_module(means), length * means.shape[-1], covariance.shape[-1]
     within = covariance[..., :1] * length / (length - 1)
     total = covariance[..., :1] + means.var(-1, ddof=1)[..., None]
-    correlation = xp.where(np.arange(length) == 0, 1, 1 - (within - covariance) / total)
+    correlation = xp.where(np.arange(count) == 0, 1, 1 - (within - covariance) / total)
     # Geyer's rule adds up sums of neighbouring lags, made monotone, while they stay positive.
-    even, odd = correlation[..., : length - 1 : 2], correlation[..., 1::2]
-    sums = (
-        lax.cummin(even + odd, x.ndim - 2) if xp is jnp else np.minimum.accumulate(even + odd, -1)
-    )
-    stop = xp.argmax(sums <= 0, -1)[..., None]
-    last = xp.maximum(xp.take_along_axis(even, stop, -1)[..., 0], 0) * (sums[..., -1] <= 0)
+    even, odd = correlation[..., : count - 1 : 2], correlation[..., 1::2]
+    least_so_far = lax.cummin if xp is jnp else np.minimum.accumulate
+    sums = least_so_far(even + odd, even.ndim - 1)
+    stop, has_ended = xp.argmax(sums <= 0, -1)[..., None], sums[..., -1] <= 0
+    last = xp.maximum(xp.take_along_axis(even, stop, -1)[..., 0], 0) * has_ended
     time = xp.maximum(2 * xp.maximum(sums, 0).sum(-1) - 1 + last, 1 / math.log10(size))
-    return xp.where(total[..., 0] > 0, size / time, size)
+    return xp.where(total[..., 0] > 0, size / time, size), has_ended
