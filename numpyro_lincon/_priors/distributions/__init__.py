@@ -9,6 +9,12 @@ from .intrinsic import Icar, NoisyIcar, RandomWalk, check_graph
 from .large_counts import with_exact_draws, with_precise_density
 from .multivariate import ConstrainedMultivariateNormal
 from .normal import ConstrainedNormal, cheapest_method, check_kriging, conditioned_normal
+from .on_logs import (
+    BetaBinomialOnLogs,
+    NegativeBinomialOnLogs,
+    PoissonOnLogs,
+    log_chance_above_zero,
+)
 from .projected import ProjectedNormal
 from .space_time import SpaceTime
 from .transforms import (
@@ -19,3 +25,4 @@ from .transforms import (
     warn_of_accidental_batch,
     whiten,
 )
+from .zeros import ZeroOr, ZeroTruncated

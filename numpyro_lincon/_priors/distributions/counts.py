@@ -60,7 +60,7 @@ def log_dirichlet_ratio(concentration: Array, counts: Array, probs: Array) -> Ar
     return log_density(concentration) - log_density(concentration + counts)
 
 
-def _log_ways(size: Numeric, count: Numeric) -> Array:
+def log_ways(size: Numeric, count: Numeric) -> Array:
     """log Gamma(`size` + `count`) / (Gamma(`size`) `count`!). No large terms cancel in it."""
     size, other = jnp.asarray(size, float), jnp.asarray(count, float) + 1
     total = size + other
@@ -73,7 +73,7 @@ class _QuickGammaPoisson(dist.GammaPoisson):
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
         size, rate, count = (jnp.asarray(x, float) for x in (self.concentration, self.rate, value))
-        return _log_ways(size, count) - size * jnp.log1p(1 / rate) - xlog1py(count, rate)
+        return log_ways(size, count) - size * jnp.log1p(1 / rate) - xlog1py(count, rate)
 
 
 def with_quick_density(fn: dist.Distribution) -> dist.Distribution | None:

@@ -21,6 +21,7 @@ from numpyro.distributions import Distribution
 from ..._base.types import Numeric, Shape
 from .count_samplers import binomial, gamma, multinomial, poisson
 from .counts import log_dirichlet_ratio, log_multinomial, log_poisson
+from .on_logs import BetaBinomialOnLogs, NegativeBinomialOnLogs
 
 SMALL = 100
 """With no count or parameter above this, NumPyro's log densities are right to 1e-4 in float32."""
@@ -187,6 +188,11 @@ def _log_gamma_poisson(fn: Any, value: Array) -> Array:
     return _log_negative_binomial(_pair(value, fn.concentration), _shares(_pair(1, fn.rate)))
 
 
+def _log_negative_binomial_on_logs(fn: Any, value: Array) -> Array:
+    probs = _shares(_pair(jnp.exp(fn.log_mean), fn.concentration))
+    return _log_negative_binomial(_pair(value, fn.concentration), probs)
+
+
 def _log_marginal(log_likelihood: Any, counts: Array, concentration: Array) -> Array:
     """The log probability of counts whose probabilities have a Dirichlet law."""
     probs = _shares(concentration + counts)
@@ -195,6 +201,11 @@ def _log_marginal(log_likelihood: Any, counts: Array, concentration: Array) -> A
 
 def _log_beta_binomial(fn: Any, value: Array) -> Array:
     concentration = _pair(fn.concentration1, fn.concentration0)
+    return _log_marginal(log_multinomial, _pair(value, fn.total_count - value), concentration)
+
+
+def _log_beta_binomial_on_logs(fn: Any, value: Array) -> Array:
+    concentration = jnp.exp(_pair(fn.log_successes, fn.log_failures))
     return _log_marginal(log_multinomial, _pair(value, fn.total_count - value), concentration)
 
 
@@ -223,11 +234,13 @@ _FORMULAS = {
     dist.Poisson: _log_poisson,
     dist.GammaPoisson: _log_gamma_poisson,
     dist.NegativeBinomialLogits: _log_gamma_poisson,
+    NegativeBinomialOnLogs: _log_negative_binomial_on_logs,
     dist.BinomialProbs: _log_binomial,
     dist.BinomialLogits: _log_binomial,
     dist.MultinomialProbs: _log_multinomial,
     dist.MultinomialLogits: _log_multinomial,
     dist.BetaBinomial: _log_beta_binomial,
+    BetaBinomialOnLogs: _log_beta_binomial_on_logs,
     dist.BetaNegativeBinomial: _log_beta_negative_binomial,
     dist.DirichletMultinomial: _log_dirichlet_multinomial,
     # A large concentration cancels in these two as a large count does in the others.
