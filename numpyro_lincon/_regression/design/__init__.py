@@ -16,7 +16,7 @@ from .arithmetic import (
 from .cells import Cells, Codes
 from .centring import Centring, centre, resolved_centrings
 from .comparisons import ComparisonReader
-from .covariate import Covariate, FactorKind, StatedRows, Variable, WalkBasis
+from .covariate import Covariate, FactorKind, StatedRows, Variable, WalkBasis, only_option
 from .layout import Design, TermLayout, build_design, first_rows, number_rows, screening_rows
 from .resolved import Resolved
 from .restrictions import (

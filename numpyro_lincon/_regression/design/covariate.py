@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -118,6 +119,19 @@ class Covariate(TermKind):
             "neighbours. Write bs(x, df=10) for a curve or C(x) for a column's levels, or use a "
             "prior such as lc.horseshoe."
         )
+
+
+def only_option(atom: Atom, name: str, default: float, *, allows_zero: bool) -> float:
+    """The value of a call's one option, which is a finite number that is not negative."""
+    options = dict(atom.options)
+    value = options.pop(name, default)
+    is_number = isinstance(value, int | float) and 0 <= value < math.inf
+    if options or not is_number or not (value or allows_zero):
+        raise ValueError(
+            f"{atom.label} has the options {dict(atom.options)}. Its one option is a number "
+            f"{'from 0 up' if allows_zero else 'above 0'}, as in {name}=0.5."
+        )
+    return float(value)
 
 
 Variable: TypeAlias = Categorical | Covariate

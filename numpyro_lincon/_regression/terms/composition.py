@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..._base.input import listing
 from ..._priors import horseshoe
-from ..design import Covariate
+from ..design import Covariate, only_option
 from ..formula import Atom, CompleteRows, any_by_row
 
 
@@ -21,17 +20,11 @@ class Composition(Covariate):
 
     @classmethod
     def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
-        options = dict(atom.options)
-        pseudocount = options.pop("pseudocount", 0.0)
         if len(atom.parts) < 2:
             raise ValueError(f"A composition needs two parts, but {atom.label} has one. Name more.")
-        if options or not isinstance(pseudocount, int | float) or not 0 <= pseudocount < math.inf:
-            raise ValueError(
-                f"{atom.label} has the options {dict(atom.options)}. Its one option is a number "
-                "from 0 up, as in pseudocount=0.5."
-            )
+        pseudocount = only_option(atom, "pseudocount", 0.0, allows_zero=True)
         names = tuple(part.label for part in atom.parts)
-        return {"names": names, "state": {"pseudocount": float(pseudocount)}}
+        return {"names": names, "state": {"pseudocount": pseudocount}}
 
     @property
     def default_prior(self) -> Callable[..., Any]:

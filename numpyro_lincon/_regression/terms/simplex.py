@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._priors.polyhedra import dirichlet
-from ..design import Covariate, StatedRows
+from ..design import Covariate, StatedRows, only_option
 from ..formula import Atom, CompleteRows, numbers_of
 
 
@@ -22,21 +21,11 @@ class Simplex(Covariate):
 
     @classmethod
     def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
-        options = dict(atom.options)
-        concentration = options.pop("concentration", 1.0)
         if len(atom.parts) < 2 or any(numbers_of(part, rows).ndim > 1 for part in atom.parts):
             raise ValueError(f"{atom.label} needs two columns or more. Name them one by one.")
-        if (
-            options
-            or not isinstance(concentration, int | float)
-            or not 0 < concentration < math.inf
-        ):
-            raise ValueError(
-                f"{atom.label} has the options {dict(atom.options)}. Its one option is a number "
-                "above 0, as in concentration=0.2."
-            )
+        concentration = only_option(atom, "concentration", 1.0, allows_zero=False)
         names = tuple(part.label for part in atom.parts)
-        return {"names": names, "state": {"concentration": float(concentration)}}
+        return {"names": names, "state": {"concentration": concentration}}
 
     @property
     def default_prior(self) -> Callable[..., Any]:
