@@ -7,7 +7,7 @@ gives its coefficients, draws its new levels and describes it.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -56,6 +56,13 @@ class WeakRidge(NamedTuple):
             + " at the columns' means" * is_shifted
             + ", widened for these data" * self.is_widened
         )
+
+
+def side_by_side(ridges: Mapping[Term, WeakRidge]) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the sd of each coefficient of these terms, before any zero sum or equation."""
+    centres = [np.full(term.size, ridge.loc) for term, ridge in ridges.items()]
+    sds = [np.tile(ridge.sds, term.cells.size) for term, ridge in ridges.items()]
+    return np.hstack(centres), np.hstack(sds)
 
 
 @dataclass(frozen=True, kw_only=True)

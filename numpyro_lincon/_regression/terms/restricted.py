@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ..._base.input import Axis
 from ..._priors import ridge
 from ..design import Term, coefficient_labels, joint_constraint, stacked, zero_sums_of
-from .protocol import PrintedLine, PriorContext, WeakRidge
+from .protocol import PrintedLine, PriorContext, WeakRidge, side_by_side
 from .slopes import JointSlopes
 
 SITE = "restricted_terms"
@@ -34,8 +34,7 @@ def restricted_ridge(ridges: Mapping[Term, WeakRidge], context: PriorContext) ->
     their form, and the reported coefficients satisfy them to the last digit.
     """
     terms, restrictions = list(ridges), context.restrictions_on(list(ridges))
-    loc = np.hstack([np.full(term.size, x.loc) for term, x in ridges.items()])
-    sds = np.hstack([np.tile(x.sds, term.cells.size) for term, x in ridges.items()])
+    loc, sds = side_by_side(ridges)
     rows = abs(stacked([*restrictions, *zero_sums_of(terms)], terms)[0])
     _, family = connected_components(rows.T @ rows, directed=False)
     exponents = np.bincount(family, np.log2(sds / context.scale.width)) / np.bincount(family)

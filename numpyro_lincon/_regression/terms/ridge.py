@@ -16,7 +16,7 @@ from ..._base.types import Draws, Numeric
 from ..._priors import ridge
 from ..design import Design, Term, by_category, cut, free_shape, sample_normals, stacked, times
 from .groups import GroupEffects
-from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge
+from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge, side_by_side
 from .site import OwnSite
 
 SITE = "fixed_base"
@@ -78,8 +78,7 @@ class Pool(TermPrior):
     def __init__(self, ridges: Mapping[Term, WeakRidge], context: PriorContext) -> None:
         self.terms, self.ridges, self._context = list(ridges), ridges, context
         self.pulls: list[GroupEffects] = []
-        self.centre = np.hstack([np.full(term.size, x.loc) for term, x in ridges.items()])
-        self.sds = np.hstack([np.tile(x.sds, term.cells.size) for term, x in ridges.items()])
+        self.centre, self.sds = side_by_side(ridges)
         # A zero sum ties only coefficients that have the same sd, so scaling keeps it.
         self.basis = scipy.linalg.block_diag(*(x.free_directions() for x in ridges)) * self.sds
         if equations := [x for x in context.restrictions_on(self.terms) if x.is_equation]:
