@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -18,7 +17,7 @@ from ..._priors import declaration_of
 from ..._priors.designs import Graph
 from ..design import Term, joint_constraint, times
 from ..formula import Categorical
-from .protocol import PrintedLine, PriorContext, shown
+from .protocol import PrintedLine, PriorContext, common_unit, shown
 from .site import OwnSite, options_from_data
 
 
@@ -103,7 +102,7 @@ def field_site(term: Term, prior: Any, context: PriorContext) -> FieldSite:
     if is_walk:
         if locations is not None and "locations" not in declared.given:
             site.options["locations"] = locations
-        wide = context.scale.width * context.reach * math.sqrt(np.mean(np.square(unit)))
+        wide = context.scale.width * context.reach * common_unit(unit)
         free = context.resolved.get(("free", term.label), lambda: _left_out(site, wide, context))
         site.free = {what: FreeDirection(*x) for what, x in free.items()}
         site.name = f"{term.label}_walk" if free else site.name

@@ -36,7 +36,7 @@ from ..design import (
     times,
 )
 from ..families import scale_prior
-from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, shown
+from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, common_unit, shown
 
 SAME_COLUMN = 1e-9
 """Fixed terms that leave less than this share of an effect's column repeat that effect."""
@@ -61,7 +61,7 @@ def default_sd_prior(
     """An exponential whose mean moves the linear predictor by about its spread."""
     if is_correlated and term.width > 1:
         return scale_prior(np.resize(unit, len(effect_directions(term, True))) * context.reach)
-    return scale_prior(math.sqrt(np.mean(np.square(unit))) * context.reach)
+    return scale_prior(common_unit(unit) * context.reach)
 
 
 class GroupEffects(TermPrior):

@@ -6,6 +6,7 @@ gives its coefficients, draws its new levels and describes it.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -141,6 +142,11 @@ class TermPrior(ABC):
     def is_site(self, term: Term) -> bool:
         """Whether the term's coefficients are a site that it samples, under the term's label."""
         return False
+
+
+def common_unit(units: Numeric) -> float:
+    """One unit for all of a term's columns, which is the root mean square of their own."""
+    return math.sqrt(np.mean(np.square(units)))
 
 
 def shown(value: Any) -> str:

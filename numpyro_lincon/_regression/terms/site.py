@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -32,7 +31,7 @@ from ..design import (
     stacked,
 )
 from ..families import scale_prior
-from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, shown
+from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, common_unit, shown
 
 
 class LatentOption(NamedTuple):
@@ -61,7 +60,7 @@ def options_from_data(name: str, prior: Any, unit: Numeric, context: PriorContex
     Args:
         unit: for each column, the coefficient that moves the linear predictor by about 1.
     """
-    unit, scale = math.sqrt(np.mean(np.square(unit))), context.scale
+    unit, scale = common_unit(unit), context.scale
     typical = unit * context.reach
     by_meaning = {
         "typical size": typical,
