@@ -43,17 +43,21 @@ class Versus(Covariate):
         return ridge
 
     def covers(self, rows: CompleteRows) -> np.ndarray:
-        return np.asarray((self._codes(rows) < len(self.names or ())).all(1))
+        return self._are_fitted(self._codes(rows))
 
     def evaluate(self, rows: CompleteRows) -> np.ndarray:
-        if not (is_known := self.covers(rows)).all():
+        codes = self._codes(rows)
+        if not (is_known := self._are_fitted(codes)).all():
             sides = (part.evaluate(rows).decoded()[~is_known] for part in self.parts)
             new = dict.fromkeys(x for side in sides for x in side if x not in (self.names or ()))
             raise ValueError(
                 f"{self.label} has levels that were not fitted in {rows.count(~is_known)}: "
                 f"{listing(list(new))}. Drop those rows."
             )
-        return self._codes(rows)
+        return codes
+
+    def _are_fitted(self, codes: np.ndarray) -> np.ndarray:
+        return np.asarray((codes < len(self.names or ())).all(1))
 
     def _codes(self, rows: CompleteRows) -> np.ndarray:
         sides = (
