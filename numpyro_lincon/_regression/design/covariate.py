@@ -107,10 +107,12 @@ class Covariate(TermKind):
         """The columns that those values stand for."""
         return values
 
-    def lookup(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the positions of the columns that may differ from 0, and their entries."""
-        columns = self.columns(values)
-        return np.broadcast_to(np.arange(columns.shape[1]), columns.shape), columns
+    def lookup(self, values: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """For each row, the positions of the columns that may differ from 0, and their entries.
+
+        The positions are None if every row has all the columns.
+        """
+        raise NotImplementedError
 
     def walk_basis(self) -> WalkBasis:
         """Say how a walk gives the slopes, or refuse if they have no such order."""
