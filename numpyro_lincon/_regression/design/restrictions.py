@@ -113,11 +113,10 @@ def stacked(
 
 def zero_sums_of(terms: Sequence[Term]) -> list[Restriction]:
     """The terms' own zero sums, as equations."""
-    sums = ((term, term.zero_sums()) for term in terms)
+    sums = ((term, term.zero_sums()) for term in terms if term.has_zero_sums)
     return [
         Restriction(f"the zero sum of {term.label}", {term: x}, np.zeros(x.shape[0]), True)
         for term, x in sums
-        if x.shape[0]
     ]
 
 

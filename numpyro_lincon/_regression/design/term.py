@@ -56,6 +56,11 @@ class Term:
         return any(covariate.sums_to_zero for covariate in self.covariates)
 
     @property
+    def has_zero_sums(self) -> bool:
+        """Whether it has any, over its factors or over its columns."""
+        return bool(self.margins) or self.sums_to_zero
+
+    @property
     def kind(self) -> TermKind | None:
         """The first of its variables that has a default prior of its own, if any."""
         kinds = (x for x in (*self.cells.factors, *self.covariates) if isinstance(x, TermKind))
@@ -105,16 +110,19 @@ class Term:
 
     def zero_sums(self) -> SparseMatrix:
         """One row for each sum that is zero, over the coefficients of one group and category."""
+        if not self.has_zero_sums:
+            return sp.csr_array((0, self.cells.size * self.width))
         cells, each = self.cells, sp.eye_array(self.width)
         rows = [sp.kron(cells.spread(cells.margin(margin)).T, each) for margin in self.margins]
         shape = tuple(len(axis.levels) for axis in self.inner_axes)
         rows += [sums_along(shape, axis) for axis in self._summed_axes()]
-        return sp.vstack([sp.csr_array((0, cells.size * self.width)), *rows], "csr")
+        return sp.vstack(rows, "csr")
 
     def free_directions(self) -> np.ndarray:
         """Orthonormal rows that span the coefficients of one group that have the zero sums."""
-        sums = self.zero_sums()
-        return scipy.linalg.null_space(sums.toarray()).T if sums.shape[0] else np.eye(sums.shape[1])
+        if not self.has_zero_sums:
+            return np.eye(self.cells.size * self.width)
+        return scipy.linalg.null_space(self.zero_sums().toarray()).T
 
     def _summed_axes(self) -> list[int]:
         wide = [covariate for covariate in self.covariates if covariate.names]

@@ -214,7 +214,7 @@ class OwnSite(TermPrior):
 
 def distribution_site(term: Term, prior: Distribution, categories: Axis | None) -> OwnSite:
     """A term without a constraint, whose prior is a NumPyro distribution."""
-    if term.zero_sums().shape[0] or term.groups or categories:
+    if term.has_zero_sums or term.groups or categories:
         remedy = f"partial(lc.ridge, scale=1), or give {term.label + '_tau'!r} a distribution"
         raise TypeError(
             f"The prior of {term.label!r} is a {type(prior).__name__}, but that term is "
