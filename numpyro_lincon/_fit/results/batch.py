@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.input import listing
+from ..._base.input import as_probability, listing
 from ..._base.pickles import stored_by_public_name
 from ..._base.types import Model, Numeric, PyTree
 from ..._inference.diagnostics import FOR_FORMULAS, FOR_FUNCTIONS, Criteria, Remedies, is_cut_short
 from ..._regression import regression_in
-from .storage import FORMAT, format_of
+from .coverage import CoverageTable, performance
+from .origin import Axes
+from .storage import FORMAT, format_of, pack_axes, unpack_axes
+from .summary import PROB
 
 OK, BAD_START, NOT_FINITE, STUCK, BAD_INDEX, MISREAD = range(6)
 STATUSES = ("ok", "no finite start", "not finite", "stuck", "index out of range", "not the model")
@@ -54,6 +57,7 @@ class BatchResult:
     diagnostics: dict[str, np.ndarray]
     num_chains: int = 1
     min_ess: float | None = None
+    _axes: Mapping[str, Axes] = field(default_factory=dict)
 
     @property
     def converged(self) -> np.ndarray:
@@ -64,12 +68,48 @@ class BatchResult:
             raise AttributeError("A batch of SVI fits is not checked. Check a few with lc.fit.")
         return self.ok & has_converged(found, self.num_chains, self.min_ess)
 
+    def coverage(self, truth: Mapping[str, Any], prob: float = PROB) -> CoverageTable:
+        """For a simulation study, how well the fits found the truth, parameter by parameter.
+
+        A row has the `bias` and `rmse` of the posterior mean and the `coverage` of the central
+        interval, each with its Monte Carlo standard error: `bias_se`, `rmse_se` and `coverage_se`.
+
+        Fits that are not `ok` are left out. Those that did not converge are counted, since they
+        tend to have the hard data sets, and dropping them would flatter the method. The table
+        says how many there are of each.
+
+        Args:
+            truth: by site, a value of its shape, or with a first axis over the data sets.
+            prob: the mass of the intervals.
+        """
+        prob, count = as_probability("prob", prob, "Try 0.95."), int(self.ok.sum())
+        if not self.samples:
+            raise ValueError(
+                "`coverage` needs the draws, but this batch kept only what `summarize` returned. "
+                "Run it without `summarize`."
+            )
+        if count < 2:
+            raise ValueError(
+                f"`coverage` needs two fits that are `ok`, but this batch has {count} of "
+                f"{len(self.ok)}. Fit more data sets, or see `diagnostics['status']`."
+            )
+        is_checked = "r_hat" in self.diagnostics
+        return CoverageTable(
+            performance(self.samples, self._axes, self.ok, truth, prob),
+            prob,
+            num_fits=count,
+            num_unconverged=count - int(self.converged.sum()) if is_checked else None,
+            num_failed=len(self.ok) - count,
+        )
+
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, **vars(self)}
+        axes = {site: pack_axes(x) for site, x in self._axes.items()}
+        return {"format": FORMAT, **vars(self), "_axes": axes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         format_of(state)
         vars(self).update({name: value for name, value in state.items() if name != "format"})
+        vars(self)["_axes"] = {site: unpack_axes(x) for site, x in state.get("_axes", {}).items()}
 
     def __repr__(self) -> str:
         return (
@@ -92,7 +132,11 @@ def remedies_for(model: Model) -> Remedies:
 
 
 def collect(
-    outputs: dict[str, Any], model: Model, num_chains: int, min_ess: float | None = None
+    outputs: dict[str, Any],
+    model: Model,
+    num_chains: int,
+    min_ess: float | None = None,
+    axes: Mapping[str, Axes] | None = None,
 ) -> BatchResult:
     """Make a result of the fits' stacked outputs, with one warning for each kind of trouble."""
     diagnostics = dict(outputs["diagnostics"])
@@ -105,6 +149,7 @@ def collect(
         diagnostics=diagnostics,
         num_chains=num_chains,
         min_ess=min_ess,
+        _axes=axes or {},
     )
     for is_affected, trouble, remedy in _troubles(result, remedies_for(model)):
         if is_affected.any():

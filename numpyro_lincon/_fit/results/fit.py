@@ -22,6 +22,7 @@ from ..._priors import handlers
 from . import answers
 from .export import as_inference_data, sampled_groups, with_model_groups
 from .fitted_model import FittedModel, joined_chains, running
+from .hypotheses import left_less_right
 from .origin import Origin, lost_arguments, outside_data, warn_of_changed_data
 from .prediction import predict
 from .predictive_check import frequencies
@@ -109,6 +110,25 @@ class Fit:
         """
         summary = self.summary([site], prob=prob)
         return summary.plot(kind="heatmap" if self.samples[site].ndim == 4 else "intervals", ax=ax)
+
+    def hypothesis(self, *hypotheses: str, prob: float = PROB) -> Summary:
+        """For each comparison, its left side less its right, with `prob_positive`.
+
+        So `prob_positive` is the probability of "a > b", and one less that of "a < b". It serves
+        any fit. A chain of comparisons gets a row for each, and a pattern one for each match.
+
+        Args:
+            hypotheses: linear comparisons of the labels that `summary` prints, as `constraints`
+                takes them: "dose[high] - dose[low] > 2", "media_* > 0" or "sum(share_*) = 1".
+            prob: the mass of the intervals.
+        """
+        own = [self._quantity(name) for name in self._sites(None)]
+        roles = self._origin.helpers
+        helpers = [
+            self._quantity(n) for n in self.samples if roles.get(n) not in (None, "coordinates")
+        ]
+        found = left_less_right(hypotheses, own, helpers, self.model)
+        return Summary([found], _as_prob(prob), converged=self.converged, are_differences=True)
 
     def effect(
         self,

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._base.input import listing, optional
+from ..._base.input import listing
 from ..._base.pickles import stored_by_public_name
-from .differences import against_level, against_row, all_pairs
+from .differences import DIFFERENCE, RATIO, Contrast, against_level, against_row, all_pairs
 from .plot import plot_quantity
 from .quantity import Quantity, joined
 from .storage import FORMAT, format_of, pack_axes, unpack_axes
-from .table import Difference, PrintedTable, Row, as_html, table_of
+from .table import Difference, PrintedTable, Row, as_frame, as_html, table_of
 
 PROB = 0.9
 """The ends of a 90% interval are the quantiles whose precision the tail ESS measures."""
@@ -37,12 +37,12 @@ def rows_of(quantities: Sequence[Quantity], prob: float) -> dict[str, Row]:
 
 @stored_by_public_name
 class Summary(Mapping[str, Any]):
-    """CompleteRows by label, such as `summary["county[AITKIN]"].mean`. It prints as a table.
+    """Rows by label, such as `summary["county[AITKIN]"].mean`. It prints as a table.
 
-    `Fit.summary`, `Fit.effect`, `Fit.average` and `Fit.anova` return one. A row has `mean`, `sd`,
-    the interval's `lower` and `upper` ends, `ess`, `tail_ess` and `r_hat`. In the summary of one
-    site or answer, a row can also be named by its level, as in `summary["AITKIN"]`, or by a tuple
-    of levels.
+    `Fit.summary` returns one, and so does each question such as `Fit.effect`. A row has `mean`,
+    `sd`, the interval's `lower` and `upper` ends, `ess`, `tail_ess` and `r_hat`. In the summary of
+    one site or answer, a row can also be named by its level, as in `summary["AITKIN"]`, or by a
+    tuple of levels.
 
     Attributes:
         converged: whether the fit that it comes from has converged.
@@ -80,16 +80,52 @@ class Summary(Mapping[str, Any]):
                 each row with the one that has that level, and the same levels otherwise. If two
                 axes have that level, pass `{column: level}`.
         """
-        if len(self) < 2:
-            raise ValueError(f"Differences need two rows, but this summary has {len(self)}.")
-        whole = self._whole()
-        if reference is None:
-            found = all_pairs(whole)
-        elif (row := self._position(reference)) is not None:
-            found = against_row(whole, row)
-        else:
-            found = against_level(whole, reference, self._unknown("`reference`", reference))
-        return Summary([found], self._prob, converged=self.converged, are_differences=True)
+        return self._compared(DIFFERENCE, reference)
+
+    def ratios(self, reference: Any = None) -> Summary:
+        """Ratios between the rows, draw by draw, such as relative risks.
+
+        Args:
+            reference: as in `differences`. It is what the other rows are divided by.
+        """
+        return self._compared(RATIO, reference)
+
+    def map(self, function: Callable[[np.ndarray], Any]) -> Summary:
+        """The summary of a function of the draws, with the same labels.
+
+        Args:
+            function: such as `np.exp`. It is given an array like `draws`, in float64, and returns
+                one of the same shape.
+        """
+        if not callable(function):
+            raise TypeError(f"`function` is {function!r:.80}. Pass a function, such as np.exp.")
+        draws = self.draws
+        with np.errstate(all="ignore"):
+            mapped = np.asarray(function(draws.astype(float)), float)
+        if mapped.shape != draws.shape:
+            raise ValueError(
+                f"`function` turns draws of shape {draws.shape} into shape {mapped.shape}. Pass "
+                "one that keeps the shape, such as np.exp, or work with `draws`."
+            )
+        if (is_lost := (np.isfinite(draws) & ~np.isfinite(mapped)).any(0)).any():
+            rows = listing([self._labels[i] for i in np.flatnonzero(is_lost)])
+            raise ValueError(
+                f"`function` is not finite at some draws of {rows}. Pass one that is, or take the "
+                "summary of just the sites that it suits."
+            )
+        name = getattr(function, "__name__", "")
+        ends = np.cumsum([len(quantity.picked) for quantity in self._quantities])
+        quantities = [
+            quantity._replace(
+                meaning=f"{name if name.isidentifier() else 'function'} of {quantity.meaning}",
+                draws=own.reshape(*quantity.draws.shape[:2], len(quantity.picked)),
+                cells=quantity.positions,
+                picked=np.arange(len(quantity.picked)),
+                checks=None,
+            )
+            for quantity, own in zip(self._quantities, np.split(mapped, ends[:-1], 1), strict=True)
+        ]
+        return Summary(quantities, self._prob, converged=self.converged)
 
     def plot(self, sort: bool = False, *, kind: str | None = None, ax: Any = None) -> Any:
         """A matplotlib figure of the means and their intervals.
@@ -107,10 +143,24 @@ class Summary(Mapping[str, Any]):
 
     def to_pandas(self) -> Any:
         """A data frame with the rows' labels as its index, and `attrs["converged"]`."""
-        fields = next(iter(self.values()), Row)._fields
-        frame = optional("pandas").DataFrame(list(self.values()), list(self), fields)
-        frame.attrs["converged"] = self.converged
-        return frame
+        return as_frame(self, next(iter(self.values()), Row)._fields, converged=self.converged)
+
+    def _compared(self, contrast: Contrast, reference: Any) -> Summary:
+        if len(self) < 2:
+            raise ValueError(
+                f"{contrast.name.title()}s need two rows, but this summary has {len(self)}."
+            )
+        whole = self._whole()
+        if reference is None:
+            found = all_pairs(whole, contrast)
+        elif (row := self._position(reference)) is not None:
+            found = against_row(whole, contrast, row)
+        else:
+            unknown = self._unknown("`reference`", reference)
+            found = against_level(whole, contrast, reference, unknown)
+        return Summary(
+            [found], self._prob, converged=self.converged, are_differences=contrast is DIFFERENCE
+        )
 
     def _whole(self) -> Quantity:
         if not self._quantities:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from ..._base.input import optional
 
 
 class Row(NamedTuple):
@@ -89,16 +91,31 @@ def as_html(lines: Iterable[str], tables: Iterable[PrintedTable]) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def as_frame(rows: Mapping[str, Any], fields: Sequence[str], **attributes: Any) -> Any:
+    """A pandas data frame with the rows' labels as its index."""
+    frame = optional("pandas").DataFrame(list(rows.values()), list(rows), fields)
+    frame.attrs.update(attributes)
+    return frame
+
+
 def _formatted(row: Row | Difference) -> list[str]:
     """The estimates to the second digit of their sd. What has no value is a dash."""
     # Under heavy tails the interval is the narrower of the two.
     spread = min((x for x in (row.sd, row.upper - row.lower) if 0 < x < math.inf), default=0.1)
+    return [*rounded(row[:4], spread), *_written(row[4:], [".0f", ".0f", ".3f", ".3f"])]
+
+
+def rounded(numbers: Sequence[float], spread: float) -> list[str]:
+    """An estimate and the numbers that go with it, to the second digit of `spread`."""
     decimals = 1 - math.floor(math.log10(spread))
-    layouts = [f"z.{max(decimals, 0)}f"] * 4
-    if decimals > 7 or not abs(row.mean) < 1e9:
-        layouts = [f".{_significant_digits(x, decimals)}g" for x in row[:4]]
-    layouts += [".0f", ".0f", ".3f", ".3f"]
-    return ["-" if math.isnan(x) else format(x, f) for x, f in zip(row, layouts, strict=False)]
+    layouts = [f"z.{max(decimals, 0)}f"] * len(numbers)
+    if decimals > 7 or not abs(numbers[0]) < 1e9:
+        layouts = [f".{_significant_digits(x, decimals)}g" for x in numbers]
+    return _written(numbers, layouts)
+
+
+def _written(numbers: Sequence[float], layouts: Sequence[str]) -> list[str]:
+    return ["-" if math.isnan(x) else format(x, f) for x, f in zip(numbers, layouts, strict=False)]
 
 
 def _significant_digits(x: float, decimals: int) -> int:

@@ -6,7 +6,8 @@ import ast
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,13 @@ class LinearComparison(NamedTuple):
         weights: of shape (rows, labels).
         constants: one for each row.
         sign: 0 for an equation, and otherwise the sign that each row has.
+        text: the two sides as they were written, with the comparison between them.
     """
 
     weights: np.ndarray
     constants: np.ndarray
     sign: int
+    text: str
 
 
 class ComparisonReader:
@@ -48,15 +51,21 @@ class ComparisonReader:
 
     Args:
         aliases: further names, each with the position of its label.
+        unmatched: labels that can be named, but that no pattern stands for.
     """
 
-    def __init__(self, labels: Sequence[str], aliases: Mapping[str, int]) -> None:
-        self._labels = list(labels)
+    def __init__(
+        self, labels: Sequence[str], aliases: Mapping[str, int], unmatched: Collection[str] = ()
+    ) -> None:
+        self._labels, self._unmatched = list(labels), set(unmatched)
         self._exact = {**aliases, **{label: i for i, label in enumerate(labels)}}
-        # A label may be spaced or ordered in another way, unless that makes it look like another.
+
+    @cached_property
+    def _loose(self) -> dict[str, int]:
+        """A label may be spaced or ordered in another way, unless it then looks like another."""
         alike = Counter(map(_unordered, self._exact))
         loose = {_unordered(label): i for label, i in self._exact.items()}
-        self._loose = {key: i for key, i in loose.items() if alike[key] == 1}
+        return {key: i for key, i in loose.items() if alike[key] == 1}
 
     def read(self, text: str) -> list[LinearComparison]:
         """The comparisons in a chain of them."""
@@ -71,8 +80,8 @@ class ComparisonReader:
                 "each such chain on its own.",
             )
         forms, found = list(map(self._side, sides)), []
-        for left, right, sign in zip(forms, forms[1:], signs, strict=False):
-            form = _sum(left, -right)
+        for i, sign in enumerate(signs):
+            form = _sum(forms[i], -forms[i + 1])
             if not np.isfinite(form).all():
                 raise error_at(sign, "there is a pattern on each side of this. Put one in sum().")
             # A label that a pattern compares with itself says nothing.
@@ -80,7 +89,12 @@ class ComparisonReader:
             if not form[:, :-1].any(1).all():
                 raise error_at(sign, "no coefficient is left in this. Correct or remove it.")
             found.append(
-                LinearComparison(form[:, :-1], constants=form[:, -1], sign=SIGNS[sign.text])
+                LinearComparison(
+                    weights=form[:, :-1],
+                    constants=form[:, -1],
+                    sign=SIGNS[sign.text],
+                    text=written([*sides[i], *sides[i + 1]]),
+                )
             )
         return found
 
@@ -123,7 +137,7 @@ class ComparisonReader:
         """Where a label or a pattern ends, and the positions of the labels that it stands for."""
         end = _end_of_label(tokens, position)
         label = written(tokens[position:end])
-        known = self._exact.get(label, self._loose.get(_unordered(label)))
+        known = self._exact[label] if label in self._exact else self._loose.get(_unordered(label))
         star, after = tokens[end : end + 1], tokens[end + 1 : end + 2]
         is_open = any(x.is_symbol("*") for x in star) and not any(
             x.kind != "symbol" or x.is_symbol("(") or (x.start == star[0].end and x.text in "+-")
@@ -145,7 +159,8 @@ class ComparisonReader:
         rule = re.compile(".*".join(map(re.escape, pattern.split("*"))))
         # A pattern takes in the levels of factors only if it has brackets.
         names = (name for name in self._exact if ("[" in name) == ("[" in pattern))
-        matches = sorted({self._exact[name] for name in names if rule.fullmatch(name)})
+        matched = set(filter(rule.fullmatch, names)) - self._unmatched
+        matches = sorted({self._exact[name] for name in matched})
         if not matches:
             raise error_at(
                 tokens[position],

@@ -136,3 +136,64 @@ def test_a_heavy_tail_leaves_the_interval_its_digits():
     summary = fit_of(lambda: None, {"a": draws}).summary()
     printed = [float(x) for x in str(summary).splitlines()[-1].split()[3:5]]
     np.testing.assert_allclose(printed, summary["a"][2:4], atol=1e-3)
+
+
+def test_a_function_of_the_draws_keeps_the_labels(fit):
+    summary = fit.summary(["soil", "a"])
+    mapped = summary.map(np.exp)
+    assert list(mapped) == list(summary)
+    assert mapped["a"].mean == pytest.approx(np.exp(SAMPLES["a"]).mean(), rel=1e-5)
+    assert mapped["a"].upper == pytest.approx(np.exp(summary["a"].upper), rel=1e-3)
+    for function, message in [(np.log, "not finite at some"), (np.sum, "shape"), (2, "Pass a")]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            summary.map(function)
+
+
+@pytest.mark.parametrize("reference", [None, 2001, ("sand", 2002)])
+def test_ratios_are_differences_on_the_log_scale(fit, reference):
+    logs = fit.summary("cell")
+    ratios, differences = logs.map(np.exp).ratios(reference), logs.differences(reference)
+    assert list(ratios) == [label.replace(" - ", " / ") for label in differences]
+    np.testing.assert_allclose(ratios.draws, np.exp(differences.draws), rtol=1e-5)
+    with pytest.warns(UserWarning, match="reach zero") as caught:
+        logs.ratios(reference)
+    assert caught[0].filename == __file__
+
+
+def test_a_hypothesis_is_its_left_side_less_its_right(fit):
+    a, soil, tau = (SAMPLES[name] for name in ("a", "soil", "soil_tau"))
+    expected = {
+        "soil[sand] - soil[<b>clay] > 2": soil[:, 2] - soil[:, 0] - 2,
+        "0 < a": -a,
+        "a <= soil_tau / 2": a - tau / 2,
+        "cell[*, 2002] > a: cell[<b>clay, 2002]": SAMPLES["cell"][:, 0, 1] - a,
+        "cell[*, 2002] > a: cell[loam & $1, 2002]": SAMPLES["cell"][:, 1, 1] - a,
+        "cell[*, 2002] > a: cell[sand, 2002]": SAMPLES["cell"][:, 2, 1] - a,
+    }
+    found = fit.hypothesis(next(iter(expected)), "0 < a <= soil_tau / 2", "cell[*, 2002] > a")
+    assert list(found) == list(expected)
+    np.testing.assert_allclose(found.draws.T, list(expected.values()), atol=1e-5)
+    assert found["0 < a"].prob_positive == (a < 0).mean()
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ((), "one or more"),
+        ((["a > 0"],), "as text"),
+        (("a",), "must compare"),
+        (("soil[snad] > 0",), r"Did you mean 'soil\[sand\]'"),
+        (("a * soil_tau > 0",), "not linear"),
+        (("soil_* > 0",), "no coefficient matches"),
+    ],
+)
+def test_a_bad_hypothesis_is_explained(fit, texts, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fit.hypothesis(*texts)
+
+
+def test_a_hypothesis_names_the_parts_of_a_composition_as_constraints_do():
+    data = dict(zip("yuvw", np.random.default_rng(0).uniform(size=(4, 9)), strict=True))
+    draws = {"intercept": around(0.0), "composition": zero_sum(np.arange(3.0), 1)}
+    found = fit_of(lc.Regression("y ~ composition(u, v, w)", data), draws).hypothesis("w > v")
+    np.testing.assert_allclose(found.draws[:, 0], draws["composition"] @ [0, -1, 1], atol=1e-5)
