@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._base.types import Draws, Numeric
-from .families import Family, Response
+from .families import BaseFamily, Response
 
 STEP = 2.0**-7
 """The step of the differences. A power of two is added to a large number without rounding."""
@@ -52,15 +52,17 @@ class LikelihoodSurface:
     Attributes:
         contrasts: orthonormal rows that sum to zero over any categories, and otherwise [[1]].
         starts: a usual value of each of the family's parameters.
+        spread: the size of the linear predictor.
     """
 
-    family: Family
+    family: BaseFamily
     response: Response
     weights: np.ndarray
     known: np.ndarray
     columns: np.ndarray
     contrasts: np.ndarray
     starts: Mapping[str, Numeric]
+    spread: float
 
     @property
     def num_coefficients(self) -> int:
@@ -153,7 +155,7 @@ class LikelihoodSurface:
     def _derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of the log likelihood, and minus its Hessian."""
         by_row, linked = self._by_row(point), point[self.num_coefficients :]
-        noise = self.parameters_at(linked)[self.family.noise] if self.family.noise else 1.0
+        noise = self.parameters_at(linked)[self.family.noise] if self.family.noise else self.spread
         in_eta = [STEP * 2 ** np.round(np.log2(noise))] * len(self.contrasts)
         sizes = np.array(in_eta + [STEP] * len(linked))
         designs = [self.columns] * len(in_eta) + [np.ones((1, len(self.known)))] * len(linked)

@@ -18,7 +18,7 @@ import scipy.linalg
 from numpyro.distributions import Distribution
 
 from .design import Design, Term, first_rows, screening_rows
-from .families import Family, PredictorScale, Response
+from .families import BaseFamily, PredictorScale, Response
 from .formula import distinct_values
 from .likelihood_maximum import LikelihoodSurface, Maximum, inverse_of
 from .right_side import RightSide
@@ -50,9 +50,9 @@ class Widener:
         typical: the size that sets each parameter's default prior, after any widening.
     """
 
-    def __init__(self, family: Family, response: Response, scale: PredictorScale) -> None:
-        self._family, self._response = family, response
-        sizes = {name: x.typical(response, scale.spread) for name, x in family.parameters.items()}
+    def __init__(self, family: BaseFamily, response: Response, scale: PredictorScale) -> None:
+        self._family, self._response, self._spread = family, response, scale.spread
+        sizes = family.typical_sizes(response, scale)
         self.typical = {name: size for name, size in sizes.items() if np.size(size)}
 
     def __call__(
@@ -90,6 +90,7 @@ class Widener:
                 columns=columns,
                 contrasts=contrasts,
                 starts=self.typical,
+                spread=self._spread,
             )
             found = surface.maximum(shrunk)
             if found is None:
@@ -117,9 +118,7 @@ class Widener:
     def _distinct_rows(self, side: RightSide, num_contrasts: int) -> tuple[np.ndarray, np.ndarray]:
         """One row for each combination of predictors and response, with the weight of all such."""
         response, (kept,) = self._response, np.nonzero(side.weights)
-        observed = np.column_stack(
-            [response.values, *([] if response.trials is None else [response.trials])]
-        )
+        observed = np.column_stack(list(response.by_row.values()))
         numbers = side.fitted.distinct(side.fitted.offset, *observed.T)[kept]
         if len(kept) < len(side.weights):
             numbers = distinct_values(numbers)[1]

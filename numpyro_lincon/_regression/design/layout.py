@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..._base.arrays import is_zero
 from ..._base.input import listing
 from ..._base.types import Numeric
 from ..formula import CompleteRows, distinct_values
@@ -111,6 +112,10 @@ class Design:
             columns = joined([layouts[term].columns for term in dense])
             parts.append(times(joined([coefficients[term] for term in dense]), columns.T))
         return sum(parts[1:], parts[0])
+
+    def shifted(self, total: Numeric) -> Numeric:
+        """A sum of terms with the offset added."""
+        return total if is_zero(self.offset) else total + self.offset
 
     def distinct(self, *others: np.ndarray) -> np.ndarray:
         """A number for each row, which those share that agree in all predictors and in `others`."""
