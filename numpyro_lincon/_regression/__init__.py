@@ -1,5 +1,6 @@
 """Formulas, families and default priors. It builds a model, and knows no sampler."""
 
+from .all_sides import AllSides
 from .design import ComparisonReader, Design, Term, number_rows
 from .families import IDENTITY, Response
 from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column

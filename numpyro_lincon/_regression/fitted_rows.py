@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._base.input import check_choice
+from .all_sides import AllSides, about_formula_for
+from .design import Resolved
 from .families import Response
 from .formula import (
+    Atom,
     CompleteRows,
     Expression,
     Formula,
@@ -18,9 +22,9 @@ from .formula import (
     normalized,
     numbers_of,
     read_formula,
+    read_right_side,
     read_rows,
 )
-from .right_side import RightSide
 from .terms import CALLS
 
 WHOLE = 1e-6
@@ -28,9 +32,12 @@ WHOLE = 1e-6
 
 
 def read_fitted_rows(
-    text: str, data: Any, weights: Any, missing: str
-) -> tuple[Formula, CompleteRows]:
-    """Read a formula, and copy the columns of `data` that it and the weights use."""
+    given: Any, data: Any, weights: Any, missing: str
+) -> tuple[dict[str, Formula], CompleteRows]:
+    """Read the formulas, and copy the columns of `data` that they and the weights use.
+
+    Each formula is under the name of its parameter, and the response's under no name.
+    """
     check_choice("missing", missing, ("error", "drop"))
     if not isinstance(weights, str | None):
         raise TypeError(
@@ -38,13 +45,61 @@ def read_fitted_rows(
             'the counts to `data`, and write weights="count".'
         )
     table, names = Frame(data, as_released=False), [] if weights is None else [normalized(weights)]
-    formula = read_formula(text, table.names, next(iter(names), None), CALLS, as_released=False)
-    used = {*names, *(name for x in (formula.response, *formula.atoms) for name in x.columns)}
-    in_order = [*(name for name in table.names if name in used), *(used - set(table.names))]
+    text, *others = given if isinstance(given, list | tuple) and given else [given]
+    weight = next(iter(names), None)
+    first = read_formula(text, table.names, weight, CALLS, as_released=False)
+    formulas = {"": first} | _for_parameters(others, first.response, table, weight)
     remedy = 'Fill them in, or pass missing="drop" to leave those rows out.'
-    return formula, read_rows(
-        table, in_order, remedy if missing == "error" else None, skip_empty=True
+    return formulas, read_used_rows(
+        table, formulas.values(), names, remedy if missing == "error" else None
     )
+
+
+def _for_parameters(
+    texts: list[Any], response: Atom, table: Frame, weights: str | None
+) -> dict[str, Formula]:
+    formulas = {}
+    for text in texts:
+        if not isinstance(text, str):
+            raise TypeError(
+                f"`formula` must be text or a list of texts, but holds a {type(text).__name__}. "
+                'Write ["y ~ x", "sigma ~ z"].'
+            )
+        formula = read_right_side(text, table.names, weights, CALLS, response)
+        name = formula.response.label
+        if name in formulas:
+            raise ValueError(
+                f"`formula` has two for {name!r}, the second of which is {text!r}. Join their "
+                'terms in one, as in ["y ~ x", "sigma ~ x + z"].'
+            )
+        formulas[name] = formula
+    return formulas
+
+
+def read_used_rows(
+    table: Frame, formulas: Iterable[Formula], also: Collection[str], remedy: str | None
+) -> CompleteRows:
+    """The columns that the formulas use. Gaps are an error with a `remedy`, and else left out."""
+    atoms = (atom for formula in formulas for atom in (formula.response, *formula.atoms))
+    used = {*also, *(name for atom in atoms for name in atom.columns)}
+    in_order = [*(name for name in table.names if name in used), *(used - set(table.names))]
+    return read_rows(table, in_order, remedy, skip_empty=True)
+
+
+def fitted_formulas(
+    formulas: dict[str, Formula], rows: CompleteRows, weights: np.ndarray, resolved: Resolved
+) -> dict[str, Formula]:
+    """The formulas once they have learnt from the rows, or else as they were stored."""
+
+    def learn(name: str) -> dict[str, Any]:
+        with about_formula_for(name):
+            return formulas[name].fitted(rows, weights).stored()
+
+    names = ["", *resolved.keep("parameters with formulas", [name for name in formulas if name])]
+    return {
+        name: Formula.restored(resolved.part(name).get("formula", partial(learn, name)))
+        for name in names
+    }
 
 
 def read_weights(name: str | None, rows: CompleteRows) -> np.ndarray:
@@ -71,11 +126,7 @@ def read_weights(name: str | None, rows: CompleteRows) -> np.ndarray:
 
 
 def rows_with_coefficients(
-    formula: Formula,
-    rows: CompleteRows,
-    weights: np.ndarray,
-    response: Response,
-    side_of: Callable[..., RightSide],
+    rows: CompleteRows, weights: np.ndarray, response: Response, sides_of: Callable[..., AllSides]
 ) -> np.ndarray:
     """The positions of all rows but those of weight zero that hold a level which never occurred.
 
@@ -85,7 +136,7 @@ def rows_with_coefficients(
     if len(occurred) == len(rows):
         return occurred
     with warnings.catch_warnings(action="ignore"):
-        is_kept = side_of(formula, rows.take(occurred), weights[occurred]).covers(rows)
+        is_kept = sides_of(rows.take(occurred), weights[occurred]).covers(rows)
     if response.kind == "labels":
         is_kept &= np.isin(response.values, response.values[occurred])
     return np.flatnonzero(is_kept)

@@ -14,26 +14,28 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._base.arrays import is_concrete
+from .._base.arrays import is_concrete, take
 from .._base.input import Axis, Levels
 from .._base.numpyro_private import posterior_draws
 from .._base.pickles import stored_by_public_name
 from .._base.types import Draws, Numeric
 from .._priors.distributions import with_exact_draws
 from .._priors.handlers import describe_site, given_value, stack, total_density_only
+from .all_sides import about_formula_for
 from .collinearity import warn_of_collinearity
 from .design import Resolved
 from .families import MergedRows, Response
 from .fitted_rows import read_fitted_rows
-from .formula import Column, CompleteRows, Formula, normalized, read_formula
+from .formula import Column, CompleteRows, normalized, read_formula
 from .printing import as_html, as_text
-from .recording import record, record_spreads
+from .recording import record, record_spreads, refuse_held_parameter
 from .specification import Specification
 from .terms import CALLS
 from .variance_components import warn_of_confounded_groups
 
-FORMAT = 2
-"""Format 1 holds only the arguments and the pool's basis. Format 2 holds all that was resolved."""
+FORMAT = 3
+"""Format 1 holds only the arguments and the pool's basis. Format 2 holds all that was resolved.
+Format 3 may also hold formulas for parameters, a link, and additions to the response."""
 
 
 class _Fitted:
@@ -59,9 +61,13 @@ class Regression:
         formula: as in R and lme4, such as `"y ~ log(x) + a*b + (x | g) + offset(log(n))"`.
             `composition(a, b, c)` is a log contrast, `versus(home, away)` a paired comparison,
             `increasing(a)` a monotone factor, and `simplex(a, b, c)` weights that sum to 1.
+            In a list, the first is the response's and each other is for one of the family's
+            parameters, as in `["y ~ x", "sigma ~ z"]`. That one's sites, and its keys in `priors`
+            and `constraints`, have the parameter's name in front, as in `sigma_z`.
         data: a pandas, polars or Arrow table, or a mapping of columns. What is used is copied.
         family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
             "categorical" or "ordinal".
+        link: "identity", "log", "logit", "probit" or "cloglog", where the family allows it.
         priors: by term or site. A factor, table or group term takes one of our priors or a
             `functools.partial` of one, and a slope, the intercept or `sigma` takes a distribution.
             "slopes" puts one of our priors on all numeric slopes together. A scale that you give is
@@ -81,25 +87,30 @@ class Regression:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         *,
         family: str = "gaussian",
+        link: str | None = None,
         priors: Mapping[str, Any] | None = None,
         constraints: str | Sequence[str] | None = None,
         weights: str | None = None,
         missing: str = "error",
     ) -> None:
-        options: dict[str, Any] = {"formula": formula, "family": family, "priors": priors}
-        options |= {"constraints": constraints, "weights": weights}
+        options: dict[str, Any] = {"formula": formula, "family": family, "link": link}
+        options |= {"priors": priors, "constraints": constraints, "weights": weights}
         with warnings.catch_warnings(record=True, action="always") as doubts:
             parsed, rows = read_fitted_rows(formula, data, weights, missing)
             self._specification = found = Specification(parsed, rows, options, Resolved())
-            warn_of_collinearity(found.predictor)
-            warn_of_confounded_groups(found.predictor, found.family.has_row_noise(found.response))
+            for name, predictor in found.predictors.items():
+                has_row_noise = not name and found.family.has_row_noise(found.response)
+                with about_formula_for(name):
+                    warn_of_collinearity(predictor)
+                    warn_of_confounded_groups(predictor, has_row_noise)
         # Each warning is given once, and at the user's own line.
         for message, category in dict.fromkeys((str(x.message), x.category) for x in doubts):
             warnings.warn(message, category, stacklevel=2)
+        options["formula"] = formula if isinstance(formula, str) else list(formula)
         options["priors"] = dict(priors or {})
         options["constraints"] = (
             [constraints] if isinstance(constraints, str) else [*(constraints or ())]
@@ -111,40 +122,42 @@ class Regression:
         return self._specification.response.levels
 
     def __call__(self, new_data: Any = None, *, y: Any = _FITTED) -> None:
-        specification, predictor = self._specification, self._specification.predictor
+        specification, sides = self._specification, self._specification.sides
         rows, response, weights = specification.rows_of(new_data, None if y is _FITTED else y)
         response = response._replace(values=None) if y is None else response
-        design = predictor.side.fitted if new_data is None else predictor.side.design(rows)
-        values = specification.sample()
-        changes, parameters = specification.report(values, record)
-        record_spreads(predictor, values, changes, design)
+        design = sides.fitted if new_data is None else sides.design(rows)
+        for name in specification.parameter_predictors:
+            refuse_held_parameter(name)
+        values, changes, parameters = specification.sample(record)
+        for predictor in specification.predictors.values():
+            record_spreads(predictor, values, changes, design)
         if new_data is None and not changes and _may_merge(response):
             self._observe_merged(response, values, parameters)
             return
-        rng_key = _key_for_new_groups(response) if predictor.populations(design) else None
-        coefficients = predictor.coefficients(values, design, changes, rng_key)
-        self._observe(
-            response, jnp.asarray(predictor.linear(coefficients, design)), parameters, weights
-        )
+        rng_key = _key_for_new_groups(response) if specification.has_new_groups(design) else None
+        coefficients = specification.coefficients(values, design, changes, rng_key)
+        linear, parameters = specification.by_row(coefficients, parameters, design)
+        self._observe(response, jnp.asarray(linear), parameters, weights)
 
     def _observe_merged(self, response: Response, values: Draws, parameters: Draws) -> None:
-        """Record the likelihood with one linear predictor for each distinct row."""
-        family, predictor = self._specification.family, self._specification.predictor
-        fitted, weights = predictor.side.fitted, predictor.side.weights
-        kept = np.flatnonzero(weights)
-        cell = predictor.cell[kept] if is_concrete(response.values) else kept
-        _, first, cell = np.unique(cell, return_index=True, return_inverse=True)
-        if len(first) == len(kept):
-            first = cell = np.arange(len(kept))
-        known, linear = predictor.in_two_parts(values, fitted.take(kept[first]))
+        """Record the likelihood with a linear predictor for each distinct row."""
+        specification, weights = self._specification, self._specification.side.weights
+        for name, predictor in specification.parameter_predictors.items():
+            cells = predictor.merged(is_by_row=False)
+            linear = predictor.in_cells(values, cells)
+            linear = linear if len(cells.first) == len(cells.cell) else take(linear, cells.cell)
+            parameters = parameters | specification.from_linear(name, linear + cells.known)
+        cells = specification.predictor.merged(is_by_row=not is_concrete(response.values))
         rows = MergedRows(
-            response=response if weights.all() else response.take(kept),
-            known=fitted.offset[kept] + known[cell],
-            weights=weights[kept],
-            cell=cell,
-            first=first,
+            response=response if weights.all() else response.take(np.flatnonzero(weights)),
+            known=cells.known,
+            weights=weights[weights > 0],
+            cell=cells.cell,
+            first=cells.first,
         )
-        family.total(linear, parameters, rows)
+        linear, family = specification.predictor.in_cells(values, cells), specification.family
+        total = family.total_by_row if specification.parameter_predictors else family.total
+        total(linear, parameters, rows)
 
     def _observe(
         self, response: Response, linear: Numeric, parameters: Draws, weights: np.ndarray
@@ -158,6 +171,8 @@ class Regression:
             has_trials = response.kind == "successes" and response.trials is not None
             describe_site(f"{label}_mean", axes)
             numpyro.deterministic(f"{label}_mean", mean * response.trials if has_trials else mean)
+        if response.values is None and not family.can_draw(response):
+            return
         describe_site(label, axes if response.kind == "tallies" else None)
         with ExitStack() as context:
             context.enter_context(numpyro.plate(f"{label}_rows", len(weights)))
@@ -201,11 +216,11 @@ class Regression:
                 formula = read_formula(
                     options["formula"], list(columns), weights, CALLS, as_released=True
                 )
+                formulas = {"": formula}
                 resolved = Resolved({"format": 1, "pool basis": state["basis"]})
             else:
-                resolved = Resolved(state["resolved"])
-                formula = Formula.restored(state["resolved"]["formula"])
-            self._specification = Specification(formula, rows, options, resolved)
+                formulas, resolved = {}, Resolved(state["resolved"])
+            self._specification = Specification(formulas, rows, options, resolved)
 
 
 def specification_of(model: Regression) -> Specification:

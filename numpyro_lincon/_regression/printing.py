@@ -35,7 +35,14 @@ def _term_lines(predictor: LinearPredictor) -> Iterator[PrintedLine]:
     for term in predictor.side.terms:
         shape = " x ".join(f"{n:,}" for n in term.shape + predictor.categories_shape)
         line = PrintedLine(term=term.label, shape=shape, constraint=_constraint(term, predictor))
-        yield from predictor.prior_of[term].describe(term, line)
+        for described in predictor.prior_of[term].describe(term, line):
+            yield _with_prefix(described, term, predictor.prefix)
+
+
+def _with_prefix(line: PrintedLine, term: Term, prefix: str) -> PrintedLine:
+    """The line with the model's names for its site, and for those that its prior mentions."""
+    prior = line.prior.replace(f"{term.label}_", f"{prefix}{term.label}_")
+    return line._replace(term=line.term and prefix + line.term, prior=prior)
 
 
 def _lines(model: Specification) -> list[PrintedLine]:
@@ -45,7 +52,8 @@ def _lines(model: Specification) -> list[PrintedLine]:
         described = family.describe_intercept(lines[0].prior, priors, model.response)
         lines[0] = PrintedLine(family.replaces_intercept, *described)
     named = (name for name in priors if not family.parameters[name].is_helper)
-    return lines + [PrintedLine(term=name, prior=priors[name]) for name in named]
+    lines += [PrintedLine(term=name, prior=priors[name]) for name in named]
+    return lines + [line for x in model.parameter_predictors.values() for line in _term_lines(x)]
 
 
 def _headlines(model: Specification) -> list[str]:
@@ -59,7 +67,11 @@ def _headlines(model: Specification) -> list[str]:
     family = f"{model.family.name} family with the {model.family.link.name} link"
     if levels and model.response.kind == "successes":
         family += f", where a success is {levels[1]!r}"
-    return [" ".join(model.options["formula"].split()), f"{family}; {rows}"]
+    for name in model.parameter_predictors:
+        family += f", and the {model.family.parameters[name].link.name} link for {name}"
+    given = model.options["formula"]
+    formulas = [" ".join(text.split()) for text in ([given] if isinstance(given, str) else given)]
+    return [*formulas, f"{family}; {rows}"]
 
 
 def as_text(model: Specification) -> str:
@@ -77,7 +89,8 @@ def as_html(model: Specification) -> str:
         cells = (f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in line)
         return f"<tr>{''.join(cells)}</tr>"
 
-    formula, family = map(html.escape, _headlines(model))
+    *formulas, family = map(html.escape, _headlines(model))
+    formula = "<br>".join(formulas)
     body = "".join(row("td", line) for line in _lines(model))
     # Without these classes, a notebook reads what lies between two dollar signs as TeX.
     return (

@@ -21,25 +21,35 @@ def _key(label: str) -> str:
     return "intercept" if label == "1" else "|".join(sides) + suffix
 
 
-def match_priors(given: object, labels: Iterable[str]) -> dict[str, Any]:
-    """The user's priors, under the labels of the terms and sites that can have one."""
+def _labels_of(names: Iterable[object], labels: list[str], prefix: str) -> list[str | None]:
+    """The label that each name stands for, if it has the prefix and then names one."""
+    by_key = {_key(label): label for label in labels}
+
+    def label_of(text: str) -> str | None:
+        bare = text.removeprefix(prefix)
+        found = bare if bare in labels else by_key.get(_key(bare))
+        return found if text.startswith(prefix) else None
+
+    return [label_of(normalized(str(name))) for name in names]
+
+
+def match_priors(given: object, labels: list[str], prefix: str) -> dict[str, Any]:
+    """Those of the user's priors that name one of `labels` after the prefix, under that label."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(
             f"`priors` must map terms to priors, but got {given!r:.80}. Write a dict such as "
             '{"a:b": lc.horseshoe}.'
         )
-    labels = list(labels)
-    by_key, matched = {_key(label): label for label in labels}, {}
-    for name, prior in (given or {}).items():
-        text = normalized(str(name))
-        label = text if text in labels else by_key.get(_key(text))
+    priors, matched = dict(given or {}), dict[str, Any]()
+    for (name, prior), label in zip(
+        priors.items(), _labels_of(priors, labels, prefix), strict=True
+    ):
         if label is None:
-            raise ValueError(
-                f"`priors` names {name!r}, which is no term of the formula.{nearest(text, labels)} "
-                f"What can have a prior is {listing(labels, 30)}."
-            )
+            continue
         if label in matched:
-            raise ValueError(f"`priors` names {label!r} twice, once as {name!r}. Keep one.")
+            raise ValueError(
+                f"`priors` names {prefix + label!r} twice, once as {name!r}. Keep one."
+            )
         is_class = isinstance(prior, type) and issubclass(prior, Distribution)
         if is_class or not callable(prior):
             raise TypeError(
@@ -49,3 +59,22 @@ def match_priors(given: object, labels: Iterable[str]) -> dict[str, Any]:
             )
         matched[label] = prior
     return matched
+
+
+def refuse_unknown_priors(given: Iterable[object], labels: Mapping[str, list[str]]) -> None:
+    """Raise if a key of `priors` names nothing. `labels` has each formula's, by prefix."""
+    found = [_labels_of(given, own, prefix) for prefix, own in labels.items()]
+    for name, *matches in zip(given, *found, strict=True):
+        if any(matches):
+            continue
+        if f"{name}_" in labels:
+            raise ValueError(
+                f"`priors` names {name!r}, which has a formula and so is no site of its own. Name "
+                f"that formula's terms, such as '{name}_intercept', or remove the formula."
+            )
+        every = [prefix + label for prefix, own in labels.items() for label in own]
+        hint = nearest(normalized(str(name)), every)
+        raise ValueError(
+            f"`priors` names {name!r}, which is no term of the formula.{hint} What can have a "
+            f"prior is {listing(every, 30)}."
+        )

@@ -18,7 +18,7 @@ from .._base.types import Draws, Numeric, Shape
 from .._priors.handlers import describe_site, given_value, stack
 from .design import Design
 from .predictor import LinearPredictor
-from .terms import Coefficients, GroupEffects
+from .terms import Coefficients
 
 ROUNDING = 1e-5
 """A held value this near to the computed one is the same draw, as it was stored."""
@@ -44,20 +44,32 @@ def record(name: str, value: Numeric, axes: list[Axis]) -> Array | None:
     return jnp.where(abs(held - value) <= ROUNDING * abs(value), 0, held - value)
 
 
+def refuse_held_parameter(name: str) -> None:
+    """Raise if `condition` or `do` names a parameter that has a formula, and so no site."""
+    if stack.is_fixed(name, _anything(())):
+        raise ValueError(
+            f"A handler holds {name!r}, which has a formula and so is no site. Hold that "
+            f"formula's terms, such as '{name}_intercept', or remove the formula."
+        )
+
+
 def record_spreads(
     predictor: LinearPredictor, values: Draws, changes: Coefficients, design: Design
 ) -> None:
     """Record the sds and correlations of group effects that are worked out from other sites."""
     for group in predictor.groups:
         is_used = group in predictor.populations(design) or not set(group.terms) <= changes.keys()
-        for name, (value, axes) in group.spreads(values).items():
-            describe_site(name, role="correlation" if name == group.corr_site else "scale")
+        for label, (value, axes) in group.spreads(predictor.own(values)).items():
+            name = predictor.prefix + label
+            describe_site(name, role="correlation" if label == group.corr_site else "scale")
             if record(name, value, axes) is not None and is_used:
-                _check_sources_are_held(name, group, values)
+                _check_sources_are_held(
+                    name, [predictor.prefix + x for x in group.scale_sites], values
+                )
 
 
-def _check_sources_are_held(name: str, group: GroupEffects, values: Draws) -> None:
-    laws = {site: _anything(np.shape(values[site])) for site in group.scale_sites}
+def _check_sources_are_held(name: str, sources: list[str], values: Draws) -> None:
+    laws = {site: _anything(np.shape(values[site])) for site in sources}
     if not all(given_value(site, law) for site, law in laws.items()):
         raise ValueError(
             f"A handler or the draws hold {name!r}, but it is worked out from "

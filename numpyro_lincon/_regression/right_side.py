@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.input import listing
+from .._base.types import Numeric
 from .._priors import declaration_of
 from .design import (
     Cells,
@@ -32,11 +33,9 @@ from .formula import (
     CompleteRows,
     Expression,
     Formula,
-    Frame,
     Product,
     factor_of,
     numbers_of,
-    read_rows,
 )
 from .prior_names import match_priors
 from .terms import CALLS, PER_SD, SplineBasis
@@ -53,12 +52,15 @@ class RightSide:
     """What a right side means on the fitted rows, and how to read other rows in the same way.
 
     Attributes:
+        prefix: what its sites, and its keys in `priors`, have in front. It is nothing for the
+            response's formula, and such as "sigma_" for a parameter's. Its own labels are bare.
         rows: the fitted rows, with just the columns that are used.
         weights: how many times each row occurred.
         columns: the names of those that the predictors use.
         variables: the factors and covariates.
         fixed, brackets, terms: the fixed terms, the group terms by bracket, and all of them.
-        priors: those that the user gave, by the label of the term or site.
+        labels: those of the terms and sites that can have a prior.
+        priors: those that the user gave, by such a label.
         fitted: the design of the fitted rows.
     """
 
@@ -69,12 +71,15 @@ class RightSide:
         weights: np.ndarray,
         priors: Any,
         resolved: Resolved,
+        prefix: str = "",
         other_sites: Sequence[str] = (),
     ) -> None:
         """`other_sites` are those beside the terms that `priors` may name."""
-        self.rows, self.weights, self._is_format_1 = rows, weights, resolved.is_format_1
+        self.prefix, self.rows, self.weights, self.resolved = prefix, rows, weights, resolved
         self.columns = list(dict.fromkeys(n for atom in formula.atoms for n in atom.columns))
         self.offsets = [atom.parts[0] for atom in formula.offsets]
+        # A design has one offset, which is the response's. A parameter's is among the values.
+        self._offset = Covariate(label="offset", parts=tuple(self.offsets), names=None)
         reader = _VariableReader(formula, rows, weights, resolved)
         fixed = sorted(reader.products(formula.terms), key=len)
         groups = [
@@ -90,7 +95,8 @@ class RightSide:
         labels = [*products, "slopes", PER_SD, *other_sites]
         for effects, by in groups:
             labels += [*(f"{label_of(p, by)}_tau" for p in effects), f"{label_of(by)}_corr"]
-        self.priors = match_priors(priors, dict.fromkeys(labels))
+        self.labels = list(dict.fromkeys(labels))
+        self.priors = match_priors(priors, self.labels, prefix)
         fields = self._fields(products)
         # A walk or a map has no population from which to draw a new level.
         self._in_fields = {variable for product in fields for variable in product}
@@ -126,19 +132,20 @@ class RightSide:
                     product[0].adopt_levels(graph.levels.tolist())
         return fields
 
-    def frame(self, data: Any) -> Frame:
-        """Another table, whose columns are read as the fitted ones were."""
-        return Frame(data, as_released=self._is_format_1)
-
-    def read(self, data: Any, also: Iterable[str] = ()) -> CompleteRows:
-        """Read the predictors' columns of another table, and the columns in `also`."""
-        also, needed = list(also), {name for x in self.offsets for name in x.columns}
+    @property
+    def complete_columns(self) -> set[str]:
+        """The columns that a new row must fill in. A gap in any other asks for a new group."""
+        needed = {name for x in self.offsets for name in x.columns}
         for variable in set(self.variables) - self._open:
             parts = variable.parts if isinstance(variable, Covariate) else [variable.expression]
             needed.update(name for part in parts for name in part.columns)
-        groups = [name for name in self.columns if name not in needed and name not in also]
-        remedy = "Fill them in, or drop those rows: each row that is passed gets a prediction."
-        return read_rows(self.frame(data), dict.fromkeys([*self.columns, *also]), remedy, groups)
+        return needed
+
+    def offset_in(self, design: Design) -> Numeric:
+        """The sum of its offsets, in a design that may serve other formulas too."""
+        if not self.prefix:
+            return design.offset
+        return design.values[self._offset][:, 0] if self.offsets else np.zeros(len(design))
 
     def design(self, rows: CompleteRows) -> Design:
         """The design of other rows, under the fitted transforms and levels."""
@@ -168,6 +175,8 @@ class RightSide:
             if part.ndim > 1:
                 raise ValueError(f"The offset {expression.label} has several columns. Name one.")
             offset += part
+        if self.prefix and self.offsets:
+            values[self._offset], offset = offset[:, None], np.zeros(len(rows))
         return build_design(self.terms, codes, values, offset, rows)
 
 

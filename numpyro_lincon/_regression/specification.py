@@ -1,28 +1,27 @@
-"""A regression with everything resolved: its response, family, predictor and priors."""
+"""A regression with everything resolved: its response, family, predictors and priors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._base.input import Axis, listing
+from .._base.arrays import array_module
+from .._base.input import listing
 from .._base.types import Draws, Numeric, Shape
+from .all_sides import AllSides, about_formula_for
 from .assignment import scale_prior_named
-from .design import Resolved, as_site, flattened, site_axes
-from .families import PredictorScale, Response, count_columns, find_family
-from .fitted_rows import read_weights, rows_with_coefficients
-from .formula import Column, CompleteRows, Formula, read_rows
-from .predictor import LinearPredictor
-from .right_side import RightSide, refuse_repeated_sites
+from .design import Design, Resolved, Restriction
+from .families import PredictorScale, Response, find_family, read_response, response_in
+from .fitted_rows import fitted_formulas, read_weights, rows_with_coefficients
+from .formula import CompleteRows, Formula, nearest
+from .predictor import LinearPredictor, Recorder
+from .right_side import refuse_repeated_sites
 from .terms import Coefficients
 from .widening import Widener
-
-Recorder: TypeAlias = Callable[[str, Numeric, list[Axis]], Numeric | None]
-"""Takes a reported site's name, value and axes. It returns what a handler adds to it, or None."""
 
 
 class Specification:
@@ -30,38 +29,45 @@ class Specification:
 
     Attributes:
         options: the user's arguments, but for the data.
-        side: the right side of the formula, which also holds the fitted rows and their weights.
+        sides: the right sides of all the formulas, with the fitted rows and their weights.
+        side, predictor: those of the response's formula.
+        parameter_predictors: those of the parameters that have a formula, by their names.
+        predictors: all of them. The response's comes first, under no name.
+        predictor_of: the one that each term belongs to.
         parameter_priors: those of the family's own sites.
         num_unseen: how many rows of weight zero were left out, as their levels never occurred.
     """
 
     def __init__(
-        self, formula: Formula, rows: CompleteRows, options: dict[str, Any], resolved: Resolved
+        self,
+        formulas: dict[str, Formula],
+        rows: CompleteRows,
+        options: dict[str, Any],
+        resolved: Resolved,
     ) -> None:
         self.options, self.resolved = options, resolved
-        self.family = family = find_family(options["family"])
         self.num_dropped, weights = rows.num_dropped, read_weights(options["weights"], rows)
-        formula = Formula.restored(
-            resolved.get("formula", lambda: formula.fitted(rows, weights).stored())
-        )
-        self.response_atom = formula.response
+        formulas = fitted_formulas(formulas, rows, weights, resolved)
+        self.response_atom = atom = formulas[""].response
+        self.family = family = find_family(options["family"], options.get("link"), atom)
         settable = [name for name, x in family.parameters.items() if not x.is_helper]
-        side_of = partial(RightSide, priors=options["priors"], other_sites=settable)
+        self._check_parameters([name for name in formulas if name], settable)
+        sites = [name for name in settable if name not in formulas]
+        sides_of = partial(AllSides, formulas, priors=options["priors"], other_sites=sites)
         kept = np.arange(len(rows))
         if not resolved.is_stored and not weights.all():
-            response, trial = (
-                family.read(formula.response, rows),
-                partial(side_of, resolved=Resolved()),
-            )
-            kept = rows_with_coefficients(formula, rows, weights, response, trial)
+            trial = partial(sides_of, resolved=Resolved())
+            kept = rows_with_coefficients(rows, weights, read_response(family, atom, rows), trial)
         self.num_unseen = resolved.keep("unseen rows", len(rows) - len(kept))
         if len(kept) < len(rows):
             rows, weights = rows.take(kept), weights[kept]
         self.response = Response(
-            **resolved.get("response", lambda: family.read(formula.response, rows)._asdict())
+            **resolved.get("response", lambda: read_response(family, atom, rows)._asdict())
         )
-        self.side = side = side_of(formula, rows, weights, resolved=resolved)
-        self._check_terms(formula)
+        self.sides = sides_of(rows, weights, resolved=resolved)
+        self.side = side = self.sides.each[""]
+        self._check_terms(formulas[""])
+        restrictions = self.sides.restrictions(options["constraints"])
 
         scale = family.scale(self.response, side.fitted.offset, weights)
         scale = PredictorScale(**resolved.keep("scale", scale._asdict()))
@@ -69,19 +75,45 @@ class Specification:
         self.predictor = LinearPredictor(
             side,
             scale,
-            resolved,
-            constraints=options["constraints"],
+            restrictions[""],
             categories=family.categories(self.response),
             sums_offsets=family.sums_offsets,
             widen=None if resolved.is_format_1 else widener,
         )
+        self.parameter_predictors = {
+            name: self._predictor_for(name, scale, restrictions[name]) for name in formulas if name
+        }
+        self.predictors = {"": self.predictor} | self.parameter_predictors
+        self.predictor_of = {term: x for x in self.predictors.values() for term in x.side.terms}
         self.parameter_priors = {
             name: scale_prior_named(name, side.priors[name])
             if name in side.priors
             else resolved.keep(("parameter", name), family.parameters[name].prior(typical))
             for name, typical in widener.typical.items()
+            if name not in formulas
         }
         self._check_names()
+
+    def _check_parameters(self, names: list[str], known: list[str]) -> None:
+        for name in names:
+            if name not in known:
+                has = f"has only {listing(known)}" if known else "has none beside its mean"
+                raise ValueError(
+                    f"`formula` has one for {name!r}, which is no parameter of this model: "
+                    f'family="{self.family.name}" {has}.{nearest(name, known)} The first formula '
+                    "is the response's, and each other names a parameter. Remove it, or choose "
+                    "another family."
+                )
+
+    def _predictor_for(
+        self, name: str, scale: PredictorScale, restrictions: list[Restriction]
+    ) -> LinearPredictor:
+        """A parameter's predictor. `scale` is that of the response's."""
+        side, own = self.sides.each[name], self.family.scale_of(name, self.response, scale)
+        offset = float(np.average(side.offset_in(side.fitted), weights=side.weights))
+        stored = side.resolved.keep("scale", own._replace(location=own.location - offset)._asdict())
+        with about_formula_for(name):
+            return LinearPredictor(side, PredictorScale(**stored), restrictions)
 
     def _check_terms(self, formula: Formula) -> None:
         family, level = self.family, self.side.level_term
@@ -102,66 +134,112 @@ class Specification:
     def _check_names(self) -> None:
         label = self.response.label
         names = [label, f"{label}_mean", *filter(None, [self.family.replaces_intercept])]
-        names += [*self.parameter_priors, *self.predictor.site_names(self.parameter_priors)]
+        names += [*self.parameter_priors, *self.parameter_predictors]
+        for name, predictor in self.predictors.items():
+            with about_formula_for(name):
+                names += predictor.site_names(self.family.parameters)
         refuse_repeated_sites(names)
 
-    def sample(self) -> Draws:
-        """Sample the latent sites, and return them by name."""
-        return self.predictor.sample(self.family.sample(self.parameter_priors))
+    def restriction_along(self, site: str, inward: np.ndarray) -> str:
+        """The user's words for the inequality that has this normal in a site, or nothing."""
+        return "".join(x.restriction_along(site, inward) for x in self.predictors.values())
+
+    def sample(self, record: Recorder) -> tuple[Draws, Coefficients, Draws]:
+        """Sample the latent sites and report the terms. Returns those sites, and as `report` does.
+
+        The parameters come first, since a prior in the response's formula may lean on the noise.
+        """
+        values, changes = self.family.sample(self.parameter_priors), dict[Any, Any]()
+        for predictor in self.parameter_predictors.values():
+            values = predictor.sample(values)
+            changes |= predictor.report(predictor.reported(values), record)
+        values = self.predictor.sample(self._with_noise(values, changes))
+        own, parameters = self._report_response(values, record, ())
+        return values, changes | own, parameters
+
+    def _with_noise(self, values: Draws, changes: Coefficients) -> Draws:
+        """Where the noise has a formula, priors lean on its geometric mean over the fitted rows."""
+        name = self.predictor.context.scale.noise
+        if name not in self.parameter_predictors:
+            return values
+        mean = self.parameter_predictors[name].mean_over_rows(values, changes)
+        return values | {name: self.family.parameters[name].link.inverse(mean)}
 
     def report(
         self, values: Draws, record: Recorder, batch_shape: Shape = ()
     ) -> tuple[Coefficients, Draws]:
         """Hand each term that is no sampled site to `record`, as a user sees it.
 
-        Returns what handlers have added to the terms, and the family's parameters with any such
-        change.
+        Returns what handlers have added to the terms, and the family's parameters that have no
+        formula, with any such change.
         """
-        predictor, family, changes = self.predictor, self.family, {}
-        categories, parameters = predictor.categories, family.parameters_of(values, batch_shape)
-        for term, flat in predictor.reported(values).items():
-            if (name := family.replaces_intercept) and term is self.side.level_term:
-                change = record(
-                    name, *family.in_place_of_intercept(flat, parameters, self.response)
-                )
-                parameters[name] = parameters[name] if change is None else parameters[name] + change
-            elif not predictor.prior_of[term].is_site(term):
-                value = as_site(flat, term.shape, categories)
-                if (
-                    change := record(term.label, value, site_axes(term.axes, categories))
-                ) is not None:
-                    changes[term] = flattened(change, term.shape, categories)
+        changes, parameters = self._report_response(values, record, batch_shape)
+        for predictor in self.parameter_predictors.values():
+            changes |= predictor.report(predictor.reported(values), record)
         return changes, parameters
+
+    def _report_response(
+        self, values: Draws, record: Recorder, batch_shape: Shape
+    ) -> tuple[Coefficients, Draws]:
+        family, by_row = self.family, dict.fromkeys(self.parameter_predictors)
+        found = family.parameters_of(values | by_row, batch_shape)
+        parameters = {name: x for name, x in found.items() if name not in by_row}
+        reported = self.predictor.reported(values)
+        if (name := family.replaces_intercept) and (level := self.side.level_term):
+            site = family.in_place_of_intercept(reported.pop(level), parameters, self.response)
+            if (change := record(name, *site)) is not None:
+                parameters[name] = parameters[name] + change
+        return self.predictor.report(reported, record), parameters
+
+    def has_new_groups(self, design: Design) -> bool:
+        """Whether some of the rows are of groups that were not fitted."""
+        return any(predictor.populations(design) for predictor in self.predictors.values())
+
+    def coefficients(
+        self, values: Draws, design: Design, changes: Coefficients, rng_key: Array | None
+    ) -> Coefficients:
+        """The centred coefficients that `design` needs, of the terms of all the formulas."""
+        values = self._with_noise(values, changes) if self.has_new_groups(design) else values
+        found: Coefficients = {}
+        for predictor in self.predictors.values():
+            found |= predictor.coefficients(values, design, changes, rng_key)
+        return found
+
+    def by_row(
+        self, coefficients: Coefficients, parameters: Draws, design: Design
+    ) -> tuple[Numeric, Draws]:
+        """The response's linear predictor, and the family's parameters that broadcast against it.
+
+        It takes one draw or many, with the `parameters` that `report` gives.
+        """
+        eta = self.predictor.linear(coefficients, design)
+        found = {
+            name: x[..., None] if 0 < np.ndim(x) < eta.ndim else x for name, x in parameters.items()
+        }
+        for name, predictor in self.parameter_predictors.items():
+            found |= self.from_linear(name, predictor.linear(coefficients, design))
+        return eta, found
+
+    def from_linear(self, name: str, linear: Numeric) -> Draws:
+        """A parameter from its linear predictor, which is kept too, under `{name}_linear`.
+
+        A value that rounded to an end of its range is moved just inside, where it is allowed.
+        """
+        link, limits = self.family.parameters[name].link, jnp.finfo(linear.dtype)
+        low, high = link.inverse(np.array([-np.inf, np.inf])).tolist()
+        inside = low + float(limits.tiny), high * (1 - float(limits.eps))
+        value = array_module(linear).clip(link.inverse(linear), *inside)
+        return {name: value, f"{name}_linear": linear}
 
     def rows_of(self, new_data: Any, y: Any) -> tuple[CompleteRows, Response, np.ndarray]:
         """The rows, response and weights of a call. A `y` of None leaves the response as it is."""
         rows, response, weights = self.side.rows, self.response, self.side.weights
         if new_data is not None:
-            rows = self.side.read(new_data)
-            trials = None if response.trials is None else self._trials_in(new_data, len(rows))
-            response, weights = response._replace(values=None, trials=trials), np.ones(len(rows))
-        return rows, response if y is None else response.replaced(y, len(rows)), weights
-
-    def _trials_in(self, data: Any, count: int) -> np.ndarray:
-        """The number of trials in each row of another table, which is 1 if it does not say."""
-        table, atom = self.side.frame(data), self.response_atom
-        present = [name for name in dict.fromkeys(atom.columns) if name in table]
-        if not present:
-            return np.ones(count, int)
-
-        def totals(rows: CompleteRows) -> np.ndarray:
-            """The total of cbind(k, n - k) is known without k."""
-            absent = {n: Column(np.zeros(len(rows))) for n in atom.columns if n not in present}
-            return count_columns(atom, replace(rows, columns={**rows.columns, **absent})).sum(1)
-
-        try:
-            is_known = np.array_equal(totals(self.side.rows), self.response.trials)
-        except ValueError:
-            is_known = False
-        if not is_known:
-            raise ValueError(
-                f"`new_data` has {listing(present)}, which do not give the number of trials in "
-                f"{atom.label}. Add its other columns, or drop these for one trial in each row."
+            rows = self.sides.read(new_data)
+            table, fitted, weights = self.sides.frame(new_data), self.side.rows, np.ones(len(rows))
+            response = response_in(
+                response, self.response_atom, fitted, table, len(rows), has_y=y is not None
             )
-        remedy = "They give the number of trials. Fill them in, or drop the columns for one trial."
-        return totals(read_rows(table, present, remedy))
+        if y is not None:
+            response = self.family.replaced(response, y, len(rows))
+        return rows, response, weights

@@ -59,7 +59,7 @@ def far_from_priors(model: Model, y: Any) -> np.ndarray:
     reach = own.width * found.predictor.context.reach
     for i, values in enumerate(np.asarray(y)):
         try:
-            response = found.response.replaced(values, len(side.rows))
+            response = found.family.replaced(found.response, values, len(side.rows))
             scale = found.family.scale(response, side.fitted.offset, side.weights)
         except (TypeError, ValueError):
             continue  # The batch itself reports a response that cannot be fitted.

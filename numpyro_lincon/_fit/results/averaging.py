@@ -13,11 +13,11 @@ from jax import Array
 from ..._base.input import Axis
 from ..._base.types import Draws, Model, Numeric
 from ..._regression import (
+    AllSides,
     Coefficients,
     CompleteRows,
     Design,
     Response,
-    RightSide,
     Specification,
     held_values,
     regression_in,
@@ -91,8 +91,8 @@ class FormulaFit(NamedTuple):
         return found
 
     @property
-    def side(self) -> RightSide:
-        return self.model.side
+    def side(self) -> AllSides:
+        return self.model.sides
 
     @property
     def num_draws(self) -> int:
@@ -116,7 +116,7 @@ class FormulaFit(NamedTuple):
             draws = {name: x[first : first + size].astype(float) for name, x in self.draws.items()}
             changes, parameters = self.model.report(draws, partial(self._change, draws), (count,))
             keys = jax.random.split(jax.random.fold_in(rng_key, first), count) if new else None
-            found = self.model.predictor.coefficients(draws, design, changes, keys)
+            found = self.model.coefficients(draws, design, changes, keys)
             # What the constraints pin, or no site moves, has no axis of draws yet.
             shape = (count, *self.model.predictor.categories_shape)
             found = {t: np.broadcast_to(x, (*shape, x.shape[-1])) for t, x in found.items()}
@@ -157,7 +157,7 @@ def weighted_means(
     means = None
     for tile in fit.tiles(rng_key, design):
         for part, share, starts, present in chunks:
-            found = values(fit.model.predictor.linear(tile.coefficients, part), tile.parameters)
+            found = values(*fit.model.by_row(tile.coefficients, tile.parameters, part))
             if means is None:
                 means = np.zeros((fit.num_draws, len(totals), *found.shape[2:]))
             weighted = found * share.reshape(-1, *[1] * (found.ndim - 2))

@@ -36,6 +36,17 @@ class Resolved:
         """The stored value, or else this one, which is then kept."""
         return self.get(key, lambda: value)
 
+    def part(self, name: str) -> Resolved:
+        """What belongs to the formula for this parameter. The response's, with no name, has all."""
+        if not name:
+            return self
+        part = Resolved()
+        part._entries, part.is_stored = (
+            self.get(("parameter's formula", name), dict),
+            self.is_stored,
+        )
+        return part
+
     @property
     def is_format_1(self) -> bool:
         """Whether the model was first stored in format 1, and so follows the rules of that time."""
