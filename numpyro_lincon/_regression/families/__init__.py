@@ -1,7 +1,11 @@
 """The families, each in one file behind the protocol of family.py."""
 
+from collections.abc import Callable
+from functools import partial
+
 from ..formula import Atom, nearest
 from .additions import read_response, response_in
+from .beta_binomial import BetaBinomial
 from .binomial import Binomial
 from .categorical import Multinomial
 from .family import BaseFamily, Family, Parameter, PredictorScale, scale_prior
@@ -14,8 +18,9 @@ from .ordinal import Ordinal
 from .poisson import Poisson
 from .responses import Response, count_columns
 from .student_t import StudentT
+from .zeros import Hurdle, ZeroInflated
 
-FAMILIES: dict[str, type[BaseFamily]] = {
+FAMILIES: dict[str, Callable[[str, str | None], BaseFamily]] = {
     "gaussian": Normal,
     "student_t": StudentT,
     "binomial": Binomial,
@@ -24,6 +29,11 @@ FAMILIES: dict[str, type[BaseFamily]] = {
     "categorical": Multinomial,
     "ordinal": Ordinal,
     "gamma": Gamma,
+    "beta_binomial": BetaBinomial,
+    "zero_inflated_poisson": partial(ZeroInflated, plain=Poisson),
+    "zero_inflated_negative_binomial": partial(ZeroInflated, plain=NegativeBinomial),
+    "hurdle_negative_binomial": partial(Hurdle, plain=NegativeBinomial),
+    "hurdle_gamma": partial(Hurdle, plain=Gamma),
 }
 
 _OTHER_NAMES = {"normal": "gaussian", "bernoulli": "binomial", "logistic": "binomial"}

@@ -15,10 +15,11 @@ from ..._base.arrays import array_module, is_concrete
 from ..._base.input import Axis, listing
 from ..._base.types import Draws, Numeric, Shape
 from ..formula import Atom, CompleteRows, levels_of
-from .family import Family
-from .links import Link, special_functions
+from .family import BaseFamily
+from .links import Link
 from .merged import MergedRows
 from .responses import Response, count_columns, single_column
+from .special import special_functions
 
 MOST_CATEGORIES = 1000
 """A response with more distinct values is a measurement or an id."""
@@ -35,7 +36,7 @@ SOFTMAX = Link(
 )
 
 
-class Multinomial(Family):
+class Multinomial(BaseFamily):
     """Labels, or `cbind` of a count for each category."""
 
     link = SOFTMAX

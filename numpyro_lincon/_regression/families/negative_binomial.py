@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from types import MappingProxyType
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from numpyro.distributions import Distribution
 
 from ..._base.arrays import array_module
 from ..._base.types import Draws, Numeric
+from ..._priors.distributions import NegativeBinomialOnLogs
 from .family import Parameter
 from .merged import MergedRows
-from .poisson import Counts, rate_of
+from .poisson import Counts
 from .responses import Response
 
 EXACT_FACTORS = 32
@@ -27,15 +28,18 @@ EXACT_FACTORS = 32
 class NegativeBinomial(Counts):
     """Counts with the variance mean + mean^2 / `concentration`."""
 
-    parameters: ClassVar = {
-        "concentration": Parameter(
-            typical=lambda *_: np.e, prior=lambda median: dist.LogNormal(float(np.log(median)), 2.0)
-        )
-    }
+    parameters = MappingProxyType(
+        {
+            "concentration": Parameter(
+                typical=lambda *_: np.e,
+                prior=lambda median: dist.LogNormal(float(np.log(median)), 2.0),
+            )
+        }
+    )
     sums_offsets = False
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
-        return dist.NegativeBinomial2(rate_of(eta), parameters["concentration"])
+        return NegativeBinomialOnLogs(eta, parameters["concentration"])
 
     def log_likelihood(self, eta: np.ndarray, parameters: Draws, response: Response) -> np.ndarray:
         size, y = parameters["concentration"], response.values

@@ -1,11 +1,11 @@
-"""The ordinal family: P(y <= k) = logistic(cutpoints[k] - eta), as in R's `polr`."""
+"""The ordinal family: P(y <= k) = F(cutpoints[k] - eta), as in R's `polr`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import ClassVar
+from types import MappingProxyType
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..._base.types import Draws, Numeric, Shape
 from ..formula import Atom, CompleteRows
 from .categorical import Multinomial
 from .family import Parameter
-from .links import LOGIT
+from .links import CLOGLOG, LOGIT, PROBIT, LogitLink, ProbabilityLink
 from .merged import MergedRows
 from .responses import Response, single_column
 
@@ -24,10 +24,17 @@ GAPS = "cutpoints_gaps"
 CUTPOINTS_RANGE = 8.0
 """On the logit scale, cutpoints this far apart leave 2% of the responses beyond each end."""
 
+NARROWEST = 1e-20
+"""Two cutpoints that have rounded to one number count as this far apart in log odds."""
+
 
 def _typical_gaps(response: Response, spread: float) -> np.ndarray:
     count = len(response.levels or ())
     return np.full(count - 2, CUTPOINTS_RANGE / count)
+
+
+def _cumulative(link: ProbabilityLink) -> ProbabilityLink:
+    return replace(link, name=f"cumulative {link.name}", words="linear predictor of")
 
 
 class Ordinal(Multinomial):
@@ -37,10 +44,11 @@ class Ordinal(Multinomial):
     takes cutpoints about zero, and those that are reported have the intercept taken off.
     """
 
-    link = replace(LOGIT, name="cumulative logit", words="linear predictor of")
-    parameters: ClassVar = {
-        GAPS: Parameter(typical=_typical_gaps, is_helper=True, grows_with_effects=True)
-    }
+    link: ProbabilityLink = _cumulative(LOGIT)
+    other_links = (_cumulative(PROBIT), _cumulative(CLOGLOG))
+    parameters = MappingProxyType(
+        {GAPS: Parameter(typical=_typical_gaps, is_helper=True, grows_with_effects=True)}
+    )
     replaces_intercept = "cutpoints"
 
     def read(self, atom: Atom, rows: CompleteRows) -> Response:
@@ -68,10 +76,11 @@ class Ordinal(Multinomial):
         return {"cutpoints": (gaps[..., None] * (steps - steps.mean(1, keepdims=True))).sum(-2)}
 
     def log_odds(self, eta: Numeric, parameters: Draws) -> Numeric:
-        return _log_probabilities(eta, parameters["cutpoints"]).T
+        return _log_probabilities(self.link, eta, parameters["cutpoints"]).T
 
     def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
-        super().total(_log_probabilities(rows.whole(eta), parameters["cutpoints"]), {}, rows)
+        logs = _log_probabilities(self.link, rows.whole(eta), parameters["cutpoints"])
+        super().total(logs, {}, rows)
 
     def mean(self, eta: Numeric, parameters: Draws) -> Numeric:
         xp, eta = array_module(eta), eta[..., None]
@@ -96,10 +105,15 @@ class Ordinal(Multinomial):
         )
 
 
-def _log_probabilities(eta: Numeric, cutpoints: Numeric) -> Numeric:
-    """Each category's log probability, of shape (categories, rows). No two are subtracted."""
+def _log_probabilities(link: ProbabilityLink, eta: Numeric, cutpoints: Numeric) -> Numeric:
+    """Each category's log probability, of shape (categories, rows). No two are subtracted.
+
+    Between two cutpoints it is F(high) (1 - F(low)) (1 - odds(low) / odds(high)).
+    """
     distance = cutpoints[:, None] - eta
-    xp = array_module(distance)
-    below, none = -xp.logaddexp(0, -distance), xp.zeros_like(distance[:1])
-    widths = xp.pad(xp.log(-xp.expm1(cutpoints[:-1] - cutpoints[1:])), 1)[:, None]
-    return xp.concatenate([below, none]) + xp.concatenate([none, below - distance]) + widths
+    xp, below, odds = array_module(distance), link.log_below(distance), link.log_odds(distance)
+    above, none = below - odds, xp.zeros_like(distance[:1])
+    # Under the logit the ratio of the odds is the same in all rows.
+    steps = xp.diff(cutpoints[:, None] if isinstance(link, LogitLink) else odds, axis=0)
+    widths = xp.pad(xp.log(-xp.expm1(-xp.maximum(steps, NARROWEST))), [(1, 1), (0, 0)])
+    return xp.concatenate([below, none]) + xp.concatenate([none, above]) + widths
