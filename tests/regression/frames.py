@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+from numpyro import handlers
 from numpyro.distributions import constraints
 
 from tests.helpers import trace
@@ -45,6 +46,19 @@ def latents(model, seed=0):
     jax.eval_shape(survey)
     point = {name: draw(*kind) for name, kind in kinds.items()}
     return point | {"fixed_base": rng.normal(0, 0.1, point["fixed_base"].shape)}
+
+
+def run(model, values, *args, **kwargs):
+    """The sites, and the log density of each observed one."""
+    sites = trace(handlers.substitute(model, values), *args, **kwargs)
+    densities = {
+        n: s["fn"].log_prob(s["value"]) * (1 if s["scale"] is None else s["scale"])
+        for n, s in sites.items()
+        if s["type"] == "sample"
+    }
+    likelihood = {n: x for n, x in densities.items() if sites[n]["is_observed"]}
+    prior = sum(x.sum() for n, x in densities.items() if n not in likelihood)
+    return {n: s["value"] for n, s in sites.items()}, likelihood, prior
 
 
 def predictor_of(sites, data):

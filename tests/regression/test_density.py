@@ -1,4 +1,4 @@
-"""A regression's density, against SciPy and against the closed form of a mixed model."""
+"""A regression's density over many rows, and against the closed form of a mixed model."""
 
 from functools import partial
 
@@ -11,83 +11,14 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from scipy import stats
-from scipy.special import expit, softmax
 
 import numpyro_lincon as lc
 from numpyro_lincon._priors.handlers import total_density_only
 from tests.helpers import prior_draws, trace
-from tests.regression.frames import frame, latents, predictor_of
+from tests.regression.frames import frame, latents, predictor_of, run
 
 DATA = frame(90)
-
-
-def run(model, values, *args, **kwargs):
-    """The sites, and the log density of each observed one."""
-    sites = trace(handlers.substitute(model, values), *args, **kwargs)
-    densities = {
-        n: s["fn"].log_prob(s["value"]) * (1 if s["scale"] is None else s["scale"])
-        for n, s in sites.items()
-        if s["type"] == "sample"
-    }
-    likelihood = {n: x for n, x in densities.items() if sites[n]["is_observed"]}
-    prior = sum(x.sum() for n, x in densities.items() if n not in likelihood)
-    return {n: s["value"] for n, s in sites.items()}, likelihood, prior
-
-
-def ordinal(eta, sites):
-    below = np.c_[0 * eta, expit(sites["cutpoints"] - eta[:, None]), 1 + 0 * eta]
-    return np.log(np.diff(below)[np.arange(90), np.searchsorted([1, 2, 4, 5], DATA.stars)])
-
-
-def negative_binomial(eta, sites):
-    size = sites["concentration"]
-    return stats.nbinom.logpmf(DATA.k, size, size / (size + np.exp(eta)))
-
-
 FOODS = pd.get_dummies(DATA.food).to_numpy(int)
-COUNTS = DATA[["k", "w", "n"]].to_numpy()
-FAMILIES = {
-    "gaussian y": lambda eta, s: stats.norm.logpdf(DATA.y, eta, s["sigma"]),
-    "student_t y": lambda eta, s: stats.t.logpdf(DATA.y, s["df"], eta, s["sigma"]),
-    "binomial c=='x'": lambda eta, s: stats.bernoulli.logpmf(DATA.c == "x", expit(eta)),
-    "binomial cbind(k,n-k)": lambda eta, s: stats.binom.logpmf(DATA.k, DATA.n, expit(eta)),
-    "poisson k": lambda eta, s: stats.poisson.logpmf(DATA.k, np.exp(eta)),
-    "negative_binomial k": negative_binomial,
-    "categorical food": lambda eta, s: np.log((softmax(eta, 1) * FOODS).sum(1)),
-    "categorical cbind(k,w,n)": lambda eta, s: stats.multinomial.logpmf(
-        COUNTS, COUNTS.sum(1), softmax(eta, 1)
-    ),
-    "ordinal stars": ordinal,
-    "gamma y": lambda eta, s: stats.gamma.logpdf(DATA.y, s["shape"], 0, np.exp(eta) / s["shape"]),
-}
-
-
-@pytest.mark.parametrize("case", FAMILIES)
-def test_the_likelihood_is_scipys_by_row_and_in_total(case, dtype):
-    """Merged rows may leave out a constant, so totals are compared between two points."""
-    family, response = case.split()
-    offset = 0 if family == "categorical" else DATA.n.to_numpy() % 2 / 4
-    formula = f"{response} ~ x*b + (1 | a)" + " + offset(n % 2 / 4)" * (family != "categorical")
-    model = lc.Regression(formula, DATA, family=family, weights="w")
-    merged, y = total_density_only(model), model._specification.response.values
-    if response.startswith("cbind(k,n"):
-        y = np.c_[DATA.k, DATA.n - DATA.k]
-
-    @jax.jit
-    def evaluate(values, y):
-        totals = [run(merged, values, **given)[1].values() for given in ({}, {"y": y})]
-        return run(model, values)[:2], jnp.array([sum(x.sum() for x in total) for total in totals])
-
-    gaps = []
-    for seed in range(2):
-        (sites, by_row), totals = jax.device_get(evaluate(latents(model, seed), y))
-        sites = {name: x.astype(float) for name, x in sites.items()}
-        expected = DATA.w * FAMILIES[case](predictor_of(sites, DATA) + offset, sites)
-        tolerance = 1e-6 if dtype is np.float64 else 3e-4
-        np.testing.assert_allclose(by_row[response], expected, rtol=tolerance, atol=tolerance)
-        gaps.append(totals - expected.sum())
-    np.testing.assert_allclose(*gaps, atol=0.05 * tolerance * abs(expected.sum()))
-    assert len(model._specification.predictor.distinct) <= 36
 
 
 @pytest.mark.parametrize("case", ["binomial k>2", "categorical food", "ordinal stars"])
