@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import operator
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ from tqdm import tqdm
 from ..._base.input import as_count, as_key
 from ..._base.threads import core_count
 from ..._base.types import PyTree
-from ..results import BAD_START, MISREAD
+from ..._inference.coordinates import disagreements
+from ..results import BAD_START, MISREAD, OK
 from ..single import bar_options
 from .checkpoint import VERSION, Checkpoint
 from .devices import CoreRunner, DeviceRunner
@@ -33,6 +35,10 @@ CHUNK_BYTES = 2**28
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 16, 1024
 """A CPU loops, so small chunks cost nothing and save often. An accelerator needs many lanes."""
+
+COMPARISON = "comparison"
+"""The diagnostic in which a fit hands over its density and the model's at a few draws. They are
+compared here, since compiling that comparison would take a sixth of a small batch's time."""
 
 ADDED_IN_VERSION = {
     "diagnostics/tail_ess": 2,
@@ -116,11 +122,16 @@ def run_batch(
         return DeviceRunner(fit_row, plan.is_vectorized, size, *chunk(np.arange(1)))
 
     def run(index: np.ndarray, is_plain: bool) -> None:
-        values = jax.tree.leaves(runner(is_plain)(*chunk(index)))
-        for array, value in zip(outputs.values(), values, strict=True):
+        found, comparison = _set_apart(runner(is_plain)(*chunk(index)))
+        for array, value in zip(outputs.values(), jax.tree.leaves(found), strict=True):
             array[index] = value[: len(index)]
+        status = outputs["diagnostics/status"]
+        for row, i in enumerate(index if comparison else ()):
+            own = jax.tree.map(operator.itemgetter(row), comparison)
+            if status[i] == OK and any(disagreements(*own).values()):
+                status[i] = MISREAD
 
-    leaves, structure = jax.tree.flatten_with_path(runner(False).outputs)
+    leaves, structure = jax.tree.flatten_with_path(_set_apart(runner(False).outputs)[0])
     outputs = {_member(path): np.zeros((total, *x.shape[1:]), x.dtype) for path, x in leaves}
     done, store = np.zeros(total, bool), None
 
@@ -161,6 +172,13 @@ def run_batch(
                 store.save(start, stop, {name: x[start:stop] for name, x in outputs.items()})
             bar.update(stop - start)
     return jax.tree.unflatten(structure, list(outputs.values()))
+
+
+def _set_apart(outputs: dict[str, Any]) -> tuple[dict[str, Any], PyTree]:
+    """The outputs that are kept, and the comparison with the model if there is one."""
+    diagnostics = dict(outputs["diagnostics"])
+    comparison = diagnostics.pop(COMPARISON, None)
+    return outputs | {"diagnostics": diagnostics}, comparison
 
 
 def _needs_plain_coordinates(outputs: dict[str, np.ndarray], batched: PyTree, index: int) -> bool:

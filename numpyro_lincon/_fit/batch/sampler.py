@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._base.arrays import choose
 from ..._base.input import as_count, as_positive, as_probability, check_choice
 from ..._base.types import Arguments, Model, Numeric, Values
-from ..._inference.coordinates import PlainTarget, Refit, Target, TracedModel, matches_model
+from ..._inference.coordinates import PlainTarget, Refit, Target, TracedModel, evaluated_both_ways
 from ..._inference.diagnostics import (
     LEAST_TO_MOVE,
     convergence,
@@ -25,8 +25,9 @@ from ..._inference.diagnostics import (
 )
 from ..._inference.for_numpyro import AdaptedModel, NoDenseSite
 from ..._inference.sampling import Settings, State, TracedRun, any_lane
-from ..results import BAD_START, MISREAD, NOT_FINITE, OK, STUCK, has_converged, has_nan
+from ..results import BAD_START, NOT_FINITE, OK, STUCK, has_converged, has_nan
 from ..single import evidence_on_defaults
+from .runner import COMPARISON
 from .targets import dense_target, usual_target
 
 JUDGED_DRAWS, DRAWS_PER_ESS = 2400, 3
@@ -127,17 +128,16 @@ class Sampler(Settings):
             state = run.finish(chain_key, state, 1 << number, is_idle)
             samples = run.sites(site_key, state)
             latents = [samples[name] for name in free if name in samples]
-            matches = matches_model(target, state.chains.coordinates, state.kept.positions)
-            found = _diagnostics(state, samples, latents, matches)
-            return _Attempt(state, samples, found)
+            return _Attempt(state, samples, _diagnostics(state, samples, latents))
 
         if self.min_ess is None:
-            _, samples, found = attempt(run.first_state(), 0, False)
+            state, samples, found = attempt(run.first_state(), 0, False)
         else:
-            samples, found = self._draw_on(attempt, run)
-        return samples, found | {"plain": jnp.array(target.is_plain)}
+            state, samples, found = self._draw_on(attempt, run)
+        both = evaluated_both_ways(target, state.chains.coordinates, state.kept.positions)
+        return samples, found | {"plain": jnp.array(target.is_plain), COMPARISON: both}
 
-    def _draw_on(self, attempt: Callable[..., _Attempt], run: TracedRun) -> tuple[Values, Values]:
+    def _draw_on(self, attempt: Callable[..., _Attempt], run: TracedRun) -> _Attempt:
         """Longer and longer attempts, until one can be reported.
 
         The first to diverge halves the step. A second is taken for a fault in the model.
@@ -160,17 +160,17 @@ class Sampler(Settings):
 
         def blank(state: State) -> tuple[Values, Values]:
             samples = run.sites(jax.random.key(0), state)
-            found = _diagnostics(state, samples, [], jnp.array(True))
+            found = _diagnostics(state, samples, [])
             return samples, found | {"discarded_divergences": found["divergences"]}
 
         state = run.first_state()
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(blank, state))
         first = _Progress(jnp.zeros((), jnp.int32), _Attempt(state, *zeros), jnp.array(False))
         last = lax.while_loop(lambda x: (x.number < ATTEMPTS) & any_lane(~x.is_done), once, first)
-        return last.latest[1:]
+        return last.latest
 
 
-def _diagnostics(state: State, samples: Values, latents: list[Array], matches: Array) -> Values:
+def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
     """Measure one fit's draws. `latents` are those of the sites that no constraint can pin."""
     columns = [x.reshape(*x.shape[:2], -1).astype(float) for x in samples.values() if x.size]
     r_hat, ess, tail_ess = convergence(jnp.concatenate(columns, -1).transpose(2, 0, 1))
@@ -181,7 +181,6 @@ def _diagnostics(state: State, samples: Values, latents: list[Array], matches: A
         BAD_START: ~state.search.is_settled.any(),
         NOT_FINITE: has_nan(samples),
         STUCK: (potentials.shape[1] >= LEAST_TO_MOVE) & is_stuck,
-        MISREAD: ~matches,
     }
     return {
         "status": jnp.select([*failures.values()], [*failures], OK).astype(jnp.int32),

@@ -3,8 +3,8 @@
 from .agreement import (
     Evaluated,
     disagreements,
+    evaluated_both_ways,
     lines_through,
-    matches_model,
     with_other_last_digits,
 )
 from .diagonals import EXACT_LIMIT, derivatives, diagonals, projector

@@ -5,7 +5,7 @@ NumPyro's own by one constant, and the sites must be those that the model comput
 
 How much may be put down to rounding is measured, since it depends on what cancels in the model.
 Each draw begins a short line of four points. A misread model gives a gap that is smooth along the
-line, so the gap's third difference is nearly all rounding. Arrays may be NumPy's or JAX's.
+line, so the gap's third difference is nearly all rounding.
 """
 
 from __future__ import annotations
@@ -85,8 +85,10 @@ def disagreements(sampled: Evaluated, latents: Latents, model: Evaluated) -> dic
     return found
 
 
-def matches_model(target: Target, coordinates: Coordinates, positions: Array) -> Array:
-    """Whether the target is the model, at a few of `positions`. It is a pure JAX function."""
+def evaluated_both_ways(
+    target: Target, coordinates: Coordinates, positions: Array
+) -> tuple[Evaluated, Latents, Evaluated]:
+    """What `disagreements` takes, at a few of `positions`. It is a pure JAX function."""
     staged = target.staged_potential()
 
     def at(row: tuple[Array, Array]) -> tuple[Evaluated, Latents]:
@@ -95,7 +97,7 @@ def matches_model(target: Target, coordinates: Coordinates, positions: Array) ->
 
     sampled, latents = lax.map(at, lines_through(target, positions))
     model = Evaluated(*lax.map(target.model_at, with_other_last_digits(latents)))
-    return ~jax.numpy.stack([*disagreements(sampled, latents, model).values()]).any()
+    return sampled, latents, model
 
 
 def _by_line(x: Numeric) -> Numeric:
@@ -105,27 +107,26 @@ def _by_line(x: Numeric) -> Numeric:
 
 
 def _density_differs(potential: Numeric, own: Numeric, model: Numeric) -> Numeric:
-    xp = array_module(potential)
     potential, own, model = (_by_line(x)[..., 0] for x in (potential, own, model))
     gap = potential - own - model
-    gap = xp.where(xp.isfinite(gap), gap, np.nan)
-    rounding = abs(xp.diff(gap, 3)[:, 0])
+    gap = np.where(np.isfinite(gap), gap, np.nan)
+    rounding = abs(np.diff(gap, 3)[:, 0])
     size = (abs(potential) + abs(own) + abs(model))[:, 0]
-    allowed = HARMLESS + ROUNDING_MARGIN * xp.maximum(rounding, xp.nanmedian(rounding))
+    allowed = HARMLESS + ROUNDING_MARGIN * np.maximum(rounding, np.nanmedian(rounding))
     allowed += LAST_DIGITS * np.finfo(gap.dtype).eps * size
     # Noise can have a small third difference by chance, but seldom keeps to one side as well.
-    departure = gap - xp.nanmedian(gap[:, 0])
+    departure = gap - np.nanmedian(gap[:, 0])
     is_off = (departure.min(1) > allowed) | (departure.max(1) < -allowed)
-    is_impossible = (xp.isfinite(potential) & ~xp.isfinite(model)).all(1)
+    is_impossible = (np.isfinite(potential) & ~np.isfinite(model)).all(1)
     return (is_off | is_impossible).sum() >= LEAST_FAULTS
 
 
 def _site_differs(ours: Numeric, model: Numeric) -> Numeric:
     """What is not finite is left to the verdict, which reports it."""
-    xp, ours, model = array_module(ours), _by_line(ours), _by_line(model)
-    is_finite = xp.isfinite(ours) & xp.isfinite(model)
-    ours, model = xp.where(is_finite, ours, 0), xp.where(is_finite, model, 0)
+    ours, model = _by_line(ours), _by_line(model)
+    is_finite = np.isfinite(ours) & np.isfinite(model)
+    ours, model = np.where(is_finite, ours, 0), np.where(is_finite, model, 0)
     gap = ours - model
-    allowed = HARMLESS * model[:, 0].std(0) + ROUNDING_MARGIN * abs(xp.diff(gap, 3, 1)).max()
+    allowed = HARMLESS * model[:, 0].std(0) + ROUNDING_MARGIN * abs(np.diff(gap, 3, 1)).max()
     allowed += LAST_DIGITS * np.finfo(gap.dtype).eps * abs(model).max()
     return (abs(gap[:, 0]) > allowed).any(1).sum() >= LEAST_FAULTS

@@ -6,7 +6,7 @@ The functions take NumPy arrays, which need no compiling, or JAX arrays, which s
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -95,13 +95,11 @@ def _rank_normalize(x: Numeric) -> tuple[Numeric, Numeric]:
     size = x.shape[1]
     scores = _normal_scores(size, x.dtype)
     if array_module(x) is jnp:
-        # XLA sorts integers four times as fast as floats.
-        bits = _reverse_negatives(x.view(f"i{x.dtype.itemsize}"))
-        ordered = _reverse_negatives(jnp.sort(bits, 1, stable=False)).view(x.dtype)
-        first, end = (
-            jax.vmap(partial(jnp.searchsorted, side=s))(ordered, x) for s in ("left", "right")
-        )
-        return jnp.asarray(scores)[first + end - 1], ordered
+        # XLA sorts integers four times as fast as floats. The two zeros must have the same bits.
+        bits = _reverse_negatives(jnp.where(x == 0, 0, x.view(f"i{x.dtype.itemsize}")))
+        ordered = jnp.sort(bits, 1, stable=False)
+        ends = jax.vmap(jnp.searchsorted)(ordered, jnp.stack([bits, bits + 1], 1))
+        return jnp.asarray(scores)[ends.sum(1) - 1], _reverse_negatives(ordered).view(x.dtype)
     order = _flat_order(x)
     ordered, result = x.take(order), np.empty(x.size, x.dtype)
     result[order] = scores[::2]

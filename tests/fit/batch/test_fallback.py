@@ -1,14 +1,13 @@
 """Every fit of a batch is checked against the model, and is made again if it was misread."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 
 import numpyro_lincon as lc
-from numpyro_lincon._fit.batch import sampler
+from numpyro_lincon._fit.batch import runner
 from numpyro_lincon._inference.coordinates import Target, potentials
 from tests.helpers import KEY, assert_moments
 
@@ -63,7 +62,7 @@ def test_calibration_passes_although_a_rule_is_broken():
 
 @pytest.mark.slow
 def test_a_fit_that_differs_even_in_plain_coordinates_fails(monkeypatch):
-    monkeypatch.setattr(sampler, "matches_model", lambda *_: jnp.array(False))
+    monkeypatch.setattr(runner, "disagreements", lambda *_: {"": True})
     with pytest.warns(UserWarning, match="3 not the model"):
         assert not lc.batch_mcmc(KEY, level, {"y": Y}, **OPTIONS).ok.any()
 
