@@ -14,7 +14,7 @@ from .gaussian import Normal
 from .links import IDENTITY
 from .merged import MergedRows
 from .negative_binomial import NegativeBinomial
-from .ordinal import Ordinal
+from .ordinal import SAMPLED_CUTPOINTS, Ordinal
 from .poisson import Poisson
 from .responses import Response, count_columns
 from .student_t import StudentT

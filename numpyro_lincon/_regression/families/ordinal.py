@@ -21,6 +21,9 @@ from .responses import Response, single_column
 
 GAPS = "cutpoints_gaps"
 
+SAMPLED_CUTPOINTS = "cutpoints_sorted"
+"""The site that stands in the place of the gaps where the user has given a prior."""
+
 CUTPOINTS_RANGE = 8.0
 """On the logit scale, cutpoints this far apart leave 2% of the responses beyond each end."""
 
@@ -69,6 +72,8 @@ class Ordinal(Multinomial):
         return 0.5
 
     def parameters_of(self, values: Draws, batch_shape: Shape = ()) -> Draws:
+        if (given := values.get(SAMPLED_CUTPOINTS)) is not None:
+            return {"cutpoints": given - given.mean(-1, keepdims=True)}
         if GAPS not in values:
             return {"cutpoints": np.zeros((*batch_shape, 1))}
         gaps = values[GAPS]
