@@ -40,7 +40,7 @@ from ._priors.shrinkage import (
 )
 from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
-from ._regression import Regression
+from ._regression import Predictor, Regression
 
 _keep_old_modules()
 
@@ -56,6 +56,7 @@ __all__ = [
     "Graph",
     "LinearConstraint",
     "Polyhedron",
+    "Predictor",
     "Regression",
     "SubspaceCholeskyTransform",
     "SubspaceHouseholderTransform",

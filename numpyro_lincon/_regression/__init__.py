@@ -5,6 +5,7 @@ from .design import ComparisonReader, Design, Term, number_rows
 from .families import IDENTITY, Response
 from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column
 from .model import Regression, specification_of
+from .own_predictor import Predictor
 from .right_side import RightSide
 from .specification import Specification
 from .terms import Coefficients

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -50,9 +50,8 @@ def read_fitted_rows(
     first = read_formula(text, table.names, weight, CALLS, as_released=False)
     formulas = {"": first} | _for_parameters(others, first.response, table, weight)
     remedy = 'Fill them in, or pass missing="drop" to leave those rows out.'
-    return formulas, read_used_rows(
-        table, formulas.values(), names, remedy if missing == "error" else None
-    )
+    used = used_columns(table, formulas.values(), names)
+    return formulas, read_rows(table, used, remedy if missing == "error" else None, skip_empty=True)
 
 
 def _for_parameters(
@@ -76,14 +75,11 @@ def _for_parameters(
     return formulas
 
 
-def read_used_rows(
-    table: Frame, formulas: Iterable[Formula], also: Collection[str], remedy: str | None
-) -> CompleteRows:
-    """The columns that the formulas use. Gaps are an error with a `remedy`, and else left out."""
+def used_columns(table: Frame, formulas: Iterable[Formula], also: Iterable[str] = ()) -> list[str]:
+    """The columns that the formulas use, and those in `also`, in the table's order."""
     atoms = (atom for formula in formulas for atom in (formula.response, *formula.atoms))
     used = {*also, *(name for atom in atoms for name in atom.columns)}
-    in_order = [*(name for name in table.names if name in used), *(used - set(table.names))]
-    return read_rows(table, in_order, remedy, skip_empty=True)
+    return [*(name for name in table.names if name in used), *(used - set(table.names))]
 
 
 def fitted_formulas(

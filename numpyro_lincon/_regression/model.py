@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -14,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._base.arrays import is_concrete, take
+from .._base.arrays import is_concrete
 from .._base.input import Axis, Levels
 from .._base.numpyro_private import posterior_draws
 from .._base.pickles import stored_by_public_name
@@ -22,20 +20,17 @@ from .._base.types import Draws, Numeric
 from .._priors.distributions import with_exact_draws
 from .._priors.handlers import describe_site, given_value, stack, total_density_only
 from .all_sides import about_formula_for
+from .building import building, opening, state_of
 from .collinearity import warn_of_collinearity
 from .design import Resolved
 from .families import MergedRows, Response
 from .fitted_rows import read_fitted_rows
-from .formula import Column, CompleteRows, normalized, read_formula
-from .printing import as_html, as_text
-from .recording import record, record_spreads, refuse_held_parameter
+from .formula import normalized, read_formula
+from .printing import printout_of
+from .recording import key_for_new_groups, record, record_spreads, refuse_held_parameter
 from .specification import Specification
 from .terms import CALLS
 from .variance_components import warn_of_confounded_groups
-
-FORMAT = 3
-"""Format 1 holds only the arguments and the pool's basis. Format 2 holds all that was resolved.
-Format 3 may also hold formulas for parameters, a link, and additions to the response."""
 
 
 class _Fitted:
@@ -99,7 +94,7 @@ class Regression:
     ) -> None:
         options: dict[str, Any] = {"formula": formula, "family": family, "link": link}
         options |= {"priors": priors, "constraints": constraints, "weights": weights}
-        with warnings.catch_warnings(record=True, action="always") as doubts:
+        with building(options):
             parsed, rows = read_fitted_rows(formula, data, weights, missing)
             self._specification = found = Specification(parsed, rows, options, Resolved())
             for name, predictor in found.predictors.items():
@@ -107,14 +102,6 @@ class Regression:
                 with about_formula_for(name):
                     warn_of_collinearity(predictor)
                     warn_of_confounded_groups(predictor, has_row_noise)
-        # Each warning is given once, and at the user's own line.
-        for message, category in dict.fromkeys((str(x.message), x.category) for x in doubts):
-            warnings.warn(message, category, stacklevel=2)
-        options["formula"] = formula if isinstance(formula, str) else list(formula)
-        options["priors"] = dict(priors or {})
-        options["constraints"] = (
-            [constraints] if isinstance(constraints, str) else [*(constraints or ())]
-        )
 
     @property
     def categories(self) -> Levels | None:
@@ -144,9 +131,8 @@ class Regression:
         specification, weights = self._specification, self._specification.side.weights
         for name, predictor in specification.parameter_predictors.items():
             cells = predictor.merged(is_by_row=False)
-            linear = predictor.in_cells(values, cells)
-            linear = linear if len(cells.first) == len(cells.cell) else take(linear, cells.cell)
-            parameters = parameters | specification.from_linear(name, linear + cells.known)
+            linear = cells.by_row(predictor.in_cells(values, cells))
+            parameters = parameters | specification.from_linear(name, linear)
         cells = specification.predictor.merged(is_by_row=not is_concrete(response.values))
         rows = MergedRows(
             response=response if weights.all() else response.take(np.flatnonzero(weights)),
@@ -185,36 +171,22 @@ class Regression:
             numpyro.sample(label, law, obs=response.values)
 
     def __repr__(self) -> str:
-        return as_text(self._specification)
+        return printout_of(self._specification).as_text()
 
     def _repr_html_(self) -> str:
-        return as_html(self._specification)
+        return printout_of(self._specification).as_html()
 
     def __getstate__(self) -> dict[str, Any]:
         found = self._specification
-        return {
-            "format": FORMAT,
-            "options": found.options,
-            "columns": {name: vars(column) for name, column in found.side.rows.columns.items()},
-            "num_dropped": found.num_dropped,
-            "resolved": found.resolved.stored(),
-        }
+        return state_of(found.options, found.sides.rows, found.resolved)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise pickle.UnpicklingError(
-                f"This model is stored in format {state['format']}, and this version of "
-                f"numpyro_lincon reads formats up to {FORMAT}. Upgrade numpyro_lincon."
-            )
-        options, columns = state["options"], {n: Column(**x) for n, x in state["columns"].items()}
-        size = len(next(iter(columns.values())).values)
-        rows = CompleteRows(columns, positions=np.arange(size), num_dropped=state["num_dropped"])
-        # The warnings were given when the model was first built.
-        with warnings.catch_warnings(action="ignore"):
+        options = state["options"]
+        with opening(state) as rows:
             if state["format"] == 1:
                 weights = options["weights"] and normalized(options["weights"])
                 formula = read_formula(
-                    options["formula"], list(columns), weights, CALLS, as_released=True
+                    options["formula"], list(rows.columns), weights, CALLS, as_released=True
                 )
                 formulas = {"": formula}
                 resolved = Resolved({"format": 1, "pool basis": state["basis"]})
@@ -245,7 +217,4 @@ def _key_for_new_groups(response: Response) -> Numeric:
             "`y` was passed with rows of groups that were not fitted, and no draw holds their "
             "effects. Leave `y` out to predict them, or build a Regression on all the rows."
         )
-    key = numpyro.prng_key()
-    if key is None:
-        raise ValueError("New groups need a random key. Run the model under handlers.seed.")
-    return key
+    return key_for_new_groups()

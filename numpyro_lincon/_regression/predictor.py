@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from jax import Array
 from numpyro import handlers
 
+from .._base.arrays import take
 from .._base.input import Axis
 from .._base.types import Draws, Numeric, Shape, SparseMatrix
 from .assignment import Assignment, Widening
@@ -58,6 +59,11 @@ class MergedDesign(NamedTuple):
     known: np.ndarray
     cell: np.ndarray
     first: np.ndarray
+
+    def by_row(self, linear: Numeric) -> Numeric:
+        """Each row's whole linear predictor, from what varies in that of each cell."""
+        varying = linear if len(self.first) == len(self.cell) else take(linear, self.cell)
+        return varying + self.known if self.known.any() else varying
 
 
 class LinearPredictor:

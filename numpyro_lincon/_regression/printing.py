@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from .design import Term
 from .predictor import LinearPredictor
@@ -11,6 +12,39 @@ from .specification import Specification
 from .terms import PrintedLine, shown
 
 HEADER = PrintedLine(term="term", shape="shape", constraint="constraint", prior="prior")
+
+
+class Printout(NamedTuple):
+    """A model's formulas, a note on its family and rows, and a line for each site."""
+
+    formulas: list[str]
+    note: str
+    lines: list[PrintedLine]
+
+    def _formula_lines(self) -> list[str]:
+        return [" ".join(text.split()) for text in self.formulas]
+
+    def as_text(self) -> str:
+        """A table in plain text."""
+        lines = [HEADER, *self.lines]
+        widths = [max(len(line[i]) for line in lines) for i in range(len(HEADER))]
+        table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        return "\n".join([*self._formula_lines(), self.note, "", *table])
+
+    def as_html(self) -> str:
+        """A table in HTML, for a notebook."""
+
+        def row(tag: str, line: PrintedLine) -> str:
+            cells = (f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in line)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        formulas = "<br>".join(map(html.escape, self._formula_lines()))
+        body = "".join(row("td", line) for line in self.lines)
+        # Without these classes, a notebook reads what lies between two dollar signs as TeX.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{formulas}</code><br>'
+            f"{html.escape(self.note)}</p><table>{row('th', HEADER)}{body}</table></div>"
+        )
 
 
 def _constraint(term: Term, predictor: LinearPredictor) -> str:
@@ -31,7 +65,8 @@ def _constraint(term: Term, predictor: LinearPredictor) -> str:
     return "; ".join([f"sums to zero over {' and over '.join(sums)}"] * bool(sums) + tied)
 
 
-def _term_lines(predictor: LinearPredictor) -> Iterator[PrintedLine]:
+def term_lines(predictor: LinearPredictor) -> Iterator[PrintedLine]:
+    """The lines of a predictor's terms and of their scales."""
     for term in predictor.side.terms:
         shape = " x ".join(f"{n:,}" for n in term.shape + predictor.categories_shape)
         line = PrintedLine(term=term.label, shape=shape, constraint=_constraint(term, predictor))
@@ -46,22 +81,23 @@ def _with_prefix(line: PrintedLine, term: Term, prefix: str) -> PrintedLine:
 
 
 def _lines(model: Specification) -> list[PrintedLine]:
-    family, lines = model.family, list(_term_lines(model.predictor))
+    family, lines = model.family, list(term_lines(model.predictor))
     priors = {name: shown(prior) for name, prior in model.parameter_priors.items()}
     if family.replaces_intercept:
         described = family.describe_intercept(lines[0].prior, priors, model.response)
         lines[0] = PrintedLine(family.replaces_intercept, *described)
     named = (name for name in priors if not family.parameters[name].is_helper)
     lines += [PrintedLine(term=name, prior=priors[name]) for name in named]
-    return lines + [line for x in model.parameter_predictors.values() for line in _term_lines(x)]
+    return lines + [line for x in model.parameter_predictors.values() for line in term_lines(x)]
 
 
-def _headlines(model: Specification) -> list[str]:
+def printout_of(model: Specification) -> Printout:
+    """What a regression shows when it is printed."""
     levels, rows = model.response.levels, f"{len(model.side.rows):,} rows"
     if model.options["weights"]:
         rows += f" that occurred {model.side.weights.sum():,g} times"
-    if model.num_dropped:
-        rows += f", after {model.num_dropped:,} with missing values were dropped"
+    if model.side.rows.num_dropped:
+        rows += f", after {model.side.rows.num_dropped:,} with missing values were dropped"
     if model.num_unseen:
         rows += f", without {model.num_unseen:,} of weight zero whose levels never occurred"
     family = f"{model.family.name} family with the {model.family.link.name} link"
@@ -70,30 +106,5 @@ def _headlines(model: Specification) -> list[str]:
     for name in model.parameter_predictors:
         family += f", and the {model.family.parameters[name].link.name} link for {name}"
     given = model.options["formula"]
-    formulas = [" ".join(text.split()) for text in ([given] if isinstance(given, str) else given)]
-    return [*formulas, f"{family}; {rows}"]
-
-
-def as_text(model: Specification) -> str:
-    """The model as a table in plain text."""
-    lines = [HEADER, *_lines(model)]
-    widths = [max(len(line[i]) for line in lines) for i in range(len(HEADER))]
-    table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-    return "\n".join([*_headlines(model), "", *table])
-
-
-def as_html(model: Specification) -> str:
-    """The model as a table in HTML, for a notebook."""
-
-    def row(tag: str, line: PrintedLine) -> str:
-        cells = (f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in line)
-        return f"<tr>{''.join(cells)}</tr>"
-
-    *formulas, family = map(html.escape, _headlines(model))
-    formula = "<br>".join(formulas)
-    body = "".join(row("td", line) for line in _lines(model))
-    # Without these classes, a notebook reads what lies between two dollar signs as TeX.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{formula}</code><br>{family}</p>'
-        f"<table>{row('th', HEADER)}{body}</table></div>"
-    )
+    formulas = [given] if isinstance(given, str) else given
+    return Printout(formulas=formulas, note=f"{family}; {rows}", lines=_lines(model))

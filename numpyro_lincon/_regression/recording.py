@@ -44,6 +44,17 @@ def record(name: str, value: Numeric, axes: list[Axis]) -> Array | None:
     return jnp.where(abs(held - value) <= ROUNDING * abs(value), 0, held - value)
 
 
+def key_for_new_groups() -> Array:
+    """The key from which the effects of groups that were not fitted are drawn."""
+    key = numpyro.prng_key()
+    if key is None:
+        raise ValueError(
+            "Some rows are of new groups, whose effects need a random key. To predict them, run "
+            "the model under handlers.seed. To fit them, build the model on all the rows."
+        )
+    return key
+
+
 def refuse_held_parameter(name: str) -> None:
     """Raise if `condition` or `do` names a parameter that has a formula, and so no site."""
     if stack.is_fixed(name, _anything(())):

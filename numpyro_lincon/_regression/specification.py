@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -46,7 +47,7 @@ class Specification:
         resolved: Resolved,
     ) -> None:
         self.options, self.resolved = options, resolved
-        self.num_dropped, weights = rows.num_dropped, read_weights(options["weights"], rows)
+        weights = read_weights(options["weights"], rows)
         formulas = fitted_formulas(formulas, rows, weights, resolved)
         self.response_atom = atom = formulas[""].response
         self.family = family = find_family(options["family"], options.get("link"), atom)
@@ -60,7 +61,7 @@ class Specification:
             kept = rows_with_coefficients(rows, weights, read_response(family, atom, rows), trial)
         self.num_unseen = resolved.keep("unseen rows", len(rows) - len(kept))
         if len(kept) < len(rows):
-            rows, weights = rows.take(kept), weights[kept]
+            rows, weights = replace(rows.take(kept), num_dropped=rows.num_dropped), weights[kept]
         self.response = Response(
             **resolved.get("response", lambda: read_response(family, atom, rows)._asdict())
         )
@@ -178,12 +179,16 @@ class Specification:
             changes |= predictor.report(predictor.reported(values), record)
         return changes, parameters
 
+    def parameters_of(self, values: Draws, batch_shape: Shape = ()) -> Draws:
+        """The family's parameters that have no formula, from the sampled sites."""
+        by_row = dict.fromkeys(self.parameter_predictors)
+        found = self.family.parameters_of(values | by_row, batch_shape)
+        return {name: x for name, x in found.items() if name not in by_row}
+
     def _report_response(
         self, values: Draws, record: Recorder, batch_shape: Shape
     ) -> tuple[Coefficients, Draws]:
-        family, by_row = self.family, dict.fromkeys(self.parameter_predictors)
-        found = family.parameters_of(values | by_row, batch_shape)
-        parameters = {name: x for name, x in found.items() if name not in by_row}
+        family, parameters = self.family, self.parameters_of(values, batch_shape)
         reported = self.predictor.reported(values)
         if (name := family.replaces_intercept) and (level := self.side.level_term):
             site = family.in_place_of_intercept(reported.pop(level), parameters, self.response)

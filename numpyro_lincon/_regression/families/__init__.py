@@ -8,7 +8,7 @@ from .additions import read_response, response_in
 from .beta_binomial import BetaBinomial
 from .binomial import Binomial
 from .categorical import Multinomial
-from .family import BaseFamily, Family, Parameter, PredictorScale, scale_prior
+from .family import WIDTH_ON_LINK, BaseFamily, Family, Parameter, PredictorScale, scale_prior
 from .gamma import Gamma
 from .gaussian import Normal
 from .links import IDENTITY
