@@ -147,8 +147,10 @@ class Assignment:
         for restriction in self._context.restrictions:
             for terms in parts:
                 inside = [term for term in restriction.weights if term in terms]
-                is_plain = inside and isinstance(self._priors.get(inside[0].label), Distribution)
-                if is_plain or 0 < len(inside) < len(restriction.weights):
+                prior = self._priors.get(inside[0].label) if inside else None
+                if isinstance(prior, Distribution | TermPrior) or 0 < len(inside) < len(
+                    restriction.weights
+                ):
                     raise ValueError(
                         f"The constraint {restriction.text!r} holds {inside[0].label!r}, whose "
                         "prior is apart from it. Terms that a constraint holds need one prior: "
@@ -177,6 +179,8 @@ class Assignment:
 
     def _own_site(self, term: Term) -> TermPrior:
         prior, context = self._priors[term.label], self._context
+        if isinstance(prior, TermPrior):
+            return prior
         if context.categories and term.is_dense and type(prior) is dist.Normal:
             # This is that normal, given its zero sum over the categories.
             prior = partial(ridge, loc=prior.loc, scale=prior.scale, compensate=False)

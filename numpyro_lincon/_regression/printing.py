@@ -84,8 +84,9 @@ def _lines(model: Specification) -> list[PrintedLine]:
     family, lines = model.family, list(term_lines(model.predictor))
     priors = {name: shown(prior) for name, prior in model.parameter_priors.items()}
     if family.replaces_intercept:
-        described = family.describe_intercept(lines[0].prior, priors, model.response)
-        lines[0] = PrintedLine(family.replaces_intercept, *described)
+        shape, constraint, prior = family.describe_intercept(lines[0].prior, priors, model.response)
+        prior = lines[0].prior if family.replaces_intercept in model.side.priors else prior
+        lines[0] = PrintedLine(family.replaces_intercept, shape, constraint, prior)
     named = (name for name in priors if not family.parameters[name].is_helper)
     lines += [PrintedLine(term=name, prior=priors[name]) for name in named]
     return lines + [line for x in model.parameter_predictors.values() for line in term_lines(x)]

@@ -15,6 +15,7 @@ from .._base.input import listing
 from .._base.types import Draws, Numeric, Shape
 from .all_sides import AllSides, about_formula_for
 from .assignment import scale_prior_named
+from .cutpoints import CutpointsPrior
 from .design import Design, Resolved, Restriction
 from .families import PredictorScale, Response, find_family, read_response, response_in
 from .fitted_rows import fitted_formulas, read_weights, rows_with_coefficients
@@ -54,6 +55,7 @@ class Specification:
         settable = [name for name, x in family.parameters.items() if not x.is_helper]
         self._check_parameters([name for name in formulas if name], settable)
         sites = [name for name in settable if name not in formulas]
+        sites += filter(None, [family.replaces_intercept])
         sides_of = partial(AllSides, formulas, priors=options["priors"], other_sites=sites)
         kept = np.arange(len(rows))
         if not resolved.is_stored and not weights.all():
@@ -68,6 +70,10 @@ class Specification:
         self.sides = sides_of(rows, weights, resolved=resolved)
         self.side = side = self.sides.each[""]
         self._check_terms(formulas[""])
+        has_own_cutpoints = family.replaces_intercept in side.priors
+        if has_own_cutpoints and (level := side.level_term):
+            given = side.priors[str(family.replaces_intercept)]
+            side.priors[level.label] = CutpointsPrior(level, given, self.response)
         restrictions = self.sides.restrictions(options["constraints"])
 
         scale = family.scale(self.response, side.fitted.offset, weights)
@@ -91,7 +97,7 @@ class Specification:
             if name in side.priors
             else resolved.keep(("parameter", name), family.parameters[name].prior(typical))
             for name, typical in widener.typical.items()
-            if name not in formulas
+            if name not in formulas and not has_own_cutpoints
         }
         self._check_names()
 
@@ -129,7 +135,7 @@ class Specification:
             raise ValueError(
                 f'In family="{family.name}" the {family.replaces_intercept} stand for the '
                 "intercept, so it cannot be left out or given a prior. Remove the 0, the -1 or "
-                "that prior."
+                f"that prior, which you can put on {family.replaces_intercept!r}."
             )
 
     def _check_names(self) -> None:
