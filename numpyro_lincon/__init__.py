@@ -40,7 +40,7 @@ from ._priors.shrinkage import (
 )
 from ._priors.slopes import correlated_ridge
 from ._priors.space_time import space_time
-from ._regression import Predictor, Regression
+from ._regression import Family, Predictor, Regression
 
 _keep_old_modules()
 
@@ -52,6 +52,7 @@ __all__ = [
     "ConstrainedMultivariateNormal",
     "ConstrainedNormal",
     "Factor",
+    "Family",
     "Fit",
     "Graph",
     "LinearConstraint",

@@ -2,7 +2,7 @@
 
 from .all_sides import AllSides
 from .design import ComparisonReader, Design, Term, number_rows
-from .families import IDENTITY, Response
+from .families import IDENTITY, Family, Response
 from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column
 from .model import Regression, specification_of
 from .own_predictor import Predictor

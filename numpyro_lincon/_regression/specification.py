@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from .._base.arrays import array_module
 from .._base.input import listing
@@ -95,11 +96,16 @@ class Specification:
         self.parameter_priors = {
             name: scale_prior_named(name, side.priors[name])
             if name in side.priors
-            else resolved.keep(("parameter", name), family.parameters[name].prior(typical))
+            else self._default_prior(name, typical)
             for name, typical in widener.typical.items()
             if name not in formulas and not has_own_cutpoints
         }
         self._check_names()
+
+    def _default_prior(self, name: str, typical: Numeric) -> Distribution:
+        parameter = self.family.parameters[name]
+        prior = parameter.prior(typical)
+        return prior if parameter.is_users else self.resolved.keep(("parameter", name), prior)
 
     def _check_parameters(self, names: list[str], known: list[str]) -> None:
         for name in names:

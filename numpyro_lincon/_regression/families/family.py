@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,6 +18,7 @@ from numpyro.distributions import Distribution
 
 from ..._base.arrays import is_concrete
 from ..._base.input import Axis
+from ..._base.tracing import in_64_bits
 from ..._base.types import Draws, Numeric, Shape
 from ..._priors.handlers import sample_helper
 from ..formula import Atom, CompleteRows
@@ -65,6 +67,7 @@ class Parameter(NamedTuple):
         is_helper: whether the family reports it in another form, so that it takes no user's prior.
         grows_with_effects: whether large effects make it large, so that its prior widens with them.
         spread: a large change in it, on the scale of its link.
+        is_users: whether its prior came with a user's family, and is stored with that.
     """
 
     typical: Callable[[Response, float], Numeric]
@@ -73,13 +76,19 @@ class Parameter(NamedTuple):
     is_helper: bool = False
     grows_with_effects: bool = False
     spread: float = 1.0
+    is_users: bool = False
+
+
+def log_normal_parameter(median: float, sd: float) -> Parameter:
+    """A positive parameter that has no units, and whose log has a normal prior."""
+    return Parameter(typical=lambda *_: median, prior=lambda size: dist.LogNormal(np.log(size), sd))
 
 
 class BaseFamily(ABC):
     """The law of a response, given a linear predictor `eta` and the family's parameters.
 
-    A new family needs a `link`, its `parameters`, `law` and `log_likelihood`. A parameter may
-    differ by row, so each one broadcasts against `eta`. Only `total` takes them as single numbers.
+    A new family needs a `link`, its `parameters` and a `law`. A parameter may differ by row, so
+    each one broadcasts against `eta`. Only `total` takes them as single numbers.
 
     Attributes:
         link: the default, or on an instance the one that was chosen.
@@ -133,12 +142,22 @@ class BaseFamily(ABC):
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
         """The distribution of each row's response."""
 
-    @abstractmethod
     def log_likelihood(self, eta: np.ndarray, parameters: Draws, response: Response) -> np.ndarray:
         """Each row's log likelihood in NumPy, but for terms that no parameter enters.
 
-        The default priors are checked against its maximum, before anything is compiled.
+        The default priors are checked against its maximum. A family that writes it out in NumPy
+        spares that check the time to compile `law`.
         """
+        with in_64_bits():
+            return np.asarray(self._compiled_log_prob(eta, parameters, response.by_row))
+
+    @cached_property
+    def _compiled_log_prob(self) -> Callable[[Numeric, Draws, Draws], Array]:
+        def log_prob(eta: Array, parameters: Draws, by_row: Draws) -> Array:
+            response = Response(label="", kind="numbers", **by_row)
+            return self.law(eta, parameters, response).log_prob(response.values)
+
+        return jax.jit(log_prob)
 
     def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
         """Record the log likelihood of all rows, given the linear predictor of each cell.
@@ -183,12 +202,7 @@ class BaseFamily(ABC):
         location = self.link.intercept(self.typical_mean(response, weights), offset, weights)
         if self.link is not IDENTITY:
             return PredictorScale(location=location, spread=1.0, width=WIDTH_ON_LINK)
-        spread = math.sqrt(np.average((response.values - offset - location) ** 2, weights=weights))
-        if not spread > 1e-14 * abs(location):
-            raise ValueError(
-                f"The response {response.label!r} is {location:g} in every row, so there is "
-                "nothing to explain. Pass rows in which it varies."
-            )
+        spread = response.spread_about(offset + location, weights)
         return PredictorScale(location, spread, width=WIDTH_IN_SDS, noise=self.noise)
 
     def typical_sizes(self, response: Response, scale: PredictorScale) -> dict[str, Numeric]:
@@ -227,6 +241,3 @@ class BaseFamily(ABC):
     ) -> tuple[str, str, str]:
         """The shape, constraint and prior of that site as they are printed."""
         return "", "", prior
-
-
-Family = BaseFamily

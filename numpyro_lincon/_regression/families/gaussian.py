@@ -12,33 +12,43 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ..._base.types import Draws, Numeric
-from .family import BaseFamily, Parameter
 from .links import IDENTITY
+from .location_scale import SIGMA, LocationScale
 from .merged import MergedRows
 from .responses import Response
 
-SIGMA = Parameter(typical=lambda response, spread: spread)
 
-
-class Normal(BaseFamily):
+class Normal(LocationScale):
     """A normal response with the sd `sigma`."""
 
-    link = IDENTITY
-    is_continuous = True
     parameters = MappingProxyType({"sigma": SIGMA})
-    noise = "sigma"
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
-        return dist.Normal(eta, parameters["sigma"])
+        return dist.Normal(self.link.inverse(eta), self.sd(parameters, response))
 
     def log_likelihood(self, eta: np.ndarray, parameters: Draws, response: Response) -> np.ndarray:
-        sigma = parameters["sigma"]
-        return -0.5 * ((response.values - eta) / sigma) ** 2 - np.log(sigma)
+        sd = self.sd(parameters, response)
+        return -0.5 * ((response.values - self.link.inverse(eta)) / sd) ** 2 - np.log(sd)
+
+    def total_by_row(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
+        """A row that occurred several times is one with a smaller sd, and stays a normal site."""
+        response, eta = self.shifted(rows, eta)
+        sd, label = self.sd(parameters, response), response.label
+        law = dist.Normal(self.link.inverse(eta), sd * rows.weights**-0.5, validate_args=False)
+        numpyro.sample(label, law.to_event(1), obs=response.values)
+        if (rows.weights != 1).any() and "sigma" in self.parameters:
+            numpyro.factor(f"{label}_within", ((1 - rows.weights) * jnp.log(sd)).sum())
 
     def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
         """Observe the cells' means as a normal site, so that a sampler can see that it is one."""
-        label, sigma = rows.response.label, parameters["sigma"]
-        left, counts = rows.response.values - rows.known, rows.sums(1.0)
+        if self.has_errors:
+            self.total_by_row(eta, parameters, rows)
+            return
+        label, sigma, counts = rows.response.label, parameters["sigma"], rows.sums(1.0)
+        if self.link is IDENTITY:
+            left = rows.response.values - rows.known
+        else:
+            left, eta = rows.response.values, jnp.exp(rows.whole(eta))
         means = rows.sums(left) / counts
         sd = sigma if (counts == 1).all() else sigma * counts**-0.5
         numpyro.sample(label, dist.Normal(eta, sd, validate_args=False).to_event(1), obs=means)

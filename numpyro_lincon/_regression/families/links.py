@@ -10,7 +10,7 @@ import scipy.special
 
 from ..._base.arrays import array_module
 from ..._base.types import Numeric
-from .special import bounded_exp, log_gumbel_cdf, log_normal_cdf, special_functions
+from .special import bounded_exp, log_expit, log_gumbel_cdf, log_normal_cdf, special_functions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,8 +72,8 @@ LOGIT = LogitLink(
     forward=scipy.special.logit,
     inverse=lambda x: special_functions(x).expit(x),
     words="log odds of",
-    log_below=lambda x: -array_module(x).logaddexp(0, -x),
-    log_above=lambda x: -array_module(x).logaddexp(0, x),
+    log_below=log_expit,
+    log_above=lambda x: log_expit(-x),
 )
 PROBIT = ProbabilityLink(
     name="probit",
@@ -93,3 +93,23 @@ CLOGLOG = ProbabilityLink(
 )
 
 LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}
+
+
+def link_between(lower: float, upper: float) -> Link:
+    """The link of a parameter that lies between two bounds, of which either may be infinite."""
+    if np.isinf(lower) and np.isinf(upper):
+        return IDENTITY
+    if np.isinf(lower):
+        return Link(
+            name=f"log below {upper:g}",
+            forward=lambda x: -np.log(upper - x),
+            inverse=lambda x: upper - LOG.inverse(-x),
+        )
+    link, length = (LOG, 1.0) if np.isinf(upper) else (LOGIT, upper - lower)
+    if (lower, length) == (0, 1):
+        return link
+    return Link(
+        name=f"{link.name} from {lower:g} to {upper:g}",
+        forward=lambda x: link.forward((x - lower) / length),
+        inverse=lambda x: lower + length * link.inverse(x),
+    )

@@ -5,22 +5,17 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
 from ..._base.arrays import array_module
 from ..._base.types import Draws, Numeric
+from ..._priors.distributions import PoissonOnLogs
 from ..formula import Atom, CompleteRows
 from .family import BaseFamily
 from .links import LOG
 from .merged import MergedRows
 from .responses import Response, read_counts
-
-
-def rate_of(eta: Array) -> Array:
-    """The mean count. One that underflowed to zero would be refused, so it stays above."""
-    return jnp.maximum(jnp.exp(eta), jnp.finfo(eta.dtype).tiny)
 
 
 class Counts(BaseFamily):
@@ -39,7 +34,7 @@ class Poisson(Counts):
     """Counts whose variance is their mean."""
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
-        return dist.Poisson(rate_of(eta))
+        return PoissonOnLogs(eta)
 
     def log_likelihood(self, eta: np.ndarray, parameters: Draws, response: Response) -> np.ndarray:
         anchor = np.maximum(response.values, 1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,12 +70,26 @@ class Response(NamedTuple):
         every = np.arange(len(self.levels or ())) if self.numbers is None else self.numbers
         return self.values[:, None] == every
 
+    def spread_about(self, centre: np.ndarray, weights: np.ndarray) -> float:
+        """The root mean square of the values about `centre`, and of any standard errors."""
+        spread = math.sqrt(np.average((self.values - centre) ** 2, weights=weights))
+        if self.se is not None:
+            return math.hypot(spread, np.average(self.se**-2, weights=weights) ** -0.5)
+        if not spread > 1e-14 * abs(level := np.average(centre, weights=weights)):
+            raise ValueError(
+                f"The response {self.label!r} is {level:g} in every row, so there is nothing to "
+                "explain. Pass rows in which it varies."
+            )
+        return spread
+
     def take(self, rows: np.ndarray) -> Response:
         """The response in some of the rows."""
         return self._replace(**{name: x[rows] for name, x in self.by_row.items()})
 
     def replaced(self, y: Any, count: int) -> Response:
         """The same kind of response, with the values that were passed as `y`."""
+        if self.censoring is not None and np.shape(y) == (count, 2):
+            return self._with_codes(np.asarray(y, float) if is_concrete(y) else y)
         has_totals = self.kind == "tallies" or (self.kind == "successes" and np.ndim(y) == 2)
         shape = (count, len(self.levels or "sf")) if has_totals else (count,)
         if np.shape(y) != shape:
@@ -91,7 +107,33 @@ class Response(NamedTuple):
                 f"`y` has more successes than trials in {count_rows(values > trials)}. Correct "
                 "them, or pass two columns: successes and failures."
             )
+        if self.censoring is not None and self.values is not None and is_concrete(values):
+            self._check_limits(values)
         return self._replace(values=values)
+
+    def _with_codes(self, y: Numeric) -> Response:
+        """A censored response from two columns: its values, and their censoring."""
+        values, codes = y[:, 0], y[:, 1]
+        if not is_concrete(y):
+            return self._replace(values=values, censoring=codes)
+        if (is_bad := ~np.isin(codes, (-1, 0, 1))).any():
+            raise ValueError(
+                f"The second column of `y` is its censoring, but is not -1, 0 or 1 in "
+                f"{count_rows(is_bad)}. Correct them."
+            )
+        return self._replace(values=self._checked(values), censoring=codes.astype(int))
+
+    def _check_limits(self, values: np.ndarray) -> None:
+        """Warn if the censored rows do not hold the fitted limits, in these units or in others."""
+        rows = np.flatnonzero(self.censoring)
+        old, new = (np.unique(x[rows], return_inverse=True)[1] for x in (self.values, values))
+        if (old != new).any() and not np.allclose(values[rows], self.values[rows], 1e-6, 0):
+            warnings.warn(
+                f"`y` has other limits than {self.label} in its {len(rows):,} censored rows, but "
+                "those rows stay censored, and the others do not. If `y` was drawn afresh, censor "
+                "it, and pass two columns: the values, and -1, 0 or 1 for their censoring.",
+                stacklevel=2,
+            )
 
     def _checked(self, y: Any) -> np.ndarray:
         if np.ndim(y) == 2:
@@ -130,6 +172,11 @@ def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.nd
 
 def single_column(atom: Atom, rows: CompleteRows, family: str) -> Column:
     """Evaluate a response that must be one column."""
+    if "trials" in dict(atom.options):
+        raise ValueError(
+            f'The response {atom.label!r} has trials(), which family="{family}" cannot take. Use '
+            'family="binomial" or "beta_binomial".'
+        )
     if atom.kind == "cbind":
         raise ValueError(
             f'The response {atom.label} has several columns, which family="{family}" cannot take. '
@@ -165,9 +212,15 @@ def read_counts(atom: Atom, rows: CompleteRows, family: str) -> Response:
 
 def count_columns(atom: Atom, rows: CompleteRows) -> np.ndarray:
     """The columns of a `cbind`."""
+    columns = [numbers_of(part, rows) for part in atom.parts]
+    if (trials := dict(atom.options).get("trials")) and (is_bad := columns[1] < -1e-6).any():
+        raise ValueError(
+            f"The response {atom.label!r} is above its trials {trials!r} in {rows.count(is_bad)}. "
+            "Give the successes, and then all the trials, as in k | trials(n)."
+        )
     return np.column_stack(
         [
-            _whole(f"{part.label!r} in {atom.label}", numbers_of(part, rows), rows.positions)
-            for part in atom.parts
+            _whole(f"{part.label!r} in {atom.label}", values, rows.positions)
+            for part, values in zip(atom.parts, columns, strict=True)
         ]
     )
