@@ -40,6 +40,7 @@ from .handlers import (
     describe_site,
     given_value,
     note_default_scale,
+    note_walk,
     record_extended,
     sample_helper,
     sample_on_subspace,
@@ -224,6 +225,7 @@ def random_walk(
         size = size.size
     size, added = as_count("size", size, least=order + 1), added_levels(name)
     gaps, new_gaps = gaps_between(locations, size, added)
+    note_walk(name, locations)
     if cyclic and gaps is not None:
         raise ValueError(
             "`cyclic` is true, but `locations` are unevenly spaced, which leaves the gap from the "

@@ -22,6 +22,8 @@ from .terms import (
     LargeRidge,
     Pool,
     PriorContext,
+    Smooth,
+    SmoothPrior,
     TermPrior,
     WeakRidge,
     constrained_site,
@@ -181,6 +183,8 @@ class Assignment:
         prior, context = self._priors[term.label], self._context
         if isinstance(prior, TermPrior):
             return prior
+        if isinstance(term.kind, Smooth):
+            return self._smooth_prior(term)
         if context.categories and term.is_dense and type(prior) is dist.Normal:
             # This is that normal, given its zero sum over the categories.
             prior = partial(ridge, loc=prior.loc, scale=prior.scale, compensate=False)
@@ -192,6 +196,16 @@ class Assignment:
             )
         build = constrained_site if declaration_of(prior).takes == "constraint" else field_site
         return build(term, prior, context)
+
+    def _smooth_prior(self, term: Term) -> SmoothPrior:
+        given, name = self._side.priors, f"{term.label}_tau"
+        if term.label in given:
+            raise ValueError(
+                f"`priors` names the smooth {term.label!r}, whose prior is always a walk. Give its "
+                f"scale {name!r} a distribution, or write bs(x, df=10) for a prior of your own."
+            )
+        scale = scale_prior_named(name, given[name]) if name in given else None
+        return SmoothPrior(term, scale, self._side.terms, self._context)
 
     def _default_ridges(self, terms: list[Term], widen: Widening | None) -> dict[Term, WeakRidge]:
         context = self._context

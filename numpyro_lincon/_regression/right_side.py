@@ -38,7 +38,7 @@ from .formula import (
     numbers_of,
 )
 from .prior_names import match_priors
-from .terms import CALLS, PER_SD, SplineBasis
+from .terms import CALLS, PER_SD, Smooth, SplineBasis
 
 
 class Bracket(NamedTuple):
@@ -93,6 +93,7 @@ class RightSide:
             raise ValueError('The formula has no term. Write "y ~ 1" for just an intercept.')
 
         labels = [*products, "slopes", PER_SD, *other_sites]
+        labels += [f"{x.label}_tau" for x in self.variables if isinstance(x, Smooth)]
         for effects, by in groups:
             labels += [*(f"{label_of(p, by)}_tau" for p in effects), f"{label_of(by)}_corr"]
         self.labels = list(dict.fromkeys(labels))
@@ -191,7 +192,7 @@ class _VariableReader:
         self, formula: Formula, rows: CompleteRows, weights: np.ndarray, resolved: Resolved
     ) -> None:
         self._rows, self._weights, self._resolved = rows, weights, resolved
-        self._fixed_atoms = set(itertools.chain(*formula.terms))
+        self._fixed_atoms = dict.fromkeys(itertools.chain(*formula.terms))
         self._factors: dict[tuple[Expression, bool], Categorical] = {}
         self.variables: dict[tuple[Atom, bool], Variable] = {}
 
@@ -215,8 +216,8 @@ class _VariableReader:
                 return kind(
                     label=label, expression=atom.parts[0], **self._learnt(kind, label, atom)
                 )
-            count = sum(other.kind == atom.kind for other, _ in self.variables)
-            return self._covariate(kind, f"{atom.kind}{count + 1}" if count else atom.kind, atom)
+            alike = [other for other in self._fixed_atoms if other.kind == atom.kind]
+            return self._covariate(kind, kind.label_among(atom, alike), atom)
         (expression,) = atom.parts
         is_numeric = expression.evaluate(self._rows).levels is None
         is_asked = is_grouping or atom.kind == "factor"

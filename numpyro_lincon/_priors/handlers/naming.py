@@ -38,6 +38,7 @@ class SiteNames(Messenger):
         default_scales: by site, the option that sets its prior's scale, if the user left it out.
         starts: the values that `start_at` gave.
         polyhedra: the set of each site that has inequalities.
+        walks: by site that is a random walk, its locations if they were given.
     """
 
     def __init__(self, fn: Model) -> None:
@@ -48,6 +49,7 @@ class SiteNames(Messenger):
         self.default_scales: dict[str, str] = {}
         self.starts: dict[str, Numeric] = {}
         self.polyhedra: dict[str, Any] = {}
+        self.walks: dict[str, np.ndarray | None] = {}
 
     @property
     def helpers(self) -> set[str]:
@@ -77,6 +79,13 @@ def note_default_scale(name: str, option: str, value: Numeric) -> None:
         for handler, full_name in stack.names_outward(name):
             if isinstance(handler, SiteNames):
                 handler.default_scales[full_name] = option
+
+
+def note_walk(name: str, locations: Any) -> None:
+    """Let a fit draw this site as a curve."""
+    for handler, full_name in stack.names_outward(name):
+        if isinstance(handler, SiteNames):
+            handler.walks[full_name] = None if locations is None else np.array(locations)
 
 
 def describe_site(

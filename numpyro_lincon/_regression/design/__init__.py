@@ -16,7 +16,15 @@ from .arithmetic import (
 from .cells import Cells, Codes
 from .centring import Centring, centre, resolved_centrings
 from .comparisons import ComparisonReader
-from .covariate import Covariate, FactorKind, StatedRows, Variable, WalkBasis, only_option
+from .covariate import (
+    KEEPS_NO_SET,
+    Covariate,
+    FactorKind,
+    StatedRows,
+    Variable,
+    WalkBasis,
+    only_option,
+)
 from .layout import Design, TermLayout, build_design, first_rows, number_rows, screening_rows
 from .resolved import Resolved
 from .restrictions import (
@@ -27,4 +35,4 @@ from .restrictions import (
     stacked,
     zero_sums_of,
 )
-from .term import Term, build_terms, constraint_of, label_of
+from .term import Term, build_terms, constraint_of, label_of, summing_along

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.input import Levels
+from ..._base.input import Axis, Levels
 from ..._base.types import Numeric
 from ..formula import Atom, Categorical, CompleteRows, Expression, factor_of, numbers_of
+
+KEEPS_NO_SET = "It would not keep its order or bounds: state those rows in `constraints`."
 
 
 class WalkBasis(NamedTuple):
@@ -39,11 +41,11 @@ class TermKind:
     """What a kind of term may say of its own coefficients.
 
     Attributes:
-        stands_alone: whether it has no meaning in an interaction.
+        stands_alone: if it has no meaning in an interaction, what to write instead.
     """
 
     label: str
-    stands_alone: ClassVar[bool] = False
+    stands_alone: ClassVar[str] = ""
 
     @property
     def default_prior(self) -> Callable[..., Any] | None:
@@ -85,10 +87,21 @@ class Covariate(TermKind):
     is_looked_up: ClassVar[bool] = False
 
     @classmethod
+    def label_among(cls, atom: Atom, alike: Sequence[Atom]) -> str:
+        """The name of a call's term, given all the formula's calls of that kind."""
+        position = alike.index(atom)
+        return f"{atom.kind}{position + 1}" if position else atom.kind
+
+    @classmethod
     def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
         """Check the call, and return the `names` and any `state` as plain containers."""
         values = numbers_of(atom.parts[0], rows)
         return {"names": tuple(range(values.shape[1])) if values.ndim == 2 else None}
+
+    @property
+    def axes(self) -> list[Axis]:
+        """Those of its slopes."""
+        return [Axis(self.label, self.names)] if self.names else []
 
     @property
     def sources(self) -> set[str]:

@@ -85,7 +85,7 @@ class Term:
     @property
     def width(self) -> int:
         """The number of columns that its covariates make."""
-        return math.prod(len(q.names) for q in self.covariates if q.names)
+        return math.prod(len(axis.levels) for q in self.covariates for axis in q.axes)
 
     @property
     def size(self) -> int:
@@ -94,7 +94,7 @@ class Term:
 
     @cached_property
     def inner_axes(self) -> list[Axis]:
-        return self.cells.axes + [Axis(q.label, q.names) for q in self.covariates if q.names]
+        return self.cells.axes + [axis for q in self.covariates for axis in q.axes]
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -247,8 +247,8 @@ def _check_alone(label: str, product: Sequence[Variable]) -> None:
     for variable in product:
         if isinstance(variable, TermKind) and variable.stands_alone and len(product) > 1:
             raise ValueError(
-                f"The term {label!r} is an interaction, in which {variable.label!r} would not keep "
-                "its order or bounds. Add it with '+', or state the rows in `constraints`."
+                f"The term {label!r} is an interaction, but {variable.label!r} can only be added "
+                f"with '+'. {variable.stands_alone}"
             )
 
 

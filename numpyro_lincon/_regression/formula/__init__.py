@@ -16,6 +16,6 @@ from .frame import (
 )
 from .parser import read_formula, read_right_side
 from .parts import Atom, Formula, GroupTerm, Product
-from .splines import Spline
+from .splines import Spline, greville_abscissae, spline_basis
 from .tokens import Token, closing, error_at, spelling, split, syntax_error, tokenize, written
 from .variables import Categorical, factor_of, levels_of, numbers_of

@@ -11,10 +11,13 @@ from .ridge import CHUNK, SITE, LargeRidge, Pool, is_small
 from .simplex import Simplex
 from .site import constrained_site, distribution_site
 from .slopes import PER_SD, joint_slopes, per_sd
+from .smooth import Smooth
+from .smooth_prior import SmoothPrior
 from .spline import SplineBasis
 from .versus import Versus
 
 CALLS: dict[str, type[Covariate | FactorKind]] = {
+    "s": Smooth,
     "composition": Composition,
     "versus": Versus,
     "simplex": Simplex,

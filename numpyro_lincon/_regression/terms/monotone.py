@@ -13,14 +13,14 @@ from ..._base.input import listing
 from ..._priors import declare, monotone
 from ..._priors.constraints import sum_to_zero
 from ..._priors.polyhedra import Polyhedron, equalities_of, ordered
-from ..design import FactorKind, StatedRows
+from ..design import KEEPS_NO_SET, FactorKind, StatedRows
 from ..formula import Atom, CompleteRows
 
 
 class Increasing(FactorKind):
     """Effects that never fall. The default prior is on the steps, so flat stretches are likely."""
 
-    stands_alone = True
+    stands_alone = KEEPS_NO_SET
     sign: ClassVar[int] = 1
 
     @classmethod

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._priors.polyhedra import dirichlet
-from ..design import Covariate, StatedRows, only_option
+from ..design import KEEPS_NO_SET, Covariate, StatedRows, only_option
 from ..formula import Atom, CompleteRows, numbers_of
 
 
 class Simplex(Covariate):
     """Weights on some columns, whose default prior is a Dirichlet."""
 
-    stands_alone = True
+    stands_alone = KEEPS_NO_SET
 
     @classmethod
     def learn(cls, atom: Atom, rows: CompleteRows, weights: np.ndarray) -> dict[str, Any]:
