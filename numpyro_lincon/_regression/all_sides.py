@@ -104,6 +104,7 @@ def _together(designs: list[Design]) -> Design:
         cells={term: x for design in designs for term, x in design.cells.items()},
         values={covariate: x for design in designs for covariate, x in design.values.items()},
         new_groups={term: x for design in designs for term, x in design.new_groups.items()},
+        horizons={term: x for design in designs for term, x in design.horizons.items()},
     )
 
 

@@ -29,7 +29,6 @@ from .design import (
     categories_shape,
     first_rows,
     flattened,
-    joined,
     mapped,
     site_axes,
     times,
@@ -215,11 +214,12 @@ class LinearPredictor:
                     pending[lower] = pending.get(lower, 0) + mapped(matrix, pending[term])
         if self.populations(design):
             new = self._new_groups(rng_key, self.own(values), design)
-            found |= {t: joined([x, new[t.label]]) for t, x in found.items() if t.label in new}
+            for term in [term for term in found if term.label in new]:
+                found[term] = self.prior_of[term].extended(found[term], new[term.label], design)
         return found
 
     def populations(self, design: Design) -> list[TermPrior]:
-        """The priors of the group terms that have new groups in these rows."""
+        """The priors of the group terms and walks that have new groups in these rows."""
         return [x for x in (*self.groups, *self.sites) if design.new_groups.get(x.terms[0])]
 
     def _new_groups(self, rng_key: Any, values: Draws, design: Design) -> Draws:
@@ -231,8 +231,7 @@ class LinearPredictor:
         def draw(key: Array, scales: Draws) -> Draws:
             found: Coefficients = {}
             for i, prior in enumerate(populations, first):
-                count = design.new_groups[prior.terms[0]]
-                found |= prior.new_groups(jax.random.fold_in(key, i), scales, count)
+                found |= prior.new_groups(jax.random.fold_in(key, i), scales, design)
             return {term.label: x for term, x in found.items()}
 
         if not _is_one_for_each_draw(rng_key):

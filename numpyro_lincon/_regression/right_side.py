@@ -38,7 +38,15 @@ from .formula import (
     numbers_of,
 )
 from .prior_names import match_priors
-from .terms import CALLS, PER_SD, Smooth, SplineBasis
+from .terms import (
+    CALLS,
+    PER_SD,
+    LaterLevels,
+    Smooth,
+    SplineBasis,
+    continued_factors,
+    with_later_levels,
+)
 
 
 class Bracket(NamedTuple):
@@ -103,7 +111,7 @@ class RightSide:
         self._in_fields = {variable for product in fields for variable in product}
         self._open = {factor for _, by in groups for factor in by} - self._in_fields
 
-        codes = self._codes(rows)
+        codes = self._codes(rows, known={})
         whole = [frozenset(v for v in p if isinstance(v, Categorical)) for p in fields]
         self.fixed = build_terms(fixed, codes, resolved, whole_tables=whole)
         self.brackets = [
@@ -150,7 +158,9 @@ class RightSide:
 
     def design(self, rows: CompleteRows) -> Design:
         """The design of other rows, under the fitted transforms and levels."""
-        return self._design(rows, self._codes(rows))
+        later = {x: LaterLevels.of(x, rows) for x in continued_factors(self.terms, self.priors)}
+        codes = self._codes(rows, known={factor: x.codes for factor, x in later.items()})
+        return with_later_levels(self._design(rows, codes), later)
 
     def covers(self, rows: CompleteRows) -> np.ndarray:
         """Whether the fixed terms, but for walks and maps, have coefficients for each row."""
@@ -164,9 +174,9 @@ class RightSide:
                 is_covered &= term.cells.locate(codes, len(rows)) >= 0
         return is_covered
 
-    def _codes(self, rows: CompleteRows) -> Codes:
-        factors = (v for v in self.variables if isinstance(v, Categorical))
-        return {factor: factor.encode(rows, factor in self._open) for factor in factors}
+    def _codes(self, rows: CompleteRows, known: Codes) -> Codes:
+        factors = (v for v in self.variables if isinstance(v, Categorical) and v not in known)
+        return {**known, **{x: x.encode(rows, x in self._open) for x in factors}}
 
     def _design(self, rows: CompleteRows, codes: Codes) -> Design:
         values = {v: v.evaluate(rows) for v in self.variables if isinstance(v, Covariate)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -62,12 +62,14 @@ class Design:
         values: those of each numeric variable.
         offset: the sum of the formula's offsets.
         new_groups: for each group term, how many of the rows' groups were not fitted.
+        horizons: for each walk whose new groups are later levels, how far ahead they lie.
     """
 
     cells: Mapping[Term, np.ndarray]
     values: Values
     offset: np.ndarray
     new_groups: Mapping[Term, int]
+    horizons: Mapping[Term, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -82,6 +84,7 @@ class Design:
             values={covariate: x[rows] for covariate, x in self.values.items()},
             offset=self.offset[rows],
             new_groups=self.new_groups,
+            horizons=self.horizons,
         )
 
     def layout(self, term: Term, centring: Centring | None) -> TermLayout:

@@ -14,6 +14,7 @@ from .frame import (
     read_column,
     read_rows,
 )
+from .matching import as_fitted
 from .parser import read_formula, read_right_side
 from .parts import Atom, Formula, GroupTerm, Product
 from .splines import Spline, greville_abscissae, spline_basis

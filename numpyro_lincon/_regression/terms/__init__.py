@@ -3,6 +3,7 @@
 from ..design import Covariate, FactorKind
 from .composition import Composition
 from .field import field_site
+from .forecast import LaterLevels, continued_factors, with_later_levels
 from .groups import GroupEffects, default_sd_prior, effect_directions
 from .monotone import Decreasing, Increasing
 from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge, shown

@@ -10,15 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
 from ..._base.input import Axis, listing
 from ..._base.types import Draws, Numeric
 from ..._priors import declaration_of
 from ..._priors.designs import Graph
-from ..design import Term, joint_constraint, times
+from ..._priors.fields import Walk
+from ..._priors.handlers import note_walk
+from ..._priors.locations import gaps_between
+from ..._priors.polyhedra import Polyhedron
+from ..design import Design, Term, joined, joint_constraint, times
 from ..formula import Categorical
-from .protocol import PrintedLine, PriorContext, common_unit, shown
-from .site import OwnSite, options_from_data
+from .forecast import departures, expected_path, places_of
+from .protocol import Coefficients, PrintedLine, PriorContext, common_unit, shown
+from .site import LatentOption, OwnSite, options_from_data
 
 
 class FreeDirection(NamedTuple):
@@ -42,6 +48,8 @@ class FieldSite(OwnSite):
 
     def sample(self, earlier: Draws) -> Draws:
         values = super().sample(earlier)
+        if self.basis is None and declaration_of(self.prior).kind == "walk":
+            note_walk(self.terms[0].label, self.all_options.get("locations"))
         for what, direction in self.free.items():
             name = f"{self.terms[0].label}_{what}"
             values[name] = numpyro.sample(name, dist.Normal(0.0, direction.sd))
@@ -52,6 +60,32 @@ class FieldSite(OwnSite):
         for what, direction in self.free.items():
             flat = flat + values[f"{self.terms[0].label}_{what}"][..., None] * direction.values
         return flat if self.basis is None else times(flat, self.basis)
+
+    def new_groups(self, rng_key: Array, values: Draws, design: Design) -> Coefficients:
+        """By how much the walk's later levels depart from its expected path."""
+        (term,), scale = self.terms, self.all_options["scale"]
+        if isinstance(self.arguments[0], Polyhedron):
+            raise ValueError(
+                f"The walk over {term.label!r} is under inequalities, which say nothing of a later "
+                'level. Drop those rows, or fit a curve such as s(x, shape="increasing").'
+            )
+        scale = values[scale.name] if isinstance(scale, LatentOption) else scale
+        return {term: scale * departures(rng_key, self._walk, design.horizons[term])}
+
+    def extended(self, fitted: Numeric, new: Numeric, design: Design) -> Numeric:
+        expected = expected_path(self._walk, fitted, design.horizons[self.terms[0]])
+        return joined([fitted, expected + new])
+
+    @property
+    def _walk(self) -> Walk:
+        options, (size,) = self.all_options, self.shape
+        gaps = gaps_between(options["locations"], size, 0)[0]
+        return Walk(
+            size,
+            order=options.get("order", 1),
+            standardize=options.get("standardize", True),
+            packed_gaps=None if gaps is None else gaps.tobytes(),
+        )
 
     def describe(self, term: Term, line: PrintedLine) -> list[PrintedLine]:
         free = (f" + a {what} ~ Normal(0, {shown(x.sd)})" for what, x in self.free.items())
@@ -112,7 +146,7 @@ def field_site(term: Term, prior: Any, context: PriorContext) -> FieldSite:
 def _left_out(site: FieldSite, wide: float, context: PriorContext) -> dict[str, Any]:
     """The directions that a walk lacks, although its term must span what any other prior would."""
     (term,), (size,), free = site.terms, site.shape, dict[str, Any]()
-    options = site.options | declaration_of(site.prior).given
+    options = site.all_options
     if options.get("order") == 2 and not _has_slope_along(term, context):
         at = np.asarray(options.get("locations", range(size)), float)
         free["trend"] = at - at.mean(), wide / at.std()
@@ -169,10 +203,5 @@ def _times_of(factor: Categorical) -> np.ndarray | None:
                 stacklevel=2,
             )
         return None
-    try:
-        times = np.array([(level - levels[0]) / (levels[1] - levels[0]) for level in levels], float)
-    except TypeError:
-        return None
-    is_numeric = isinstance(levels[0], int | float) and levels[1] > levels[0]
-    times = np.array(levels, float) if is_numeric else times
-    return times if (np.diff(times) > 0).all() else None
+    times = places_of(levels)
+    return times if times is not None and (np.diff(times) > 0).all() else None

@@ -223,7 +223,8 @@ class GroupEffects(TermPrior):
         pieces = cut(times(effects, self._directions), self._widths)
         return {t: x.reshape(*x.shape[:-2], -1) for t, x in zip(self.terms, pieces, strict=True)}
 
-    def new_groups(self, rng_key: Array, values: Draws, count: int) -> Coefficients:
+    def new_groups(self, rng_key: Array, values: Draws, design: Design) -> Coefficients:
+        count = design.new_groups[self.terms[0]]
         noise = jax.random.normal(rng_key, free_shape(count * self.num_effects, self.categories))
         noise = by_category(noise, self.categories)
         return self._by_term(self._scaled(values, noise.reshape(*noise.shape[:-1], count, -1)))

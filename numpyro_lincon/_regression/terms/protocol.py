@@ -21,7 +21,7 @@ from numpyro.distributions import Distribution
 from ..._base.input import Axis
 from ..._base.types import Draws, Numeric
 from ..._priors.handlers import unwrap
-from ..design import Centring, Resolved, Restriction, Term
+from ..design import Centring, Design, Resolved, Restriction, Term, joined
 from ..families import PredictorScale
 
 Coefficients: TypeAlias = dict[Term, Numeric]
@@ -127,9 +127,13 @@ class TermPrior(ABC):
     def describe(self, term: Term, line: PrintedLine) -> list[PrintedLine]:
         """Fill in the prior on a term's line, and add lines for any scales."""
 
-    def new_groups(self, rng_key: Array, values: Draws, count: int) -> Coefficients:
-        """For one draw, the coefficients of `count` new groups. Only a group term has any."""
+    def new_groups(self, rng_key: Array, values: Draws, design: Design) -> Coefficients:
+        """For one draw, the effects of the design's new groups. A group term or a walk has any."""
         return {}
+
+    def extended(self, fitted: Numeric, new: Numeric, design: Design) -> Numeric:
+        """A term's coefficients, and after them those that the effects of new groups make."""
+        return joined([fitted, new])
 
     def site_names(self, earlier: Draws) -> list[str]:
         """The names that its sites take. Any fault in the prior shows here."""

@@ -21,6 +21,7 @@ from ..._base.types import Arguments, Draws, Message, Numeric, Shape
 from ..._priors import declaration_of
 from ..._priors.handlers import describe_site, sample_helper
 from ..design import (
+    Design,
     Term,
     categories_shape,
     coefficient_labels,
@@ -113,6 +114,11 @@ class OwnSite(TermPrior):
     def shape(self) -> Shape:
         return tuple(len(axis.levels) for axis in self.axes)
 
+    @property
+    def all_options(self) -> Arguments:
+        """Those that the user gave, and those that were set from the data."""
+        return declaration_of(self.prior).given | self.options
+
     def is_site(self, term: Term) -> bool:
         return self.name == term.label
 
@@ -172,9 +178,10 @@ class OwnSite(TermPrior):
         pieces = cut(self.flat(values), [term.size for term in self.terms])
         return dict(zip(self.terms, pieces, strict=True))
 
-    def new_groups(self, rng_key: Array, values: Draws, count: int) -> Coefficients:
+    def new_groups(self, rng_key: Array, values: Draws, design: Design) -> Coefficients:
         """Draw the whole prior again as often as it takes, with its scalar sites as they are."""
         (term,), shared = self.terms, {name: values[name] for name in self.scale_sites}
+        count = design.new_groups[term]
 
         def draw(key: Array) -> Array:
             with handlers.block(), handlers.seed(rng_seed=key), handlers.substitute(data=shared):
@@ -207,7 +214,7 @@ class OwnSite(TermPrior):
         function = self.prior.func if isinstance(self.prior, partial) else self.prior
         options = (
             f"{key}={x.text() if isinstance(x, LatentOption) else shown(x)}"
-            for key, x in (declaration_of(self.prior).given | self.options).items()
+            for key, x in self.all_options.items()
         )
         return f"{getattr(function, '__name__', type(function).__name__)}({', '.join(options)})"
 
