@@ -1,6 +1,7 @@
 """Formulas, families and default priors. It builds a model, and knows no sampler."""
 
 from .all_sides import AllSides
+from .data_sets import stack_data_sets
 from .design import ComparisonReader, Design, Term, number_rows
 from .families import IDENTITY, Family, Response
 from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column

@@ -22,6 +22,7 @@ from .._priors.handlers import describe_site, given_value, stack, total_density_
 from .all_sides import about_formula_for
 from .building import building, opening, state_of
 from .collinearity import warn_of_collinearity
+from .data_sets import DataSet, VaryingRows
 from .design import Resolved
 from .families import MergedRows, Response
 from .fitted_rows import read_fitted_rows
@@ -109,10 +110,8 @@ class Regression:
         return self._specification.response.levels
 
     def __call__(self, new_data: Any = None, *, y: Any = _FITTED) -> None:
-        specification, sides = self._specification, self._specification.sides
-        rows, response, weights = specification.rows_of(new_data, None if y is _FITTED else y)
-        response = response._replace(values=None) if y is None else response
-        design = sides.fitted if new_data is None else sides.design(rows)
+        specification = self._specification
+        design, response, weights = self._data_set(new_data, y)
         for name in specification.parameter_predictors:
             refuse_held_parameter(name)
         values, changes, parameters = specification.sample(record)
@@ -125,6 +124,18 @@ class Regression:
         coefficients = specification.coefficients(values, design, changes, rng_key)
         linear, parameters = specification.by_row(coefficients, parameters, design)
         self._observe(response, jnp.asarray(linear), parameters, weights)
+
+    def _data_set(self, new_data: Any, y: Any) -> DataSet:
+        """The design, response and weights that a call's arguments stand for."""
+        specification, sides = self._specification, self._specification.sides
+        if isinstance(new_data, VaryingRows):
+            return new_data.data_set(specification)
+        rows, response, weights = specification.rows_of(new_data, None if y is _FITTED else y)
+        return DataSet(
+            design=sides.fitted if new_data is None else sides.design(rows),
+            response=response._replace(values=None) if y is None else response,
+            weights=weights,
+        )
 
     def _observe_merged(self, response: Response, values: Draws, parameters: Draws) -> None:
         """Record the likelihood with a linear predictor for each distinct row."""
@@ -162,10 +173,10 @@ class Regression:
         describe_site(label, axes if response.kind == "tallies" else None)
         with ExitStack() as context:
             context.enter_context(numpyro.plate(f"{label}_rows", len(weights)))
-            if not weights.all():
+            if not is_concrete(weights) or not weights.all():
                 context.enter_context(handlers.mask(mask=weights > 0))
-            if (weights != 1).any():
-                context.enter_context(handlers.scale(scale=np.where(weights > 0, weights, 1)))
+            if not is_concrete(weights) or (weights != 1).any():
+                context.enter_context(handlers.scale(scale=weights + (weights == 0)))
             law = family.law(linear, parameters, response)
             law = with_exact_draws(law) if response.values is None else law
             numpyro.sample(label, law, obs=response.values)

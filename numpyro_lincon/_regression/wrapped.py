@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,8 @@ from numpyro import handlers
 
 from .._base.types import Draws, Model
 from .._inference.coordinates import start_at
+from .data_sets import fitted_data_set, is_response_far
 from .model import Regression, specification_of
-
-FAR_IN_WIDTHS = 2.0
-"""A response is far from the priors if its level lies this many of their sds from their centre."""
 
 
 def _layers(model: Any) -> Iterator[Any]:
@@ -48,22 +47,16 @@ def held_values(model: Model, draws: Draws) -> Draws:
 def far_from_priors(model: Model, y: Any) -> np.ndarray:
     """For each response along the first axis, whether it is far from the one that set the priors.
 
-    That is so if its level lies outside the intercept's prior, or if it varies more than the
-    slopes' priors allow. It is never so for a model that is no `Regression`, or without a default.
+    It is never so for a model that is no `Regression`, or without a default.
     """
     regression, is_far = regression_in(model), np.zeros(len(y), bool)
-    if regression is None or not specification_of(regression).predictor.ridges:
+    if regression is None:
         return is_far
     found = specification_of(regression)
-    side, own = found.side, found.predictor.context.scale
-    reach = own.width * found.predictor.context.reach
+    fitted = fitted_data_set(found)
     for i, values in enumerate(np.asarray(y)):
-        try:
-            response = found.family.replaced(found.response, values, len(side.rows))
-            scale = found.family.scale(response, side.fitted.offset, side.weights)
-        except (TypeError, ValueError):
-            continue  # The batch itself reports a response that cannot be fitted.
-        is_far[i] = (
-            abs(scale.location - own.location) > FAR_IN_WIDTHS * reach or scale.spread > reach
-        )
+        # The batch itself reports a response that cannot be fitted.
+        with suppress(TypeError, ValueError):
+            response = found.family.replaced(fitted.response, values, len(fitted.design))
+            is_far[i] = is_response_far(found, fitted._replace(response=response))
     return is_far

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +14,9 @@ from ..._base.arrays import is_concrete
 from ..._base.input import check_same_rows, column_array, listing, not_numbers, row_index
 from ..._base.numpyro_private import HANDLER_LOCK
 from ..._base.types import Arguments, Model, PyTree
+from ..._inference.checks import warn_caller
 from ..._inference.coordinates import feasible_value, is_latent
-from ..._regression import far_from_priors, regression_in
+from ..._regression import far_from_priors, regression_in, specification_of, stack_data_sets
 
 
 def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Arguments]:
@@ -33,7 +33,7 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Ar
     both = [name for name in batched if name in shared]
     if both:
         raise ValueError(f"{listing(both)} is in both `batched` and `shared`. Keep it in one.")
-    _check_formula_arguments(model, batched)
+    batched, shared = _with_tables_read(model, dict(batched), dict(shared))
     _check_signature(model, [*batched, *shared])
     check_same_rows({f"`batched[{name!r}]`": row_index(x) for name, x in batched.items()})
     arrays = {name: _as_arrays(name, value) for name, value in batched.items()}
@@ -52,27 +52,46 @@ def check_inputs(model: Model, batched: PyTree, shared: Any) -> tuple[PyTree, Ar
     return arrays, dict(shared)
 
 
-def _check_formula_arguments(model: Model, batched: Mapping[str, Any]) -> None:
-    others = [name for name in batched if name != "y"]
-    if others and regression_in(model) is not None:
+def _with_tables_read(model: Model, batched: Arguments, shared: Arguments) -> list[Arguments]:
+    """Both sets of arguments, where a formula's tables have become numbers that can be traced."""
+    regression = regression_in(model)
+    if regression is None:
+        return [batched, shared]
+    if others := [name for name in batched if name not in ("y", "new_data")]:
         raise ValueError(
-            f"`batched` holds {listing(others)}, but only the response of a Regression can vary in "
-            "a batch: its columns set its levels, transforms and priors when it is built. Pass "
-            '{"y": responses}, with a row for each fit. For data sets whose predictors differ, '
-            "build a Regression for each and call lc.fit."
+            f"`batched` holds {listing(others)}, but a Regression takes only `y` and `new_data`. "
+            f'Pass its columns as {{"new_data": {{"{others[0]}": ...}}}}, with a row for each fit.'
         )
+    if "new_data" not in batched:
+        return [batched, shared]
+    if "y" in shared:
+        raise ValueError(
+            "`y` is in `shared`, beside a batch of `new_data`. Leave it out to keep the fitted "
+            "response, or put it in `batched`, with a row for each fit."
+        )
+    y = batched.pop("y", None)
+    y = None if y is None else np.atleast_1d(y)
+    stacked = stack_data_sets(specification_of(regression), batched["new_data"], y)
+    if doubts := stacked.doubts:
+        warn_caller(f"In data sets {listing(list(doubts))}: {doubts[min(doubts)]}")
+    labels = list(dict.fromkeys(label for each in stacked.far for label in each))
+    _warn_of_far(np.array(list(map(bool, stacked.far))), f"data sets have {listing(labels)}")
+    return [batched | {"new_data": stacked.rows}, shared]
 
 
 def warn_of_far_responses(model: Model, batched: PyTree) -> None:
     """Warn of the responses that a formula's default priors, set from another, would bias."""
-    is_far = far_from_priors(model, batched["y"]) if regression_in(model) else np.zeros(0, bool)
+    if regression_in(model) and "y" in batched:
+        _warn_of_far(far_from_priors(model, batched["y"]), "responses lie")
+
+
+def _warn_of_far(is_far: np.ndarray, subject: str) -> None:
     if is_far.any():
-        warnings.warn(
-            f"{is_far.sum()} of {len(is_far)} responses lie far from the one that set the model's "
+        warn_caller(
+            f"{is_far.sum()} of {len(is_far)} {subject} far from the data that set the model's "
             "default priors, which may bias their fits: data sets "
-            f"{listing(np.flatnonzero(is_far))}. Build the Regression on a response that is "
-            "typical of the batch, or pass `priors=`.",
-            stacklevel=5,
+            f"{listing(np.flatnonzero(is_far))}. Build the Regression on data that are typical of "
+            "the batch, or pass `priors=`."
         )
 
 

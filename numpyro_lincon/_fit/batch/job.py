@@ -12,6 +12,7 @@ from jax import Array
 from ..._base.threads import tracing
 from ..._base.types import Arguments, Model, PyTree, Values
 from ..._inference.checks import check_batch
+from ..._priors.handlers import SiteNames
 from ..results import BAD_INDEX, BatchResult, collect
 from .identity import (
     Fingerprints,
@@ -84,7 +85,8 @@ def run_job(
         return Identity({**settings, "shared": describe(given, version)}, found, numbers)
 
     first = jax.tree.map(lambda x: x[0], batched)
-    size = method.num_chains * method.num_draws * bytes_per_draw(model, first, shared)
+    names = SiteNames(model)
+    size = method.num_chains * method.num_draws * bytes_per_draw(names, first, shared)
     outputs = run_batch(rng_key, fit_and_reduce, batched, plan, size, identify)
     outputs["diagnostics"]["status"][misindexed] = BAD_INDEX
-    return collect(outputs, model, method.num_chains, method.min_ess)
+    return collect(outputs, model, method.num_chains, method.min_ess, names.axes)

@@ -16,6 +16,7 @@ from ..._base.input import as_count, as_probability, listing
 from ..._base.types import Arguments, Model, Values
 from ..._inference.checks import check_batch
 from ..._inference.coordinates import is_latent
+from ..._regression import regression_in, specification_of
 from ..results import collect
 from .calibration import Calibration, assess
 from .inputs import bytes_per_draw, site_shapes
@@ -66,6 +67,7 @@ def sbc(
     )
     as_count("num_samples", num_samples, least=10)
     alpha = as_probability("alpha", alpha, "Try 0.01.")
+    _refuse_censoring(model)
     kwargs, simulator = check_batch(model, {}, dict(shared or {}))[0], simulator or model
     both = sorted(site_shapes(model, {}, kwargs).keys() & site_shapes(simulator, {}, kwargs).keys())
     data = _names(
@@ -98,6 +100,15 @@ def sbc(
     size = num_chains * num_samples * bytes_per_draw(model, {}, kwargs)
     fits = collect(run_batch(rng_key, replicate, rows, plan, size), model, num_chains)
     return assess(fits, float(alpha), sorted(ignored))
+
+
+def _refuse_censoring(model: Model) -> None:
+    regression = regression_in(model)
+    if regression and specification_of(regression).response.censoring is not None:
+        raise ValueError(
+            "`model` has a censored response, but does not say how rows come to be censored, so "
+            "it cannot simulate its own data. Calibrate the formula without the censoring."
+        )
 
 
 def _is_informative(key: Array, model: Model, kwargs: Arguments, data: list[str]) -> Array:

@@ -46,7 +46,7 @@ def check_model(
         found.doubts.append(f"In this model {loss.reason}. {USE_INT64}")
     for message in found.out_of_range.values():
         raise IndexOutOfRange(message)
-    _warn([*found.doubts, *found.missing_labels.values()])
+    warn_caller(*found.doubts, *found.missing_labels.values())
     return check.arguments(check.choice)
 
 
@@ -73,7 +73,7 @@ def check_batch(
     losses = {i: f"{loss.reason}. {remedy}" for i, loss in found.losses.items()}
     for faults in filter(None, (losses, found.out_of_range, found.missing_labels)):
         found.doubts.append(f"In data sets {listing(list(faults))}: {faults[min(faults)]}")
-    _warn(found.doubts)
+    warn_caller(*found.doubts)
     return check.arguments(check.choice)[1], list(found.out_of_range)
 
 
@@ -200,7 +200,7 @@ def _positional_names(model: Model, count: int, kwargs: Arguments) -> list[str]:
     return [names[i] if is_named[i] else f"args[{i}]" for i in range(count)]
 
 
-def _warn(messages: list[str]) -> None:
+def warn_caller(*messages: str) -> None:
     """Warn at the line that called into this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("numpyro_lincon."):

@@ -41,7 +41,7 @@ def mapped(matrix: SparseMatrix, x: Numeric) -> Numeric:
 
 def pick(x: Numeric, index: np.ndarray) -> Numeric:
     """The entries at `index` along the last axis."""
-    return np.take(x, index, -1) if array_module(x) is np else take(x, index)
+    return np.take(x, index, -1) if array_module(x) is array_module(index) is np else take(x, index)
 
 
 def joined(pieces: list[Numeric]) -> Numeric:

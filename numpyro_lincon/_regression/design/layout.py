@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._base.arrays import is_zero
 from ..._base.input import listing
 from ..._base.types import Numeric
 from ..formula import CompleteRows, distinct_values
@@ -33,12 +32,12 @@ class TermLayout(NamedTuple):
     """
 
     picks: np.ndarray | None
-    columns: np.ndarray | None
+    columns: Numeric
 
     def contribution(self, coefficients: Numeric) -> Numeric:
         """What the coefficients add to each row, with the rows on the last axis."""
         if self.picks is None:
-            return times(coefficients, np.asarray(self.columns).T)
+            return times(coefficients, self.columns.T)
         if self.picks.shape[1] > 1:
             return (pick(coefficients, self.picks) * self.columns).sum(-1)
         picked = pick(coefficients, self.picks[:, 0])
@@ -115,10 +114,6 @@ class Design:
             columns = joined([layouts[term].columns for term in dense])
             parts.append(times(joined([coefficients[term] for term in dense]), columns.T))
         return sum(parts[1:], parts[0])
-
-    def shifted(self, total: Numeric) -> Numeric:
-        """A sum of terms with the offset added."""
-        return total if is_zero(self.offset) else total + self.offset
 
     def distinct(self, *others: np.ndarray) -> np.ndarray:
         """A number for each row, which those share that agree in all predictors and in `others`."""

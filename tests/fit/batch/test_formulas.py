@@ -48,14 +48,6 @@ def test_responses_far_from_the_priors_are_named_before_any_fit(
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(
-    "more", [{"new_data": {"x": NOISE}}, {"new_data": {"g": np.full((4, 40), "a")}}, {"x": NOISE}]
-)
-def test_only_the_response_can_be_batched(model, more):
-    with pytest.raises(ValueError, match=r"only the response of a Regression .* call lc\.fit"):
-        lc.batch_mcmc(0, model, {"y": NOISE, **more}, num_warmup=10, num_samples=10)
-
-
 def test_a_batch_advises_what_a_formula_can_do(model):
     found = {"r_hat": 1.0, "ess": 500, "tail_ess": 500, "max_tree_depth_share": 0.0, "status": 0}
     found |= dict.fromkeys(["divergences", "plain", "rough", "far_from_default_scale"], False)
