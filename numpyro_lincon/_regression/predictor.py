@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
@@ -169,11 +170,19 @@ class LinearPredictor:
         centred = self.centred(values)
         pooled = self.pool.shifted(self.own(values)) if self.pool else {}
         found = centred | pooled
+        for lower, (terms, matrix) in self._gathered_shifts.items():
+            found[lower] = found[lower] - mapped(matrix, joined([centred[t] for t in terms]))
+        return {term: found[term] for term in self.side.terms}
+
+    @cached_property
+    def _gathered_shifts(self) -> dict[Term, tuple[list[Term], SparseMatrix]]:
+        """For each lower term, those that shift it outside the pool, and one matrix from them."""
+        pooled, matrices = set(self.pool.terms if self.pool else ()), defaultdict(dict)
         for term in self.side.terms:
             for lower, matrix in self._shifts(term):
-                if term not in pooled or lower not in pooled:
-                    found[lower] = found[lower] - mapped(matrix, centred[term])
-        return {term: found[term] for term in self.side.terms}
+                if not {term, lower} <= pooled:
+                    matrices[lower][term] = matrices[lower].get(term, 0) + matrix
+        return {lower: (list(x), sp.hstack(list(x.values()))) for lower, x in matrices.items()}
 
     def report(self, reported: Coefficients, record: Recorder) -> Coefficients:
         """Hand each term that is no sampled site to `record`, and return what handlers added."""

@@ -6,6 +6,8 @@ a word. A value that one of them holds takes the term's place in the linear pred
 
 from __future__ import annotations
 
+from functools import cache
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -24,6 +26,7 @@ ROUNDING = 1e-5
 """A held value this near to the computed one is the same draw, as it was stored."""
 
 
+@cache
 def _anything(shape: Shape) -> Distribution:
     """A law for a site that a handler fixes. It depends on no latent, so it moves none."""
     return dist.Cauchy(validate_args=False).expand(shape).to_event(len(shape))
