@@ -5,6 +5,7 @@ from .data_sets import stack_data_sets
 from .design import ComparisonReader, Design, Term, number_rows
 from .families import IDENTITY, Family, Response
 from .formula import Categorical, Column, CompleteRows, nearest, normalized, read_column
+from .many_slopes import slopes_apart, slopes_together
 from .model import Regression, specification_of
 from .own_predictor import Predictor
 from .right_side import RightSide

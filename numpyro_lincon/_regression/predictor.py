@@ -30,12 +30,14 @@ from .design import (
     categories_shape,
     first_rows,
     flattened,
+    joined,
     mapped,
     site_axes,
     times,
 )
 from .families import PredictorScale
 from .formula import distinct_values
+from .many_slopes import ALL_SLOPES, may_join
 from .right_side import RightSide
 from .terms import SITE, Coefficients, PriorContext, TermPrior
 
@@ -187,12 +189,16 @@ class LinearPredictor:
     def report(self, reported: Coefficients, record: Recorder) -> Coefficients:
         """Hand each term that is no sampled site to `record`, and return what handlers added."""
         categories, changes = self.categories, {}
-        for term, flat in reported.items():
-            if not self.prior_of[term].is_site(term):
-                value = as_site(flat, term.shape, categories)
-                change = record(self.prefix + term.label, value, site_axes(term.axes, categories))
-                if change is not None:
-                    changes[term] = flattened(change, term.shape, categories)
+        derived = {t: x for t, x in reported.items() if not self.prior_of[t].is_site(t)}
+        slopes = [term for term in derived if not term.shape and not categories]
+        if may_join(len(slopes)):
+            axis = Axis("slope", tuple(term.label for term in slopes))
+            record(self.prefix + ALL_SLOPES, joined(list(map(derived.pop, slopes))), [axis])
+        for term, flat in derived.items():
+            value = as_site(flat, term.shape, categories)
+            change = record(self.prefix + term.label, value, site_axes(term.axes, categories))
+            if change is not None:
+                changes[term] = flattened(change, term.shape, categories)
         return changes
 
     def _shifts(self, term: Term) -> Iterator[tuple[Term, SparseMatrix]]:

@@ -19,7 +19,7 @@ from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
 from ..._priors.handlers import krige_large_tables
 from ..._priors.polyhedra import remap_dirichlets
-from ..._regression import regression_in
+from ..._regression import regression_in, slopes_apart, slopes_together
 from ..results import Fit, Origin, remedies_for
 from .default_scales import default_scale_warnings
 from .nuts import fit_by_nuts
@@ -102,8 +102,8 @@ def fit(
         return outcome._replace(problem=precision.with_faults(outcome.problem))
 
     def attempt(may_widen: bool) -> Fit:
-        own_args, own_kwargs = check_model(model, args, kwargs, purpose=method)
-        fitted: Model = remap_dirichlets(krige_large_tables(model))
+        own_args, own_kwargs = check_model(slopes_together(model), args, kwargs, purpose=method)
+        fitted: Model = remap_dirichlets(krige_large_tables(slopes_together(model)))
         if method == "nuts":
             traced = TracedModel(fitted, own_args, own_kwargs)
         else:
@@ -126,10 +126,11 @@ def fit(
             lambda: fitted(*own_args, **own_kwargs), regression_in(model), target, outcome.samples
         )
         order = [name for name in target.traced.site_shapes if name in outcome.samples]
+        samples = slopes_apart({name: outcome.samples[name] for name in order}, target.names.axes)
         origin = Origin(
             args=own_args,
             kwargs=own_kwargs,
-            order=order,
+            order=list(samples),
             axes=target.names.axes,
             helpers=target.names.roles,
             discrete=target.traced.discrete,
@@ -137,13 +138,13 @@ def fit(
             in_float64=bool(notes),
         )
         return Fit(
-            samples={name: outcome.samples[name] for name in order},
+            samples=samples,
             converged=not problem,
             diagnostics=outcome.diagnostics,
             method=method,
             model=model,
             _origin=origin,
-            _checks=outcome.checks,
+            _checks=slopes_apart(outcome.checks, target.names.axes),
             _statistics=outcome.statistics,
         )
 

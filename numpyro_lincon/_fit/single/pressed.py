@@ -30,9 +30,9 @@ def notes_on_bounds(
                 found = pressed_bounds(model, name, polyhedron, draws)
             except (TypeError, ValueError, NotImplementedError):
                 return ["No bound was checked against the data: JAX finds no second derivative."]
-            predictor = specification_of(regression).predictor if regression else None
+            formula = specification_of(regression) if regression else None
             for bound in found:
-                text = predictor and predictor.restriction_along(name, bound.inward)
+                text = formula and formula.restriction_along(name, bound.inward)
                 pressed.append(text or bound.words)
     if not pressed:
         return []
