@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from types import MethodType
 from typing import Any
 
+import numpy as np
+
 from ..._base.input import optional
 
 MOST_LABELS = 100
@@ -78,6 +80,28 @@ def name_ticks(panel: Any, which: str, labels: Sequence[str], title: str) -> str
         **PLAIN,
     )
     return title if step == 1 else f"{title} (one in {step} is named)".lstrip()
+
+
+def call_out(panel: Any, ends: np.ndarray, rows: np.ndarray, labels: Sequence[str]) -> None:
+    """Name some rows in the right margin, each with a line to where its interval `ends`."""
+    bottom, top = panel.get_ylim()
+    inches = panel.get_window_extent().height / panel.figure.dpi
+    gap = (bottom - top) * min(INCHES_PER_LEVEL / inches, 1 / max(len(rows), 1))
+    # Each name moves down until it is clear of the one above, and back up from the lower edge.
+    steps = gap * np.arange(len(rows))
+    places = np.minimum(np.maximum.accumulate(rows - steps), bottom - gap * (len(rows) - 0.5))
+    for end, row, place, label in zip(ends, rows, places + steps, labels, strict=True):
+        panel.annotate(
+            shortened(label),
+            (end, row),
+            (1.02, place),
+            textcoords=panel.get_yaxis_transform(),
+            arrowprops={"arrowstyle": "-", "color": "0.8", "linewidth": 0.5, "relpos": (0, 0.5)},
+            color="C3",
+            fontsize=8,
+            verticalalignment="center",
+            **PLAIN,
+        )
 
 
 def shortened(label: str) -> str:

@@ -89,6 +89,7 @@ def _along(quantity: Quantity, contrast: Contrast, axis: int, position: int) -> 
         cells=cells[rows],
         picked=np.arange(len(rows)),
         numeric=tuple(i for i in quantity.numeric if i != axis),
+        walks=quantity.walks,
     )
 
 

@@ -26,6 +26,9 @@ from .origin import Axes, Origin
 from .prediction import replicated_data
 from .simulation import simulate
 
+LARGE_LOG_LIKELIHOOD = 4e9
+"""One of more bytes than this is made only if it is asked for by name."""
+
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
     """Each draw's statistics, under the names that ArviZ looks for."""
@@ -52,15 +55,23 @@ def sampled_groups(samples: Group, statistics: Group, origin: Origin) -> dict[st
 
 
 def with_model_groups(
-    rng_key: Array, fitted: FittedModel, sampled: dict[str, Group], wanted: Collection[str]
+    rng_key: Array,
+    fitted: FittedModel,
+    sampled: dict[str, Group],
+    wanted: Collection[str],
+    at_any_size: bool,
 ) -> Any:
-    """ArviZ's object with the `sampled` groups, the observed data and the `wanted` groups."""
+    """ArviZ's object with the `sampled` groups, the observed data and the `wanted` groups.
+
+    Args:
+        at_any_size: whether the log likelihood is wanted even if it is large.
+    """
     origin, model, groups = fitted.origin, fitted.on_fitted_data(), dict(sampled)
     chains, count = next(iter(fitted.samples.values())).shape[:2]
     with running(origin.in_float64):
         held = held_parameters(fitted)
         observed = observations(model, fitted.draws, held)
-        _check_size(fitted, observed, wanted)
+        wanted = _affordable(fitted, observed, wanted, at_any_size)
         data = {name: x for name, x in observed.items() if x.value is not None}
 
         def of_data(drawn: Group, chains: int) -> Group:
@@ -86,10 +97,13 @@ def with_model_groups(
     return as_inference_data(groups, origin.axes, observed)
 
 
-def _check_size(
-    fitted: FittedModel, observed: Mapping[str, Observations], wanted: Collection[str]
-) -> None:
-    """Refuse groups that cannot fit in memory together."""
+def _affordable(
+    fitted: FittedModel,
+    observed: Mapping[str, Observations],
+    wanted: Collection[str],
+    at_any_size: bool,
+) -> Collection[str]:
+    """The groups to make. It is an error if they cannot fit in memory together."""
     terms = sum(x.weights.size for x in observed.values())
     entries = sum(x.value.size for x in observed.values() if x.value is not None)
     chains = len(next(iter(fitted.samples.values())))
@@ -98,9 +112,20 @@ def _check_size(
         "posterior_predictive": entries,
         "prior_predictive": entries / chains,
     }
-    size = sum(sizes[group] for group in wanted) * jnp.result_type(float).itemsize
+    itemsize = jnp.result_type(float).itemsize
+    cost = sizes["log_likelihood"] * itemsize * fitted.num_draws
+    if "log_likelihood" in wanted and not at_any_size and cost > LARGE_LOG_LIKELIHOOD:
+        warnings.warn(
+            f"The log likelihood is left out, as {terms:,} observations by {fitted.num_draws:,} "
+            f"draws would take {cost / 1e9:.3g} GB. Pass log_likelihood=False to go without it, or "
+            "True to have it. `fit.thinned` makes it smaller.",
+            stacklevel=4,
+        )
+        wanted = [group for group in wanted if group != "log_likelihood"]
+    size = sum(sizes[group] for group in wanted) * itemsize
     remedy = "pass " + " and ".join(f"{group}=False" for group in wanted)
     check_memory(size, fitted.num_draws, "The groups for ArviZ", remedy)
+    return wanted
 
 
 def _from_prior(rng_key: Array, model: Model, count: int, held: Collection[str]) -> Group:

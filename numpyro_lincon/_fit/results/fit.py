@@ -249,7 +249,7 @@ class Fit:
     def to_arviz(
         self,
         *,
-        log_likelihood: bool = True,
+        log_likelihood: bool | None = None,
         posterior_predictive: bool = False,
         prior_predictive: bool = False,
         rng_key: Any = 0,
@@ -261,8 +261,9 @@ class Fit:
         a slash becomes a dot, and `%fat` becomes `_%fat`.
 
         Args:
-            log_likelihood: add each observation's term, for `loo` and `compare`. Turn it off to
-                save memory: it takes a number for every draw and observation.
+            log_likelihood: add each observation's term, for `loo` and `compare`. It takes a
+                number for every draw and observation. By default it is added unless that comes to
+                over 4 GB, and then a warning says so.
             posterior_predictive: add a replicate of the data for each draw.
             prior_predictive: add as many draws from the prior as one chain has, and a replicate of
                 the data for each.
@@ -270,7 +271,7 @@ class Fit:
         """
         sampled = sampled_groups(self.samples, self._statistics, self._origin)
         options = {
-            "log_likelihood": log_likelihood,
+            "log_likelihood": log_likelihood is None or log_likelihood,
             "posterior_predictive": posterior_predictive,
             "prior_predictive": prior_predictive,
         }
@@ -279,7 +280,7 @@ class Fit:
             return as_inference_data(sampled, self._origin.axes, {})
         fitted = self._fitted("to_arviz")
         warn_of_changed_data(fitted.model, self._outside_data or {}, "to_arviz")
-        return with_model_groups(as_key(rng_key), fitted, sampled, wanted)
+        return with_model_groups(as_key(rng_key), fitted, sampled, wanted, bool(log_likelihood))
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:

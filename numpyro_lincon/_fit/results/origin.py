@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MappingProxyType, MethodType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -30,6 +30,7 @@ class Origin(NamedTuple):
         helpers: the role of each site that a prior made for itself.
         notes: what a reader of the fit should know, such as why it has not converged.
         in_float64: whether the fit went on in float64, although JAX's setting was float32.
+        walks: by site that is a random walk, its locations if they were given.
     """
 
     args: tuple[Any, ...]
@@ -40,6 +41,7 @@ class Origin(NamedTuple):
     discrete: list[str]
     notes: tuple[str, ...] = ()
     in_float64: bool = False
+    walks: Mapping[str, np.ndarray | None] = MappingProxyType({})
 
 
 def lost_arguments(origin: Origin) -> dict[Any, Lost]:

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import datetime
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.input import check_choice, optional
-from .canvas import PLAIN, finish, inches_across, inches_along, legend, name_ticks, panel_for
+from .canvas import (
+    PLAIN,
+    call_out,
+    finish,
+    inches_across,
+    inches_along,
+    legend,
+    name_ticks,
+    panel_for,
+)
 from .quantity import Quantity
 
 KINDS = ("intervals", "lines", "heatmap")
@@ -18,6 +29,12 @@ MOST_LINES = 8
 
 MOST_STOPS = 15
 """Lines across more levels of a factor than this are a tangle."""
+
+MOST_CALLED_OUT = 20
+"""Where not every row can be named, this many that stand out are."""
+
+CORNER = 0.005
+"""The eye sees a corner where a line's step changes by this share of the picture's height."""
 
 MARKERS = "os^Dv<>P"
 """Lines differ in their markers or dashes too, for print in grey."""
@@ -50,15 +67,21 @@ class Picture(NamedTuple):
         place[self.order[axis]] = np.arange(len(self.order[axis]))
         return place[self.quantity.positions[:, axis]]
 
-    def values(self, axis: int) -> np.ndarray:
-        return np.array(self.quantity.axes[axis].levels, float)
+    def values(self, axis: int) -> np.ndarray | None:
+        """The levels of a continuous axis as numbers or dates. A walk's may be neither."""
+        levels = self.quantity.axes[axis].levels
+        if self.is_continuous(axis):
+            for kind, dtype in ((Real, "f8"), (datetime.date | np.datetime64, "O")):
+                if all(isinstance(level, kind) for level in levels):
+                    return np.array(levels, dtype)
+        return None
 
     def title(self, *axes: int) -> str:
         return ", ".join(filter(None, (self.quantity.axes[axis].name for axis in axes)))
 
     def is_continuous(self, axis: int) -> bool:
         """Two values of a numeric column, such as 0 and 1, are drawn as two levels."""
-        return axis in self.quantity.numeric and len(self.order[axis]) > 2
+        return axis in (*self.quantity.numeric, *self.quantity.walks) and len(self.order[axis]) > 2
 
 
 def plot_quantity(
@@ -68,6 +91,8 @@ def plot_quantity(
         raise TypeError(f"`sort` must be True or False, but got {sort!r:.80}. Pass axes as `ax=`.")
     if not len(quantity.picked):
         raise ValueError(f"{quantity.name!r} has no entries to plot.")
+    if sort:
+        quantity = quantity._replace(walks=())
     table = quantity.moments(prob, 0.5)
     order = [_order(quantity, axis, table[:, 0], sort) for axis in range(len(quantity.axes))]
     picture = Picture(
@@ -89,6 +114,13 @@ def plot_quantity(
             'Use "intervals".'
         )
     return _heat_map(picture, ax) if kind == "heatmap" else _lines(picture, ax)
+
+
+def shows_corners(quantity: Quantity, prob: float) -> bool:
+    """Whether lines or bands along the even grid of a whole table's numeric axis bend sharply."""
+    shape = [len(axis.levels) for axis in quantity.axes]
+    drawn = quantity.moments(prob)[:, [0, 2, 3]].reshape(*shape, 3)
+    return bool(abs(np.diff(drawn, 2, quantity.numeric[0])).max() > CORNER * np.ptp(drawn))
 
 
 def _order(quantity: Quantity, axis: int, mean: np.ndarray, sort: bool) -> np.ndarray:
@@ -133,8 +165,20 @@ def _intervals(picture: Picture, sort: bool, ax: Any) -> Any:
         panel.axvline(0, color="0.7", linewidth=0.8, zorder=0)
     title = name_ticks(panel, "y", labels, picture.title(*range(len(picture.order))))
     panel.set_ylim(len(labels) - 0.5, -0.5)
+    if len(panel.get_yticks()) < len(labels):
+        mean, ends = picture.mean[order], picture.outer[order]
+        outliers = _standing_out(mean, ends)
+        panel.plot(mean[outliers], outliers, "o", color="C3", markersize=3.5)
+        call_out(panel, ends[outliers, 1], outliers, [labels[i] for i in outliers])
     note = f"mean, with 50% and {100 * picture.prob:g}% intervals"
     return finish(panel, quantity.meaning, title, note, picture.converged)
+
+
+def _standing_out(mean: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """In order, the rows that are farthest from the typical one, and whose intervals miss it."""
+    typical = np.median(mean)
+    (apart,) = np.nonzero((ends[:, 0] > typical) | (ends[:, 1] < typical))
+    return np.sort(apart[np.argsort(-abs(mean[apart] - typical))[:MOST_CALLED_OUT]])
 
 
 def _lines(picture: Picture, ax: Any) -> Any:
@@ -143,7 +187,8 @@ def _lines(picture: Picture, ax: Any) -> Any:
     places = np.column_stack([np.zeros(len(positions), int), *map(picture.places, others)])
     keys, line_of = np.unique(places, axis=0, return_inverse=True)
     is_curve, is_few = picture.is_continuous(along), len(keys) <= MOST_LINES
-    x = picture.values(along)[positions[:, along]] if is_curve else picture.places(along)
+    values = picture.values(along)
+    x = picture.places(along) if values is None else values[positions[:, along]]
     panel = panel_for(ax, 7 if is_curve else max(7, 2 + inches_along(len(picture.order[along]))), 4)
     handles = []
     for line in range(len(keys)):
@@ -166,7 +211,7 @@ def _lines(picture: Picture, ax: Any) -> Any:
             handles += panel.plot(shifted, mean, color=colour, marker=MARKERS[line], markersize=4)
             panel.vlines(shifted, *ends, color=colour, linewidth=1)
     title = picture.title(along)
-    if not is_curve:
+    if values is None:
         title = name_ticks(panel, "x", picture.names(along), title)
         panel.set_xlim(-0.5, len(picture.order[along]) - 0.5)
     if others and is_few:
@@ -190,9 +235,9 @@ def _heat_map(picture: Picture, ax: Any) -> Any:
         {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if is_signed else {"cmap": "viridis"}
     )
     down, across = picture.title(0), picture.title(1)
-    if picture.is_continuous(0) and picture.is_continuous(1):
-        panel = panel_for(ax, 6, 4.5)
-        y, x = (picture.values(axis)[picture.order[axis]] for axis in range(2))
+    y, x = picture.values(0), picture.values(1)
+    if x is not None and y is not None:
+        panel, y, x = panel_for(ax, 6, 4.5), y[picture.order[0]], x[picture.order[1]]
         image = panel.pcolormesh(x, y, means, shading="nearest", rasterized=True, **colours)
     else:
         rows, columns = picture.names(0), picture.names(1)

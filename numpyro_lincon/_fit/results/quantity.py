@@ -27,6 +27,7 @@ class Quantity(NamedTuple):
         axes: the table's axes. One that has no names counts its positions.
         cells: for each of the draws' cells, its position along each axis.
         numeric: the positions of the axes whose levels are values of a numeric column.
+        walks: those of the axes along which a random walk runs, so that a plot is a curve.
         checks: R-hat and the ESS of each cell, if they are known already.
     """
 
@@ -37,6 +38,7 @@ class Quantity(NamedTuple):
     cells: np.ndarray
     picked: np.ndarray
     numeric: tuple[int, ...] = ()
+    walks: tuple[int, ...] = ()
     checks: Convergence | None = None
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.input import listing
 from ..._base.pickles import stored_by_public_name
 from .differences import DIFFERENCE, RATIO, Contrast, against_level, against_row, all_pairs
-from .plot import plot_quantity
+from .plot import plot_quantity, shows_corners
 from .quantity import Quantity, joined
 from .storage import FORMAT, format_of, pack_axes, unpack_axes
 from .table import Difference, PrintedTable, Row, as_frame, as_html, table_of
@@ -55,7 +55,10 @@ class Summary(Mapping[str, Any]):
         *,
         converged: bool = True,
         are_differences: bool = False,
+        finer: Callable[[], Summary] | None = None,
     ) -> None:
+        """`finer` makes the same summary on a fine grid, if this is a curve on a coarse one."""
+        self._finer = finer
         self._quantities, self._prob, self.converged = list(quantities), prob, converged
         self._rows: dict[str, Any] = rows_of(quantities, prob)
         if are_differences:
@@ -125,7 +128,8 @@ class Summary(Mapping[str, Any]):
             )
             for quantity, own in zip(self._quantities, np.split(mapped, ends[:-1], 1), strict=True)
         ]
-        return Summary(quantities, self._prob, converged=self.converged)
+        finer = self._on_finer(lambda summary: summary.map(function))
+        return Summary(quantities, self._prob, converged=self.converged, finer=finer)
 
     def plot(self, sort: bool = False, *, kind: str | None = None, ax: Any = None) -> Any:
         """A matplotlib figure of the means and their intervals.
@@ -139,7 +143,10 @@ class Summary(Mapping[str, Any]):
                 with up to eight of them, and otherwise a heat map.
             ax: the matplotlib axes to draw in, instead of a new figure.
         """
-        return plot_quantity(self._whole(), self._prob, self.converged, sort, kind, ax)
+        quantity = self._whole()
+        if self._finer and kind in (None, "lines") and shows_corners(quantity, self._prob):
+            quantity = self._finer()._whole()
+        return plot_quantity(quantity, self._prob, self.converged, sort, kind, ax)
 
     def to_pandas(self) -> Any:
         """A data frame with the rows' labels as its index, and `attrs["converged"]`."""
@@ -158,9 +165,18 @@ class Summary(Mapping[str, Any]):
         else:
             unknown = self._unknown("`reference`", reference)
             found = against_level(whole, contrast, reference, unknown)
+        finer = self._on_finer(lambda summary: summary._compared(contrast, reference))
         return Summary(
-            [found], self._prob, converged=self.converged, are_differences=contrast is DIFFERENCE
+            [found],
+            self._prob,
+            converged=self.converged,
+            are_differences=contrast is DIFFERENCE,
+            finer=finer if found.numeric else None,
         )
+
+    def _on_finer(self, step: Callable[[Summary], Summary]) -> Callable[[], Summary] | None:
+        finer = self._finer
+        return (lambda: step(finer())) if finer else None
 
     def _whole(self) -> Quantity:
         if not self._quantities:
@@ -215,6 +231,7 @@ class Summary(Mapping[str, Any]):
                 "axes": pack_axes(quantity.axes),
                 "cells": quantity.positions,
                 "numeric": quantity.numeric,
+                "walks": quantity.walks,
             }
             for quantity in self._quantities
         ]
@@ -225,7 +242,7 @@ class Summary(Mapping[str, Any]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if format_of(state) == 1:
             state = {"rows": state["_rows"], "prob": state["_prob"], "converged": True}
-        self._prob, self.converged = state["prob"], state["converged"]
+        self._prob, self.converged, self._finer = state["prob"], state["converged"], None
         self._rows = {
             label: (Row if len(row) == len(Row._fields) else Difference)._make(row)
             for label, row in state["rows"].items()
