@@ -1,20 +1,30 @@
-"""What a regression says about the mean response: effects, averages, and the size of each term."""
+"""What a regression says about the mean response: effects, averages, slopes and R-squared."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._base.input import Axis, check_choice, listing
-from ..._regression import IDENTITY, CompleteRows, Design, Term, number_rows
-from .averaging import FormulaFit, RowValues, weighted_means
-from .quantity import Quantity, all_cells
-from .questions import Setting, is_numeric, read_settings, read_table
+from ..._base.types import Draws
+from ..._regression import (
+    IDENTITY,
+    CompleteRows,
+    Design,
+    LinearPredictor,
+    first_rows,
+    number_rows,
+)
+from .averaging import RowFunction, WeightedRows, weighted_sums
+from .derivative import at_both_ends, neighbours
+from .formula_fit import FormulaFit
+from .quantity import Quantity, all_cells, whole_table
+from .questions import Setting, is_numeric, read_settings, read_slope, read_table
 
 MOST_ENTRIES = 250_000_000
 """An answer with more draws in all its rows would take over 2 GB."""
@@ -22,8 +32,26 @@ MOST_ENTRIES = 250_000_000
 ROWS_AT_ONCE = 2**18
 """An effect is worked out on copies of the fitted rows, this many at a time."""
 
-SLOW = 2e10
-"""So many evaluations of the mean take several minutes."""
+
+class Measure(NamedTuple):
+    """What is averaged over the rows, and the words for it."""
+
+    summand: LinearPredictor | RowFunction
+    name: str
+    meaning: str
+
+
+class Grouping(NamedTuple):
+    """The combinations of some columns' levels that occur.
+
+    Attributes:
+        cells: for each, its position along each axis.
+        groups: for each row, the one that it has.
+    """
+
+    axes: list[Axis]
+    cells: np.ndarray
+    groups: np.ndarray
 
 
 def effect(
@@ -32,50 +60,55 @@ def effect(
     columns: Sequence[str],
     at: Mapping[str, Any] | None,
     scale: str,
+    parameter: str | None,
+    is_fine: bool = False,
 ) -> Quantity:
     """The mean response if every fitted row had each setting of some columns."""
-    values = _row_values(fit, scale)
-    varied, held = read_settings(fit, columns, at)
+    measure = (
+        response_measure(fit, scale)
+        if parameter is None
+        else _parameter_measure(fit, parameter, scale)
+    )
+    varied, held = read_settings(fit, columns, at, is_fine)
     settings = [*varied, *held]
     shape = tuple(len(setting.axis.levels) for setting in settings)
     _check_size(fit, math.prod(shape), "Name fewer columns, or give `at` fewer values.")
     cells, names = all_cells(shape), {setting.axis.name for setting in settings}
 
-    def over(kept: Iterable[str], cells: np.ndarray) -> np.ndarray:
-        rows, weights = _merged(fit, set(kept) - names)
-        _warn_if_slow(len(rows) * len(cells) * fit.num_draws)
-        size = max(ROWS_AT_ONCE // len(rows), 1)
-        means = []
-        for start in range(0, len(cells), size):
-            copies, groups = _copies(rows, settings, cells[start : start + size])
-            design, each = _design(fit, copies, names), np.resize(weights, len(copies))
-            means.append(weighted_means(rng_key, fit, values, design, each, groups))
-        return np.concatenate(means, 1)
+    def over(kept: Collection[str], cells: np.ndarray) -> np.ndarray:
+        first, weights = _merged(fit, set(kept) - names)
 
-    every = fit.side.columns
-    if scale == "link" or fit.model.family.link is IDENTITY:
+        def source(chosen: np.ndarray, weights: np.ndarray) -> Iterator[WeightedRows]:
+            rows, size = fit.rows.take(first[chosen]), max(ROWS_AT_ONCE // len(chosen), 1)
+            for some in np.split(cells, range(size, len(cells), size)):
+                copies, groups = _copies(rows, settings, some)
+                yield WeightedRows(
+                    design=_design(fit, copies, names),
+                    weights=np.tile(weights, len(some)),
+                    groups=groups,
+                    num_groups=len(some),
+                    positions=np.tile(chosen, len(some)),
+                )
+
+        shares = weights / weights.sum()
+        return weighted_sums(rng_key, fit, measure.summand, source, shares, len(cells))
+
+    every, involved = fit.side.columns, _involved(fit, names)
+    if isinstance(measure.summand, LinearPredictor):
         # The other terms add the same at every setting, so one pass over their rows is enough.
-        involved = _involved(fit, names)
         means = over(involved, cells) + over(every, cells[:1]) - over(involved, cells[:1])
     else:
         means = over(every, cells)
-    numeric = tuple(i for i, setting in enumerate(varied) if setting.is_numeric)
-    axes = [setting.axis for setting in varied]
-    return _answer(fit, means, axes, cells[:, : len(varied)], numeric, scale)
+    return _answer(fit, measure, means, [x.axis for x in varied], cells[:, : len(varied)])
 
 
 def average(
     rng_key: Array, fit: FormulaFit, table: Any, by: Any, weights: Any, scale: str
 ) -> Quantity:
     """The weighted mean response over a table's rows, within each group of them."""
-    values = _row_values(fit, scale)
+    measure = response_measure(fit, scale)
     rows, names, weights = read_table(fit.side, table, by, weights)
-    labelled = [rows.columns[name].as_labels() for name in names]
-    axes = [Axis(name, levels) for name, (_, levels) in zip(names, labelled, strict=True)]
-    codes = np.array([codes for codes, _ in labelled], np.int32).reshape(len(names), len(rows))
-    groups = number_rows(codes, len(rows))
-    cells = codes.T[np.unique(groups, return_index=True)[1]]
-    _check_size(fit, len(cells), "Group by fewer columns, or pass a part of the table at a time.")
+    axes, cells, groups = _grouping(fit, rows, names)
     if len(empty := cells[np.bincount(groups, weights) == 0]):
         found = [", ".join(str(a.levels[i]) for a, i in zip(axes, c, strict=True)) for c in empty]
         raise ValueError(
@@ -84,51 +117,146 @@ def average(
         )
     design = fit.side.design(rows)
     first, weights = _first_and_total(design.distinct(design.offset, groups), weights)
-    means = weighted_means(rng_key, fit, values, design.take(first), weights, groups[first])
-    numeric = tuple(i for i, name in enumerate(names) if is_numeric(fit, name))
-    return _answer(fit, means, axes, cells, numeric, scale)
+    means = _means(rng_key, fit, measure.summand, design.take(first), weights, groups[first])
+    return _answer(fit, measure, means, axes, cells)
 
 
-def anova(rng_key: Array, fit: FormulaFit) -> Quantity:
-    """The sd of each term's contribution over the fitted rows."""
-    terms = [term for term in fit.side.terms if term.sources]
-    if not terms:
+def slope(rng_key: Array, fit: FormulaFit, column: str, by: Any, scale: str) -> Quantity:
+    """The mean over the fitted rows of the mean response's derivative in a column."""
+    measure = response_measure(fit, scale)
+    column, names = read_slope(fit, column, by)
+    kept = (
+        _involved(fit, {column})
+        if isinstance(measure.summand, LinearPredictor)
+        else fit.side.columns
+    )
+    first, weights = _merged(fit, {*kept, *names})
+    rows = fit.rows.take(first)
+    axes, cells, groups = _grouping(fit, rows, names)
+    ends = neighbours(fit.side, rows, column)
+    design = fit.side.design(at_both_ends(rows, column, ends))
+    means = _means(rng_key, fit, measure.summand, design, weights, groups, [-1, 1] / np.diff(ends))
+    found = _answer(fit, measure, means, axes, cells)
+    return found._replace(name=column, meaning=f"slope of {measure.meaning} in {column}")
+
+
+def r2(rng_key: Array, fit: FormulaFit) -> Quantity:
+    """The variance of the expected responses, as a share of itself and the residual variance."""
+    family, (kept,) = fit.model.family, np.nonzero(fit.weights)
+    if fit.response.kind in ("labels", "tallies"):
         raise ValueError(
-            "`anova` needs a term that varies over the rows, but the formula has none."
+            f'`r2` needs a response that has a variance, but family="{family.name}" gives '
+            "categories. Compare models by LOO, with `to_arviz`."
         )
-    sds = _spreads(rng_key, fit, terms)
-    is_plain = fit.model.family.link is IDENTITY
-    return Quantity(
-        name="",
-        meaning=f"sd in {fit.response.label if is_plain else _meaning(fit, 'link')}",
-        draws=sds.reshape(fit.num_chains, -1, len(terms)),
-        axes=(Axis("term", tuple(term.label for term in terms)),),
-        cells=all_cells((len(terms),)),
-        picked=np.arange(len(terms)),
+    response, weights = fit.response.take(kept), fit.weights[kept]
+    # Squares about a far origin would lose their digits.
+    origin = np.average(response.values, weights=weights)
+
+    def moments(eta: np.ndarray, parameters: Draws, positions: np.ndarray) -> np.ndarray:
+        own = response.take(positions)
+        mean = family.mean(eta, parameters) * (1 if own.trials is None else own.trials) - origin
+        try:
+            variance = family.law(eta, parameters, own).variance
+        except NotImplementedError:
+            raise ValueError(
+                "`r2` needs the residual variance, but the family's distribution has no "
+                "`variance`. Give it one, or compare models by LOO, with `to_arviz`."
+            ) from None
+        return np.stack(np.broadcast_arrays(mean, mean**2, variance), -1)
+
+    design, groups = fit.side.design(fit.rows).take(kept), np.zeros(len(kept), int)
+    mean, square, residual = _means(rng_key, fit, moments, design, weights, groups)[:, 0].T
+    count = max(weights.sum(), len(weights), 2)
+    explained = (square - mean**2).clip(min=0) * count / (count - 1)
+    if (is_infinite := ~np.isfinite(residual)).any():
+        warnings.warn(
+            f"The response has no finite variance in {is_infinite.sum():,} of {fit.num_draws:,} "
+            "draws, as with a Student-t of 2 degrees of freedom or fewer. `r2` is 0 in those, and "
+            "says little of such a model. Compare models by LOO, with `to_arviz`.",
+            stacklevel=4,
+        )
+    shares = explained / (explained + np.where(is_infinite, np.inf, residual))
+    return whole_table("r2", "share of the variance", shares.reshape(fit.num_chains, -1), ())
+
+
+def response_measure(fit: FormulaFit, scale: str) -> Measure:
+    """The expected response, or on the link's scale the linear predictor."""
+    check_choice("scale", scale, ("response", "link"))
+    family, response = fit.model.family, fit.response
+    event = response.label
+    if response.kind == "successes" and response.levels:
+        event += f" = {response.levels[1]}"
+    elif response.kind == "successes" and response.trials is not None:
+        event = fit.model.response_atom.parts[0].label
+    meaning = f"probability of {event}" if response.is_categorical else f"mean {event}"
+    if family.link is IDENTITY and family.mean_is_inverse_link:
+        return Measure(fit.model.predictor, name=response.label, meaning=meaning)
+    if scale == "link":
+        words = family.link.words if family.mean_is_inverse_link else "linear predictor of"
+        return Measure(fit.model.predictor, name=response.label, meaning=f"{words} {event}")
+    return Measure(
+        lambda eta, parameters, _: family.mean(eta, parameters),
+        name=response.label,
+        meaning=meaning,
     )
 
 
-def _spreads(rng_key: Array, fit: FormulaFit, terms: list[Term]) -> np.ndarray:
-    """For each draw, each term's sd. With categories it is the root mean square of their sds."""
-    design, shares = fit.side.design(fit.rows), fit.cases / fit.cases.sum()
-    moments = {}
-    for term in terms:
-        size = term.size + design.new_groups.get(term, 0) * term.size // max((*term.shape, 1)[0], 1)
-        columns = design.layout(term, fit.model.predictor.centrings[term]).matrix(size)
-        moments[term] = shares @ columns, columns.T @ (columns * shares[:, None])
-    sds = np.empty((fit.num_draws, len(terms)))
-    for tile in fit.tiles(rng_key, design):
-        for j, (term, (means, products)) in enumerate(moments.items()):
-            found = tile.coefficients[term]
-            flat = found.reshape(-1, found.shape[-1])
-            variances = ((flat @ products) * flat).sum(1) - (flat @ means) ** 2
-            sds[tile.positions, j] = np.sqrt(variances.reshape(len(found), -1).mean(1).clip(min=0))
-    return sds
-
-
-def _row_values(fit: FormulaFit, scale: str) -> RowValues:
+def _parameter_measure(fit: FormulaFit, name: str, scale: str) -> Measure:
     check_choice("scale", scale, ("response", "link"))
-    return fit.model.family.mean if scale == "response" else lambda linear, _: linear
+    known = fit.model.parameter_predictors
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(
+            f"`parameter` is {name!r:.60}, but must be one that has a formula, and this model has "
+            f"{listing(list(known)) or 'none'}. One without is the same in every row: see "
+            "`fit.summary()`."
+        )
+    link = fit.model.family.parameters[name].link
+    if link is IDENTITY:
+        return Measure(known[name], name=name, meaning=name)
+    if scale == "link":
+        return Measure(known[name], name=name, meaning=f"{link.name} of {name}")
+    return Measure(lambda _, parameters, __: parameters[name], name=name, meaning=name)
+
+
+def _means(
+    rng_key: Array,
+    fit: FormulaFit,
+    summand: LinearPredictor | RowFunction,
+    design: Design,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    factors: np.ndarray | None = None,
+) -> np.ndarray:
+    """The weighted mean in each group of rows.
+
+    Args:
+        factors: of shape (rows, k), if each row stands for that combination of k in the `design`.
+    """
+    factors = np.ones((len(groups), 1)) if factors is None else factors
+    width, totals = factors.shape[1], np.bincount(groups, weights)
+
+    def source(chosen: np.ndarray, weights: np.ndarray) -> Iterator[WeightedRows]:
+        order = np.argsort(groups[chosen], kind="stable")
+        rows = chosen[order]
+        yield WeightedRows(
+            design=design.take((width * rows[:, None] + np.arange(width)).ravel()),
+            weights=(weights[order, None] * factors[rows]).ravel(),
+            groups=groups[rows].repeat(width),
+            num_groups=len(totals),
+            positions=rows.repeat(width),
+        )
+
+    return weighted_sums(rng_key, fit, summand, source, weights / totals[groups], width)
+
+
+def _grouping(fit: FormulaFit, rows: CompleteRows, names: list[str]) -> Grouping:
+    labelled = [rows.columns[name].as_labels() for name in names]
+    axes = [Axis(name, levels) for name, (_, levels) in zip(names, labelled, strict=True)]
+    codes = np.array([codes for codes, _ in labelled], np.int32).reshape(len(names), len(rows))
+    groups = number_rows(codes, len(rows))
+    cells = codes.T[first_rows(groups)]
+    _check_size(fit, len(cells), "Group by fewer columns, or by columns with fewer values.")
+    return Grouping(axes=axes, cells=cells, groups=groups)
 
 
 def _involved(fit: FormulaFit, names: set[str]) -> set[str]:
@@ -138,26 +266,25 @@ def _involved(fit: FormulaFit, names: set[str]) -> set[str]:
     return set().union(*(columns for columns in parts if columns & names))
 
 
-def _merged(fit: FormulaFit, names: Collection[str]) -> tuple[CompleteRows, np.ndarray]:
+def _merged(fit: FormulaFit, names: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
     """One fitted row for each combination of these columns, with the weight of all that have it."""
     columns = (fit.rows.columns[name].values for name in sorted(names))
-    first, weights = _first_and_total(number_rows(columns, len(fit.rows)), fit.cases)
-    return fit.rows.take(first), weights
+    return _first_and_total(number_rows(columns, len(fit.rows)), fit.cases)
 
 
 def _first_and_total(numbers: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each number that has any weight: its first row that does, and the sum of its weights."""
     (kept,) = np.nonzero(weights)
-    _, first, inverse = np.unique(numbers[kept], return_index=True, return_inverse=True)
-    return kept[first], np.bincount(inverse, weights[kept])
+    numbers = number_rows([numbers[kept]], len(kept))
+    return kept[first_rows(numbers)], np.bincount(numbers, weights[kept])
 
 
 def _copies(
     rows: CompleteRows, settings: list[Setting], cells: np.ndarray
 ) -> tuple[CompleteRows, np.ndarray]:
     """The rows once for each cell, with the columns set to its values, and the cell of each."""
-    groups, own = np.divmod(np.arange(len(cells) * len(rows)), len(rows))
-    copies = rows.take(own)
+    groups = np.arange(len(cells)).repeat(len(rows))
+    copies = rows.take(np.tile(np.arange(len(rows)), len(cells))) if len(cells) > 1 else rows
     changed = {s.axis.name: s.column.take(cells[groups, i]) for i, s in enumerate(settings)}
     return CompleteRows({**copies.columns, **changed}, copies.positions), groups
 
@@ -174,39 +301,23 @@ def _design(fit: FormulaFit, copies: CompleteRows, names: set[str]) -> Design:
 
 
 def _answer(
-    fit: FormulaFit,
-    means: np.ndarray,
-    axes: list[Axis],
-    cells: np.ndarray,
-    numeric: tuple[int, ...],
-    scale: str,
+    fit: FormulaFit, measure: Measure, means: np.ndarray, axes: list[Axis], cells: np.ndarray
 ) -> Quantity:
     """Label `means`, of shape (draws, cells). Any categories become the last axis."""
+    numeric = tuple(i for i, axis in enumerate(axes) if is_numeric(fit, axis.name))
     if means.ndim == 3:
         count = means.shape[2]
         axes = [*axes, Axis(fit.response.label, fit.response.levels or ())]
         cells = np.column_stack([cells.repeat(count, 0), np.tile(np.arange(count), len(cells))])
     return Quantity(
-        name=":".join(axis.name for axis in axes) or fit.response.label,
-        meaning=_meaning(fit, scale),
+        name=":".join(axis.name for axis in axes) or measure.name,
+        meaning=measure.meaning,
         draws=means.reshape(fit.num_chains, -1, len(cells)),
         axes=tuple(axes),
         cells=cells,
         picked=np.arange(len(cells)),
         numeric=numeric,
     )
-
-
-def _meaning(fit: FormulaFit, scale: str) -> str:
-    response, link = fit.response, fit.model.family.link
-    event = response.label
-    if response.kind == "successes" and response.levels:
-        event += f" = {response.levels[1]}"
-    elif response.kind == "successes" and response.trials is not None:
-        event = fit.model.response_atom.parts[0].label
-    if scale == "link" and link is not IDENTITY:
-        return f"{link.words} {event}"
-    return f"probability of {event}" if response.is_categorical else f"mean {event}"
 
 
 def _check_size(fit: FormulaFit, count: int, remedy: str) -> None:
@@ -216,13 +327,4 @@ def _check_size(fit: FormulaFit, count: int, remedy: str) -> None:
         raise ValueError(
             f"The answer would have {count:,} rows of {fit.num_draws:,} draws, and the most for so "
             f"many draws is {MOST_ENTRIES // fit.num_draws:,}. {remedy}"
-        )
-
-
-def _warn_if_slow(evaluations: int) -> None:
-    if evaluations > SLOW:
-        warnings.warn(
-            f"This effect takes {evaluations:.0e} evaluations of the mean, which is minutes or "
-            "more. Give `at` fewer values, or use `average` on a sample of the rows.",
-            stacklevel=5,
         )

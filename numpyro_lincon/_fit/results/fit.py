@@ -20,6 +20,7 @@ from ..._base.types import Model
 from ..._inference.diagnostics import Convergence
 from ..._priors import handlers
 from . import answers
+from .anova import anova
 from .export import as_inference_data, sampled_groups, with_model_groups
 from .fitted_model import FittedModel, joined_chains, running
 from .hypotheses import left_less_right
@@ -135,6 +136,7 @@ class Fit:
         *columns: str,
         at: Mapping[str, Any] | None = None,
         scale: str = "response",
+        parameter: str | None = None,
         prob: float = PROB,
     ) -> Summary:
         """The mean response if every fitted row had each level of these columns.
@@ -148,11 +150,46 @@ class Fit:
                 numeric column's range, or its two values if it has just two. Any other column that
                 is given one value is held there.
             scale: "response", or "link" to average the linear predictor.
+            parameter: one that has a formula, such as "sigma", to average in the response's place.
             prob: the mass of the intervals.
         """
-        return self._ask(
-            "effect", partial(answers.effect, columns=columns, at=at, scale=scale), prob
-        )
+        options = {"columns": columns, "at": copy.copy(at), "scale": scale, "parameter": parameter}
+        question = partial(answers.effect, **options)
+        finer = partial(self._ask, "effect", partial(question, is_fine=True), prob)
+        return self._ask("effect", question, prob, finer=finer)
+
+    def slope(
+        self,
+        column: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        scale: str = "response",
+        prob: float = PROB,
+    ) -> Summary:
+        """The mean over the fitted rows of the expected response's derivative in a column.
+
+        It needs a fit of a `Regression`. Each row counts as often as it occurred, and categories
+        get a row each. A jump between the rows' values, as in `I(x > 5)`, adds nothing.
+
+        Args:
+            column: a numeric one in the data. All the terms and offsets that use it move.
+            by: the predictors' columns whose levels each get a mean, over the rows that have them.
+            scale: "response", or "link" for the derivative of the linear predictor.
+            prob: the mass of the intervals.
+        """
+        return self._ask("slope", partial(answers.slope, column=column, by=by, scale=scale), prob)
+
+    def r2(self, *, prob: float = PROB) -> Summary:
+        """The Bayesian R-squared of Gelman, Goodrich, Gabry and Vehtari (2019).
+
+        It needs a fit of a `Regression`. In each draw it is the variance of the fitted rows'
+        expected responses, over that plus the mean of their variances under the model. The groups'
+        effects count as explained. With trials the response is the count of successes.
+
+        Args:
+            prob: the mass of the interval.
+        """
+        return self._ask("r2", answers.r2, prob)
 
     def average(
         self,
@@ -185,6 +222,7 @@ class Fit:
 
         It needs a fit of a `Regression`. Each row counts as often as it occurred, and columns are
         centred, so no origin matters. With categories it is the root mean square of their sds.
+        The terms of a parameter's formula have its name in front, and are on its link's scale.
 
         Args:
             scale: only "link", since the terms add up on no other scale.
@@ -195,7 +233,7 @@ class Fit:
                 f"`scale` is {scale!r:.40}, but the terms add up only on the link's scale. Leave "
                 "it out, or use `effect` for the response's."
             )
-        return self._ask("anova", answers.anova, prob)
+        return self._ask("anova", anova, prob)
 
     def predict(
         self,
@@ -311,7 +349,12 @@ class Fit:
         )
 
     def _ask(
-        self, method: str, question: Callable[..., Quantity], prob: float, rng_key: Any = 0
+        self,
+        method: str,
+        question: Callable[..., Quantity],
+        prob: float,
+        rng_key: Any = 0,
+        finer: Callable[[], Summary] | None = None,
     ) -> Summary:
         fit, prob = self._fitted(method).formula_fit(), _as_prob(prob)
         with running(self._origin.in_float64):
@@ -323,7 +366,7 @@ class Fit:
                     stacklevel=3,
                 )
             answer = question(as_key(rng_key), fit)
-        return Summary([answer], prob, converged=self.converged)
+        return Summary([answer], prob, converged=self.converged, finer=finer)
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -16,7 +16,7 @@ from ..._base.types import Model
 from ..._inference.coordinates import whole_plates
 from ..._priors.handlers import krige_large_tables
 from ..._regression import Regression, regression_in
-from .averaging import FormulaFit
+from .formula_fit import FormulaFit
 from .origin import Origin, lost_arguments
 
 Group = dict[str, np.ndarray]

@@ -47,11 +47,12 @@ def left_less_right(
 def _aliases(sites: Sequence[Quantity], model: Model | None) -> dict[str, int]:
     """As in `constraints`, a slope in a term such as `composition(a, b)` goes by its column."""
     regression = regression_in(model)
-    terms = specification_of(regression).side.terms if regression else []
-    listed = {term.label for term in terms if term.is_dense and len(term.axes) == 1}
+    homes = specification_of(regression).predictor_of if regression else {}
+    listed = {x.prefix + term.label for term, x in homes.items() if term.is_dense}
     aliases, start = dict[str, int](), 0
     for site in sites:
         levels = site.axes[0].levels if site.name in listed and len(site.axes) == 1 else ()
-        aliases |= {level: i for i, level in enumerate(levels, start) if isinstance(level, str)}
+        # A name that two formulas have is the response's, whose sites come first.
+        aliases = {x: i for i, x in enumerate(levels, start) if isinstance(x, str)} | aliases
         start += len(site.picked)
     return aliases

@@ -116,11 +116,17 @@ def plot_quantity(
     return _heat_map(picture, ax) if kind == "heatmap" else _lines(picture, ax)
 
 
-def shows_corners(quantity: Quantity, prob: float) -> bool:
-    """Whether lines or bands along the even grid of a whole table's numeric axis bend sharply."""
+def shows_corners(quantity: Quantity) -> bool:
+    """Whether it makes a few curves along an even grid, of which one bends sharply."""
     shape = [len(axis.levels) for axis in quantity.axes]
-    drawn = quantity.moments(prob)[:, [0, 2, 3]].reshape(*shape, 3)
-    return bool(abs(np.diff(drawn, 2, quantity.numeric[0])).max() > CORNER * np.ptp(drawn))
+    along = [axis for axis in quantity.numeric if shape[axis] > 2]
+    if len(along) != 1 or len(quantity.picked) > MOST_LINES * shape[along[0]]:
+        return False
+    # Two sds from the mean stand for the band's edges, whose quantiles are rough on any grid.
+    drawn = np.full((*shape, 2), np.nan)
+    drawn[tuple(quantity.positions.T)] = quantity.moments() @ [[1, 1], [-2, 2]]
+    height = np.nanmax(drawn) - np.nanmin(drawn)
+    return bool((abs(np.diff(drawn, 2, along[0])) > CORNER * height).any())
 
 
 def _order(quantity: Quantity, axis: int, mean: np.ndarray, sort: bool) -> np.ndarray:

@@ -24,7 +24,8 @@ def own_sites(origin: Origin, model: Model | None) -> list[str]:
 def _site_order(model: Model | None) -> list[str]:
     """A formula's terms as they were written. They were drawn in an order that suits the priors."""
     regression = regression_in(model)
-    return [term.label for term in specification_of(regression).side.terms] if regression else []
+    homes = specification_of(regression).predictor_of if regression else {}
+    return [predictor.prefix + term.label for term, predictor in homes.items()]
 
 
 def scale_quantities(origin: Origin, quantity: Callable[[str], Quantity]) -> list[Quantity]:

@@ -9,18 +9,21 @@ import numpy as np
 
 from ..._base.input import Axis, check_same_rows, level_name, listing, row_index
 from ..._regression import (
+    AllSides,
     Categorical,
     Column,
     CompleteRows,
-    RightSide,
     nearest,
     normalized,
     read_column,
 )
-from .averaging import FormulaFit
+from .formula_fit import FormulaFit
 
 GRID_POINTS = 25
-"""Enough for a curve to look smooth, and few enough to read as a table."""
+"""These are few enough to read as a table."""
+
+FINE_POINTS = 150
+"""A curve that bends is drawn at this many even steps, and at as many quantiles."""
 
 
 class Setting(NamedTuple):
@@ -28,7 +31,6 @@ class Setting(NamedTuple):
 
     axis: Axis
     column: Column
-    is_numeric: bool
 
 
 def column_names(argument: str, names: Iterable[Any]) -> list[str]:
@@ -45,25 +47,47 @@ def column_names(argument: str, names: Iterable[Any]) -> list[str]:
 
 
 def read_settings(
-    fit: FormulaFit, columns: Sequence[str], at: Mapping[str, Any] | None
+    fit: FormulaFit, columns: Sequence[str], at: Mapping[str, Any] | None, is_fine: bool
 ) -> tuple[list[Setting], list[Setting]]:
     """The settings that make the answer's axes, and those that `at` just holds at one value."""
     if not isinstance(at, Mapping | None):
         raise TypeError(f'`at` must map columns to values, as in {{"x": [0, 1]}}, not {at!r:.80}.')
     asked = column_names("The arguments of `effect`", columns)
     given = dict(zip(column_names("The keys of `at`", at or {}), (at or {}).values(), strict=True))
-    known = fit.side.columns
     varied: list[Setting] = []
     held: list[Setting] = []
     for name in dict.fromkeys([*asked, *given]):
-        if name not in known:
-            raise ValueError(
-                f"The formula's predictors use no column {name!r}.{nearest(name, known)} They use "
-                f"{listing(known, 12) or 'none'}. Name columns of the data, and not terms."
-            )
-        setting = _setting(fit, name, _as_list(name, given[name]) if name in given else None)
+        _check_used(fit, name)
+        values = _as_list(name, given[name]) if name in given else None
+        setting = _setting(fit, name, values, is_fine)
         (varied if name in asked or len(setting.axis.levels) > 1 else held).append(setting)
     return varied, held
+
+
+def read_slope(fit: FormulaFit, column: Any, by: Any) -> tuple[str, list[str]]:
+    """The column of a slope, and those that group the rows."""
+    (column,), names = column_names("The arguments of `slope`", [column]), _read_by(by)
+    for name in (column, *names):
+        _check_used(fit, name)
+    if not is_numeric(fit, column):
+        raise ValueError(
+            f"`slope` needs a numeric column, but the formula takes {column!r} as a factor. Use "
+            f"effect({column!r}).differences()."
+        )
+    return column, names
+
+
+def _read_by(by: Any) -> list[str]:
+    names = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    return column_names("The entries of `by`", names)
+
+
+def _check_used(fit: FormulaFit, name: str) -> None:
+    if name not in (known := fit.side.columns):
+        raise ValueError(
+            f"The formula's predictors use no column {name!r}.{nearest(name, known)} They use "
+            f"{listing(known, 12) or 'none'}. Name columns of the data, and not terms."
+        )
 
 
 def _as_list(name: str, values: Any) -> list[Any]:
@@ -79,7 +103,7 @@ def _is_number(x: Any) -> bool:
     return getattr(x, "ndim", None) == 0 and x.dtype.kind in "biuf"
 
 
-def _factor_of(side: RightSide, name: str) -> Categorical | None:
+def _factor_of(side: AllSides, name: str) -> Categorical | None:
     factors = (v for v in side.variables if isinstance(v, Categorical))
     return next(
         (f for f in factors if f.expression.is_column and name in f.expression.columns), None
@@ -92,11 +116,15 @@ def is_numeric(fit: FormulaFit, name: str) -> bool:
     return is_used and not _factor_of(fit.side, name)
 
 
-def _setting(fit: FormulaFit, name: str, values: list[Any] | None) -> Setting:
+def _setting(fit: FormulaFit, name: str, values: list[Any] | None, is_fine: bool) -> Setting:
     column = fit.rows.columns[name]
     if is_numeric(fit, name):
-        numbers = _grid(column.values[fit.cases > 0]) if values is None else _numbers(name, values)
-        return Setting(Axis(name, tuple(numbers.tolist())), Column(numbers), is_numeric=True)
+        numbers = (
+            _grid(column.values[fit.cases > 0], is_fine)
+            if values is None
+            else _numbers(name, values)
+        )
+        return Setting(Axis(name, tuple(numbers.tolist())), Column(numbers))
     factor = _factor_of(fit.side, name)
     levels = factor.levels if factor else column.as_labels()[1]
     if values is not None:
@@ -110,13 +138,21 @@ def _setting(fit: FormulaFit, name: str, values: list[Any] | None) -> Setting:
     as_column = (
         Column(np.arange(len(levels)), levels) if column.levels else Column(np.array(levels))
     )
-    return Setting(Axis(name, levels), as_column, is_numeric=False)
+    return Setting(Axis(name, levels), as_column)
 
 
-def _grid(values: np.ndarray) -> np.ndarray:
+def _grid(values: np.ndarray, is_fine: bool) -> np.ndarray:
     """A column of two values is an indicator, which has nothing between them."""
     distinct = np.unique(values).astype(float)
-    return distinct if len(distinct) <= 2 else np.linspace(distinct[0], distinct[-1], GRID_POINTS)
+    if len(distinct) <= 2:
+        return distinct
+    return fine_grid(distinct) if is_fine else np.linspace(distinct[0], distinct[-1], GRID_POINTS)
+
+
+def fine_grid(distinct: np.ndarray) -> np.ndarray:
+    """Points over the range of sorted values, and more where those and so any knots crowd."""
+    crowded = np.quantile(distinct, np.linspace(0, 1, FINE_POINTS))
+    return np.union1d(np.linspace(distinct[0], distinct[-1], FINE_POINTS), crowded)
 
 
 def _numbers(name: str, values: list[Any]) -> np.ndarray:
@@ -128,11 +164,10 @@ def _numbers(name: str, values: list[Any]) -> np.ndarray:
 
 
 def read_table(
-    side: RightSide, table: Any, by: Any, weights: Any
+    side: AllSides, table: Any, by: Any, weights: Any
 ) -> tuple[CompleteRows, list[str], np.ndarray]:
     """The rows of a population, the columns that group them, and their weights."""
-    names = [] if by is None else by if isinstance(by, list | tuple) else [by]
-    names = column_names("The entries of `by`", names)
+    names = _read_by(by)
     if isinstance(weights, str):
         rows = side.read(table, [*names, normalized(weights)])
         return rows, names, _weights(rows.columns[normalized(weights)], rows)

@@ -15,8 +15,8 @@ from ..._base.tracing import in_64_bits
 from ..._base.types import Draws
 from ..._priors.distributions import with_exact_draws
 from ..._regression import Response
-from .averaging import DrawTile, FormulaFit
 from .canvas import finish, legend, name_ticks, panel_for
+from .formula_fit import DrawTile, FormulaFit
 
 MOST_BINS = 30
 
@@ -125,7 +125,7 @@ def _upper_limits(
 
 def of_formula(rng_key: Array, fit: FormulaFit) -> Frequencies:
     """Replicate a regression's response. A row is drawn as often as it occurred."""
-    response, predictor = fit.response, fit.model.predictor
+    response = fit.response
     most = max(MOST_DRAWN // len(fit.rows), 1) if fit.weights.sum() > MOST_DRAWN else np.inf
     counts = np.ceil(np.minimum(fit.weights, most)).astype(int)
     rows = np.repeat(np.arange(len(counts)), counts)
@@ -138,9 +138,8 @@ def of_formula(rng_key: Array, fit: FormulaFit) -> Frequencies:
         return law.sample(jax.random.fold_in(rng_key, number))
 
     def replicates(tile: DrawTile) -> Iterator[np.ndarray]:
-        for i, number in enumerate(range(fit.num_draws)[tile.positions]):
-            linear = predictor.linear({t: x[i] for t, x in tile.coefficients.items()}, design)
-            yield np.asarray(draw(number, linear, {n: x[i] for n, x in tile.parameters.items()}))
+        for number, coefficients, parameters in map(tile.take, range(tile.num_draws)):
+            yield np.asarray(draw(number, *fit.model.by_row(coefficients, parameters, design)))
 
     with in_64_bits() if observed.max() > LARGE_COUNT else nullcontext():
         replicated = np.array([x for tile in fit.tiles(rng_key, design) for x in replicates(tile)])

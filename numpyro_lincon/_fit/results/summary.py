@@ -144,7 +144,7 @@ class Summary(Mapping[str, Any]):
             ax: the matplotlib axes to draw in, instead of a new figure.
         """
         quantity = self._whole()
-        if self._finer and kind in (None, "lines") and shows_corners(quantity, self._prob):
+        if self._finer and kind in (None, "lines") and shows_corners(quantity):
             quantity = self._finer()._whole()
         return plot_quantity(quantity, self._prob, self.converged, sort, kind, ax)
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from numpyro import handlers
+from numpyro.distributions import biject_to
 
 import numpyro_lincon as lc
 from numpyro_lincon._fit.results import Origin
@@ -40,6 +41,28 @@ def fit_of(model, draws, *args, converged=True, discrete=(), notes=(), in_float6
         _checks=verdict.by_site,
         _statistics={"tree_depth": depths},
     )
+
+
+def fit_near(model, sd=0.3, count=DRAWS):
+    """A fit of a formula, whose latents vary by `sd` on the real line about one draw of them."""
+    rng = np.random.default_rng(0)
+    names = {}
+
+    def trace(values):
+        def given(site):
+            if site["type"] == "sample" and not site["is_observed"]:
+                to_support = biject_to(site["fn"].support)
+                names[site["name"]] = to_support.inverse_shape(site["fn"].shape())
+                return to_support(values.get(site["name"], np.zeros(names[site["name"]])))
+
+        found = handlers.trace(handlers.substitute(model, substitute_fn=given)).get_trace()
+        kept = (s for s in found.values() if s["type"] == "deterministic" or s["name"] in names)
+        return {site["name"]: site["value"] for site in kept}
+
+    jax.eval_shape(trace, {})
+    centres = {name: rng.normal(0, 0.2, shape) for name, shape in names.items()}
+    free = {name: x + sd * rng.normal(size=(count, *x.shape)) for name, x in centres.items()}
+    return fit_of(model, jax.device_get(jax.jit(jax.vmap(trace))(free)))
 
 
 def around(centre, sd=0.0, seed=0):

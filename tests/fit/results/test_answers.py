@@ -16,7 +16,7 @@ from numpyro.infer import Predictive
 from scipy.special import expit, softmax
 
 import numpyro_lincon as lc
-from numpyro_lincon._fit.results import answers, averaging
+from numpyro_lincon._fit.results import answers, averaging, formula_fit
 from tests.fit.results.made_up import DRAWS, around, fit_of
 from tests.helpers import assert_mean
 
@@ -79,8 +79,8 @@ def assert_draws(summary, means):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Makes every loop over rows, settings and draws take several uneven turns."""
-    monkeypatch.setattr(averaging, "TILE_ENTRIES", 7 * averaging.TILE_DRAWS)
-    monkeypatch.setattr(averaging, "BLOCK_ENTRIES", 5000)
+    monkeypatch.setattr(averaging, "TILE_ENTRIES", 7 * formula_fit.TILE_DRAWS)
+    monkeypatch.setattr(formula_fit, "BLOCK_ENTRIES", 5000)
     monkeypatch.setattr(answers, "ROWS_AT_ONCE", 130)
 
 
@@ -126,11 +126,32 @@ def test_a_level_of_two_columns_is_named_with_its_column():
 
 
 def test_a_numeric_column_gives_a_curve_over_its_range():
-    summary = prior_fit("binomial").effect("x")
+    summary = prior_fit("poisson").effect("x", scale="link")
     panel, x = summary.plot().axes[0], DATA.x[DATA.w > 0]
-    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x", "probability of k")
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x", "log of the mean k")
     np.testing.assert_allclose(panel.lines[0].get_xdata(), np.linspace(x.min(), x.max(), 25))
     np.testing.assert_allclose(panel.lines[0].get_ydata(), summary.draws.mean(0))
+
+
+@pytest.mark.parametrize("family", FORMULAS)
+def test_a_slope_is_the_mean_derivative(family, small_pieces):
+    cases = DATA.w * (DATA.n if family == "binomial" else 1)
+    # The draws of the prior are so steep that their derivatives need a small step.
+    lower, upper = (direct(family, DATA.assign(x=DATA.x + step)) for step in (-1e-6, 1e-6))
+    each = [np.average((upper - lower)[DATA.a == a] / 2e-6, 0, cases[DATA.a == a]) for a in "pqr"]
+    assert_draws(prior_fit(family).slope("x", by="a"), each)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
+def test_r2_is_that_of_the_rows_written_out(family):
+    fit, rows = prior_fit(family), DATA.loc[DATA.index.repeat(DATA.w)]
+    mean = variance = direct(family, rows)
+    if family == "binomial":
+        mean, variance = (rows.n.to_numpy()[:, None] * x for x in (mean, mean * (1 - mean)))
+    residual = fit.get_samples()["sigma"] ** 2 if family == "gaussian" else variance.mean(0)
+    assert_draws(fit.r2(), [1 / (1 + residual / mean.var(0, ddof=1))])
+    with pytest.raises(ValueError, match="gives categories"):
+        prior_fit("ordinal").r2()
 
 
 @pytest.mark.parametrize("family", ["poisson", "categorical"])
@@ -152,7 +173,7 @@ def test_each_terms_sd_over_the_rows(family, small_pieces):
 
 
 def test_a_new_group_is_drawn_from_the_population_once_for_all_its_rows(small_pieces, monkeypatch):
-    monkeypatch.setattr(averaging, "BLOCK_ENTRIES", 15_000)
+    monkeypatch.setattr(formula_fit, "BLOCK_ENTRIES", 15_000)
     fit = prior_fit("gaussian")
     table = pd.concat([DATA.assign(g=g, half=np.arange(N) % 2) for g in (10, 77, 88)])
     found = fit.average(table, ["g", "half"]).draws.reshape(DRAWS, 3, 2)
@@ -188,6 +209,10 @@ def test_a_large_table_is_averaged_in_little_memory():
         (lambda fit: fit.effect("x", at=[1]), "`at` must map"),
         (lambda fit: fit.effect("x", "n", at=dict.fromkeys("xn", range(1, 999))), "fewer"),
         (lambda fit: fit.effect("a", scale="log"), "`scale`"),
+        (lambda fit: fit.effect("a", parameter="sigma"), "one that has a formula"),
+        (lambda fit: fit.slope("a"), "as a factor"),
+        (lambda fit: fit.slope(["x"]), "names of columns"),
+        (lambda fit: fit.slope("x", by="region"), "no column 'region'"),
         (lambda fit: fit.anova(scale="response"), "link's scale"),
         (lambda fit: fit.average(DATA.drop(columns="n")), "no column 'n'"),
         (lambda fit: fit.average(DATA, by="region"), "no column 'region'"),
