@@ -139,7 +139,9 @@ class FormulaFit(NamedTuple):
             count = min(size, self.num_draws - first)
             draws = {name: x[first : first + size].astype(float) for name, x in self.draws.items()}
             if self.held:
-                changes, parameters = self.model.report(draws, partial(self._change, draws), (count,))
+                changes, parameters = self.model.report(
+                    draws, partial(self._change, draws), (count,)
+                )
             else:
                 changes, parameters = {}, self.model.parameters_of(draws, (count,))
             keys = jax.random.split(jax.random.fold_in(rng_key, first), count) if new else None

@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
-from types import CodeType, FunctionType, MappingProxyType, MethodType
+from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -41,7 +41,7 @@ class Origin(NamedTuple):
     discrete: list[str]
     notes: tuple[str, ...] = ()
     in_float64: bool = False
-    walks: Mapping[str, np.ndarray | None] = MappingProxyType({})
+    walks: Mapping[str, np.ndarray | None] | None = None
 
 
 def lost_arguments(origin: Origin) -> dict[Any, Lost]:
