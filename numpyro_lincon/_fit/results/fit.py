@@ -21,10 +21,12 @@ from ..._inference.diagnostics import Convergence
 from ..._priors import handlers
 from . import answers
 from .anova import anova
+from .curves import answer_along_walks, site_as_walk, smooth_curve
 from .export import as_inference_data, sampled_groups, with_model_groups
 from .fitted_model import FittedModel, joined_chains, running
 from .hypotheses import left_less_right
 from .origin import Origin, lost_arguments, outside_data, warn_of_changed_data
+from .plot import plot_quantity
 from .prediction import predict
 from .predictive_check import frequencies
 from .printing import own_sites, scale_quantities, short_table
@@ -105,12 +107,15 @@ class Fit:
         return Summary(quantities, _as_prob(prob), converged=self.converged)
 
     def plot(self, site: str, *, prob: float = PROB, ax: Any = None) -> Any:
-        """A matplotlib figure of intervals by level, or a heat map of a table's means.
+        """A matplotlib figure of a site: intervals by level, a curve, or a heat map of a table.
 
-        `fit.summary(site).plot()` has more options.
+        A smooth or a walk is a curve with a band. `fit.summary(site).plot()` has more options.
         """
-        summary = self.summary([site], prob=prob)
-        return summary.plot(kind="heatmap" if self.samples[site].ndim == 4 else "intervals", ax=ax)
+        (site,) = self._sites([site])
+        quantity = smooth_curve(self.model, site, self.samples[site]) or self._quantity(site)
+        kind = "heatmap" if len(quantity.axes) == 2 else "intervals"
+        kind = "lines" if quantity.numeric or quantity.walks else kind
+        return plot_quantity(quantity, _as_prob(prob), self.converged, False, kind, ax)
 
     def hypothesis(self, *hypotheses: str, prob: float = PROB) -> Summary:
         """For each comparison, its left side less its right, with `prob_positive`.
@@ -334,7 +339,8 @@ class Fit:
     def _quantity(self, site: str) -> Quantity:
         axes = self._origin.axes.get(site, ())
         meaning = f"effect of {site}" if any(axis and axis.name == site for axis in axes) else site
-        return whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
+        table = whole_table(site, meaning, self.samples[site], axes, checks=self._checks.get(site))
+        return site_as_walk(table, self._origin)
 
     def _fitted(self, method: str) -> FittedModel:
         refuse_forked_child()
@@ -365,7 +371,7 @@ class Fit:
                     "fitted formula, data and priors. Otherwise fit again.",
                     stacklevel=3,
                 )
-            answer = question(as_key(rng_key), fit)
+            answer = answer_along_walks(question(as_key(rng_key), fit), self._origin)
         return Summary([answer], prob, converged=self.converged, finer=finer)
 
     def __getstate__(self) -> dict[str, Any]:

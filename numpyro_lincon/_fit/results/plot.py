@@ -69,7 +69,9 @@ class Picture(NamedTuple):
 
     def values(self, axis: int) -> np.ndarray | None:
         """The levels of a continuous axis as numbers or dates. A walk's may be neither."""
-        levels = self.quantity.axes[axis].levels
+        name, levels = self.quantity.axes[axis]
+        if not name and self.quantity.locations is not None:
+            levels = tuple(self.quantity.locations)
         if self.is_continuous(axis):
             for kind, dtype in ((Real, "f8"), (datetime.date | np.datetime64, "O")):
                 if all(isinstance(level, kind) for level in levels):

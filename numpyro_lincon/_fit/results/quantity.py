@@ -28,6 +28,7 @@ class Quantity(NamedTuple):
         cells: for each of the draws' cells, its position along each axis.
         numeric: the positions of the axes whose levels are values of a numeric column.
         walks: those of the axes along which a random walk runs, so that a plot is a curve.
+        locations: the points of such a walk, for an axis that has no names.
         checks: R-hat and the ESS of each cell, if they are known already.
     """
 
@@ -39,6 +40,7 @@ class Quantity(NamedTuple):
     picked: np.ndarray
     numeric: tuple[int, ...] = ()
     walks: tuple[int, ...] = ()
+    locations: np.ndarray | None = None
     checks: Convergence | None = None
 
     @property

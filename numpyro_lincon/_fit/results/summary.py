@@ -138,9 +138,10 @@ class Summary(Mapping[str, Any]):
             sort: order the levels by their means.
             kind: "intervals" has one for each row. "lines" runs along the first numeric column, or
                 else the first factor, with a line for each level of the others, and a band over a
-                numeric column. "heatmap" shows the means of a two-way table. The default suits the
-                rows: intervals for one factor, lines for a numeric column or for an interaction
-                with up to eight of them, and otherwise a heat map.
+                numeric column or a walk. "heatmap" shows the means of a two-way table. The default
+                suits the rows: intervals for one factor, lines for a numeric column, a walk or an
+                interaction with up to eight of them, and otherwise a heat map. An effect that bends
+                is worked out again on a finer grid, unless it was pickled or `at` set its values.
             ax: the matplotlib axes to draw in, instead of a new figure.
         """
         quantity = self._whole()
@@ -232,6 +233,7 @@ class Summary(Mapping[str, Any]):
                 "cells": quantity.positions,
                 "numeric": quantity.numeric,
                 "walks": quantity.walks,
+                "locations": quantity.locations,
             }
             for quantity in self._quantities
         ]

@@ -136,6 +136,7 @@ def fit(
             discrete=target.traced.discrete,
             notes=(*notes, *fallback, *cautions, *pressed),
             in_float64=bool(notes),
+            walks=target.names.walks,
         )
         return Fit(
             samples=samples,

@@ -29,6 +29,7 @@ def fit_of(model, draws, *args, converged=True, discrete=(), notes=(), in_float6
         discrete=list(discrete),
         notes=notes,
         in_float64=in_float64,
+        walks=names.walks,
     )
     depths = np.resize([3, 3, 3, 10], next(iter(samples.values())).shape[:2])
     return lc.Fit(

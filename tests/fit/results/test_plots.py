@@ -1,16 +1,22 @@
 """A picture shows the numbers of its summary, under the data's own words."""
 
 import io
+import pickle
 from itertools import pairwise
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from scipy import stats
 
 import numpyro_lincon as lc
-from tests.fit.results.made_up import around, fit_of, zero_sum
+from numpyro_lincon._fit.results.replicates import censored
+from numpyro_lincon._regression import Response
+from tests.fit.results.made_up import around, fit_near, fit_of, zero_sum
 
 PRICES = ["$1 to $5", r"$\oops{$", "_more"]
 
@@ -85,3 +91,81 @@ def test_replicates_show_that_the_data_have_too_many_zeros():
     panel = drawn(fit_of(model, {"rate": around(2.0)}, y).plot_replicates())
     assert [bar.get_height() for bar in panel.patches][:5] == [50, 0, 0, 0, 50]
     assert panel.lines[0].get_ydata()[0] == pytest.approx(100 * np.exp(-2), abs=0.7)
+
+
+@pytest.mark.parametrize(
+    "y", [np.repeat([0.0, 0.01, 3.5], [30, 5, 15]), np.repeat([0, 1, 400], [30, 5, 15])]
+)
+def test_zeros_have_a_bar_to_themselves(y):
+    def model(y):
+        mean = numpyro.sample("mean", dist.HalfNormal())
+        law = dist.Exponential(1 / mean) if y.dtype.kind == "f" else dist.Poisson(mean)
+        numpyro.sample("y", law, obs=y)
+
+    panel = drawn(fit_of(model, {"mean": around(2.0)}, y).plot_replicates())
+    assert [bar.get_height() for bar in panel.patches][:2] == [30, 5]
+    zeros = 0 if y.dtype.kind == "f" else 50 * np.exp(-2)
+    assert panel.lines[0].get_ydata()[0] == pytest.approx(zeros, abs=0.5)
+
+
+def test_replicates_are_censored_at_a_limit_that_all_rows_share():
+    y = np.minimum(np.random.default_rng(0).normal(size=50), 0.5)
+    fit = fit_near(lc.Regression("y | cens(c) ~ 1", {"y": y, "c": 1 * (y == 0.5)}))
+    panel, s = drawn(fit.plot_replicates()), fit.get_samples()
+    last = panel.patches[-1]
+    assert last.get_height() == (y >= last.get_x() - 0.04 * last.get_width() / 0.92).sum()
+    above = stats.norm.sf(last.get_x(), s["intercept"], s["sigma"]).mean()
+    assert panel.lines[0].get_ydata()[-1] == pytest.approx(50 * above, abs=0.7)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_replicates_under_random_censoring_have_the_law_of_the_data(side):
+    rng = np.random.default_rng(0)
+    times, limits = rng.exponential(size=(2, 5000))
+    response = Response("t", "numbers", side * np.minimum(times, limits))
+    response = response._replace(censoring=side * (limits < times))
+    found = censored(rng, side * rng.exponential(size=(4, 5000)), response, np.ones(5000))
+    assert stats.kstest(side * found.ravel(), stats.expon(scale=0.5).cdf).statistic < 0.015
+
+
+def test_of_500_slopes_those_that_stand_out_are_named():
+    means = np.zeros(500)
+    means[[0, 1, 2, 250, 499]] = 3, -2, 2, 1, -4
+    fit = fit_of(lambda: lc.ridge("b", lc.sum_to_zero(500)), {"b": around(means, 0.1)})
+    figure = fit.plot("b")
+    figure.draw_without_rendering()
+    assert texts(figure.axes[0].texts) == ["0", "1", "2", "250", "499"]
+    boxes = [Text.get_window_extent(label) for label in figure.axes[0].texts]
+    assert all(upper.y0 >= lower.y1 - 1 for upper, lower in pairwise(boxes))
+
+
+def test_a_walk_is_a_curve_over_its_locations():
+    times = [1990, 1991, 1995, 2005]
+    fit = fit_of(lambda: lc.random_walk("u", 4, locations=times), {"u": zero_sum(np.ones(4), 1)})
+    for each in (fit.plot("u"), pickle.loads(pickle.dumps(fit.summary("u"))).plot()):
+        assert list(drawn(each).lines[0].get_xdata()) == times
+        assert "band" in each.axes[0].get_title("right")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [pd.date_range("2020", periods=5), [f"t{i}" for i in range(5)]])
+def test_a_formulas_walk_and_its_effect_are_curves(levels):
+    data = pd.DataFrame({"t": np.tile(levels, 2), "y": np.arange(10.0)})
+    fit = fit_near(lc.Regression("y ~ C(t)", data, priors={"t": lc.random_walk}))
+    for figure in (fit.plot("t"), fit.effect("t").plot()):
+        assert "band" in drawn(figure).get_title("right")
+
+
+@pytest.mark.parametrize("by", ["a", pytest.param("z", marks=pytest.mark.slow)])
+def test_a_smooth_and_its_effect_are_one_fine_curve(by):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.lognormal(size=60), "z": rng.normal(size=60), "a": list("pq") * 30}
+    fit = fit_near(lc.Regression(f"y ~ a + s(x, by={by})", data | {"y": rng.normal(size=60)}))
+    curve = drawn(fit.plot("s(x)")).lines[-1]
+    effect = fit.effect("x", at={"a": "q"} if by == "a" else {"z": [0, 1]})
+    effect = effect if by == "a" else effect.differences({"z": 0})
+    assert len(effect) == 25
+    line = drawn(effect.map(np.negative).plot()).lines[-1]
+    assert len(line.get_xdata()) > 200
+    np.testing.assert_allclose(line.get_xdata(), curve.get_xdata())
+    assert np.ptp(line.get_ydata() + curve.get_ydata()) < 1e-4 * np.ptp(curve.get_ydata())

@@ -11,7 +11,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_lincon as lc
-from numpyro_lincon._fit.results import memory
+from numpyro_lincon._fit.results import export, memory
 from tests.fit.results.made_up import DRAWS, around, fit_of
 from tests.helpers import assert_moments
 
@@ -113,6 +113,14 @@ def test_what_cannot_fit_in_memory_is_refused_and_the_remedy_works(monkeypatch):
         fit.plot_replicates()
     assert fit.thinned(100).predict(0, x)["y"].shape == (100, 1000)
     assert fit.thinned(200).to_arviz().log_likelihood["y"].shape == (2, 100, 1000)
+
+
+def test_a_large_log_likelihood_is_made_only_on_request(monkeypatch):
+    fit = fit_of(line, {"a": around(1.0, 0.1)}, np.ones(1000), np.ones(1000))
+    monkeypatch.setattr(export, "LARGE_LOG_LIKELIHOOD", 1e6)
+    with pytest.warns(UserWarning, match="1,000 observations by 400 draws would take 0.0016 GB"):
+        assert not hasattr(fit.to_arviz(), "log_likelihood")
+    assert fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (2, 200, 1000)
 
 
 def test_a_container_with_less_memory_sets_the_limit(monkeypatch, tmp_path):

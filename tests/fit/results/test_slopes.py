@@ -86,7 +86,7 @@ def test_each_formula_has_its_terms_in_the_anova_and_is_replicated():
 
 def test_an_identity_link_gives_no_shortcut_where_the_mean_is_another():
     model = lc.Regression(["y ~ x", "sigma ~ z"], DATA.assign(y=DATA.y + 1), family="lognormal")
-    fit = fit_near(model)
+    fit = fit_near(model, sd=0.05)
     s = fit.get_samples()
     sigma = np.exp(s["sigma_intercept"] + s["sigma_z"] * DATA.z.to_numpy()[:, None])
     means = [np.exp(s["intercept"] + s["x"] * x + sigma**2 / 2).mean(0) for x in (0, 1)]
