@@ -18,8 +18,7 @@ from numpyro.distributions import Distribution
 
 from ..._base.arrays import is_concrete
 from ..._base.input import Axis
-from ..._base.tracing import in_64_bits
-from ..._base.types import Draws, Numeric, Shape
+from ..._base.types import Draws, Numeric, PyTree, Shape
 from ..._priors.handlers import sample_helper
 from ..formula import Atom, CompleteRows
 from .links import IDENTITY, LOG, Link
@@ -50,6 +49,20 @@ class PredictorScale(NamedTuple):
     width: float
     noise: str | None = None
     response_sd: float | None = None
+
+
+def for_numpy(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
+    """A JAX function, compiled to take and give NumPy arrays in float64.
+
+    It gets copies, since JAX would reuse its conversion of an array in the other precision.
+    """
+    compiled = jax.jit(function)
+
+    def call(*arguments: PyTree) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(compiled(*jax.tree.map(lambda x: np.array(x, float), arguments)))
+
+    return call
 
 
 def scale_prior(size: Numeric) -> Distribution:
@@ -148,16 +161,15 @@ class BaseFamily(ABC):
         The default priors are checked against its maximum. A family that writes it out in NumPy
         spares that check the time to compile `law`.
         """
-        with in_64_bits():
-            return np.asarray(self._compiled_log_prob(eta, parameters, response.by_row))
+        return self._log_prob(eta, parameters, response.by_row)
 
     @cached_property
-    def _compiled_log_prob(self) -> Callable[[Numeric, Draws, Draws], Array]:
+    def _log_prob(self) -> Callable[..., np.ndarray]:
         def log_prob(eta: Array, parameters: Draws, by_row: Draws) -> Array:
             response = Response(label="", kind="numbers", **by_row)
             return self.law(eta, parameters, response).log_prob(response.values)
 
-        return jax.jit(log_prob)
+        return for_numpy(log_prob)
 
     def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
         """Record the log likelihood of all rows, given the linear predictor of each cell.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,9 @@ from numpyro.distributions import Distribution
 from ..._base.arrays import array_module, is_concrete
 from ..._base.input import check_choice
 from ..._base.pickles import stored_by_public_name
-from ..._base.tracing import in_64_bits
 from ..._base.types import Draws, Numeric
 from ..formula import Atom, CompleteRows
-from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale
+from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale, for_numpy
 from .links import IDENTITY, LINKS, LOG, LOGIT, Link, link_between
 from .responses import Response, read_counts
 from .supports import Support
@@ -98,6 +96,7 @@ class OwnFamily(BaseFamily):
         self.name, self.link, self._law = _name_of(given.law), LINKS[given.link], given.law
         self.parameters = {name: _parameter(name, x) for name, x in given.parameters.items()}
         self._middles = {name: x.link.inverse(np.zeros(())) for name, x in self.parameters.items()}
+        self._numpy_mean = for_numpy(self._mean)
         jax.eval_shape(self._inspect, np.zeros(()), self._middles)
 
     def _inspect(self, mu: Array, parameters: Draws) -> None:
@@ -144,14 +143,10 @@ class OwnFamily(BaseFamily):
                 stacklevel=2,
             )
             return eta * np.nan
-        if array_module(eta) is jnp:
-            return self._mean(eta, parameters)
-        with in_64_bits():
-            return np.asarray(self._mean(eta, parameters))
+        return (self._numpy_mean if array_module(eta) is np else self._mean)(eta, parameters)
 
-    @cached_property
-    def _mean(self) -> Callable[[Numeric, Draws], Array]:
-        return jax.jit(lambda eta, x: jnp.broadcast_to(self.law(eta, x, None).mean, eta.shape))
+    def _mean(self, eta: Array, parameters: Draws) -> Array:
+        return jnp.broadcast_to(self.law(eta, parameters, None).mean, eta.shape)
 
     def scale(self, response: Response, offset: np.ndarray, weights: np.ndarray) -> PredictorScale:
         link = self._link_inside(response) if self.link is IDENTITY else self.link
