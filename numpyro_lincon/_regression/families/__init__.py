@@ -53,14 +53,22 @@ _OTHER_NAMES |= {"multinomial": "categorical", "cumulative": "ordinal", "t": "st
 
 def find_family(name: object, link: str | None = None, response: Atom | None = None) -> BaseFamily:
     """The family of this name, with a link and with what the `response` has after its `|`."""
-    family, added = _plain_family(name, link), response.named if response else {}
-    if response and "se" in added:
+    family = _plain_family(name, link)
+    if response is None:
+        return family
+    added = response.named | dict(response.options)
+    if "trials" in added and not isinstance(family, Binomial):
+        raise ValueError(
+            f'The response has trials(), which family="{family.name}" cannot take. Use "binomial" '
+            'or "beta_binomial".'
+        )
+    if "se" in added:
         if not isinstance(family, LocationScale):
             raise ValueError(
                 f'The response has se(), which family="{family.name}" cannot take. Use "gaussian" '
                 'or "student_t", on the scale that the standard errors are about.'
             )
-        family.take_errors(keeps_sigma=dict(response.options).get("sigma", False))
+        family.take_errors(keeps_sigma=bool(added.get("sigma")))
     return Censored(family) if added.keys() & {"cens", "event"} else family
 
 

@@ -62,7 +62,8 @@ def _trials_in(
     """The number of trials in each row of another table, which is 1 if it does not say."""
     present = [name for name in dict.fromkeys(atom.columns) if name in table]
     if not present:
-        return np.ones(count, int)
+        is_written_out = dict(atom.options).get("trials", "").isdigit()
+        return np.full(count, response.trials[0] if is_written_out else 1)
 
     def totals(rows: CompleteRows) -> np.ndarray:
         """The total of cbind(k, n - k) is known without k."""

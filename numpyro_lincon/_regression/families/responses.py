@@ -172,11 +172,6 @@ def _whole(what: str, values: np.ndarray, positions: np.ndarray | None) -> np.nd
 
 def single_column(atom: Atom, rows: CompleteRows, family: str) -> Column:
     """Evaluate a response that must be one column."""
-    if "trials" in dict(atom.options):
-        raise ValueError(
-            f'The response {atom.label!r} has trials(), which family="{family}" cannot take. Use '
-            'family="binomial" or "beta_binomial".'
-        )
     if atom.kind == "cbind":
         raise ValueError(
             f'The response {atom.label} has several columns, which family="{family}" cannot take. '

@@ -41,7 +41,10 @@ def _for_amounts(values: np.ndarray, family: str) -> str:
         return 'Correct them, or use family="gaussian" or "student_t".'
     hurdle = "hurdle_lognormal" if family == "lognormal" else "hurdle_gamma"
     counts = ', or family="negative_binomial" if they are counts' * (not (values % 1).any())
-    return f'Use family="{hurdle}", which gives the zeros a probability{counts}.'
+    return (
+        f'Use family="{hurdle}", which gives the zeros a probability{counts}. If a zero means less '
+        "than some limit, give that limit, and mark it with cens()."
+    )
 
 
 def _for_shares(values: np.ndarray, family: str) -> str:
