@@ -15,7 +15,7 @@ from ..._base.input import check_same_rows, column_array, listing, not_numbers, 
 from ..._base.numpyro_private import HANDLER_LOCK
 from ..._base.types import Arguments, Model, PyTree
 from ..._inference.checks import warn_caller
-from ..._inference.coordinates import feasible_value, is_latent
+from ..._inference.coordinates import feasible_trace, is_latent
 from ..._regression import far_from_priors, regression_in, specification_of, stack_data_sets
 
 
@@ -133,8 +133,7 @@ def site_shapes(model: Model, row: PyTree, shared: Arguments) -> dict[str, Any]:
     """The shape and dtype of each site that is not observed, found without computing."""
 
     def values(row: PyTree) -> dict[str, Any]:
-        started = handlers.substitute(model, substitute_fn=feasible_value)
-        trace = handlers.trace(handlers.seed(started, 0)).get_trace(**shared, **row)
+        trace = feasible_trace(handlers.seed(model, 0), **shared, **row)
         return {
             n: s["value"] for n, s in trace.items() if is_latent(s) or s["type"] == "deterministic"
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,12 +24,12 @@ from ..._inference.diagnostics import (
     misses_neck,
     piles_up,
 )
-from ..._inference.for_numpyro import AdaptedModel, NoDenseSite
+from ..._inference.for_numpyro import AdaptedModel
 from ..._inference.sampling import Settings, State, TracedRun, any_lane
 from ..results import BAD_START, NOT_FINITE, OK, STUCK, has_converged, has_nan
 from ..single import evidence_on_defaults
 from .runner import COMPARISON
-from .targets import dense_target, usual_target
+from .targets import DENSE_WORK, check_dense_request, usual_target
 
 JUDGED_DRAWS, DRAWS_PER_ESS = 2400, 3
 """A fit that draws on keeps at least this many draws, and this many for each that is to be
@@ -100,13 +101,12 @@ class Sampler(Settings):
         """
         model = model.model if self.adapt and isinstance(model, AdaptedModel) else model
         traced = TracedModel(model, (), kwargs, bool(self.adapt), record_bases=True)
+        if is_dense := self.adapt == "dense":
+            check_dense_request(traced)
         if not is_plain:
-            target_of = dense_target if self.adapt == "dense" else usual_target
-            try:
-                return self._sample(rng_key, target_of(traced), vectorize)
-            except Exception as error:  # A fault of the model itself is met again below.
-                if isinstance(error, NoDenseSite):
-                    raise
+            with suppress(Exception):  # A fault of the model itself is met again below.
+                target = Target(traced, DENSE_WORK) if is_dense else usual_target(traced)
+                return self._sample(rng_key, target, vectorize)
         samples, diagnostics = self._sample(rng_key, PlainTarget(model, (), kwargs), vectorize)
         # Fits in either coordinates fill the same arrays, so they must report the same sites.
         return {name: samples[name] for name in sorted(traced.site_shapes)}, diagnostics

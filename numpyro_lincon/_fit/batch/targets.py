@@ -6,7 +6,7 @@ import math
 
 from ..._base.tracing import needed_steps, slots_in, sources_of, with_inner_steps
 from ..._inference.coordinates import Target, TracedModel
-from ..._inference.for_numpyro import dense_sites
+from ..._inference.for_numpyro import require_dense_site
 
 DENSE_WORK = 2 * 300**3
 """`adapt="dense"` allows a block of 300 dimensions, which holds a site of 256 and some others."""
@@ -15,14 +15,13 @@ SMALL_SITE = 8
 """A site of up to this many values adds little to the cost of the dense block."""
 
 
-def dense_target(traced: TracedModel) -> Target:
-    """The posterior with every site that can join it in the dense block."""
+def check_dense_request(traced: TracedModel) -> None:
+    """Raise if no constrained site can join the dense block."""
     shapes = {}
     for name in traced.methods:
         fn = traced.parts.priors[name].fn  # type: ignore[union-attr]
         shapes[name] = (*traced.shapes[name][: -fn.event_dim], fn.constraint.size)
-    dense_sites(shapes)
-    return Target(traced, DENSE_WORK)
+    require_dense_site(shapes)
 
 
 def usual_target(traced: TracedModel) -> Target:

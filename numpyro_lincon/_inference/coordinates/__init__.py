@@ -10,6 +10,7 @@ from .agreement import (
 from .diagonals import EXACT_LIMIT, derivatives, diagonals, projector
 from .information import Information, InformationBySite
 from .latents import (
+    feasible_trace,
     feasible_value,
     is_discrete_latent,
     is_latent,

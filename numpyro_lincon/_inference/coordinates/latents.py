@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,12 @@ def feasible_value(
     return transform(unconstrained(shape))
 
 
+def feasible_trace(model: Model, /, *args: Any, **kwargs: Any) -> dict[str, Message]:
+    """The model's sites, with each continuous latent at its `feasible_value`."""
+    started = handlers.substitute(model, substitute_fn=feasible_value)
+    return handlers.trace(started).get_trace(*args, **kwargs)
+
+
 class _NonCentred(CoordinateHandler):
     """Draws each constrained site in its cheapest coordinates, and notes its name."""
 
@@ -84,8 +91,7 @@ class Enumeration:
     def _survey(self, model: Model) -> None:
         """Enumeration gives an axis to whatever depends on a discrete latent."""
         constrained = _NonCentred(model)
-        started = handlers.substitute(constrained, substitute_fn=feasible_value)
-        sites = handlers.trace(started).get_trace()
+        sites = feasible_trace(constrained)
         discrete = {n: s["fn"] for n, s in sites.items() if is_discrete_latent(s)}
         for name, fn in discrete.items():
             if not fn.has_enumerate_support:

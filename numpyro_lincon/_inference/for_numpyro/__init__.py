@@ -13,5 +13,5 @@ comes from the same derivatives and probes. The rest cannot be shared, for three
 """
 
 from .adapted import AdaptedModel
-from .curvature import NoDenseSite, dense_sites
+from .curvature import require_dense_site
 from .guide import AutoShrinkage, refuse_discrete

@@ -19,7 +19,7 @@ from ..._base.types import Model, Numeric
 from ..._priors.constraints import axes_of
 from ..coordinates import EXACT_LIMIT, Information, InformationBySite
 from .adapted import AdaptedModel
-from .curvature import Measurement, dense_sites, measure
+from .curvature import Measurement, measure, require_dense_site
 from .pilot import PILOT_STEPS, find_centre
 from .target import PilotTarget, site_kinds
 
@@ -111,7 +111,7 @@ def _estimate(
         return {}, True, True
     shapes = {name: target.flat_shapes[name] for name in names}
     if curvature == "dense":
-        dense_sites(shapes)
+        require_dense_site(shapes)
     limit = {"diagonal": 0, "auto": AUTO_DENSE_LIMIT, "dense": EXACT_LIMIT}[curvature]
     dense = [name for name, shape in shapes.items() if len(shape) == 1 and shape[0] <= limit]
 

@@ -20,6 +20,9 @@ class InFittedCoordinates(CoordinateHandler):
 
     Without `record_bases`, it leaves out the `{name}_base` of a large table, which costs O(K J^2)
     a draw.
+
+    Attributes:
+        fitted: the sites that took fitted coordinates.
     """
 
     takes_every_kind = True
@@ -33,6 +36,7 @@ class InFittedCoordinates(CoordinateHandler):
         super().__init__(fn)
         self._information, self._record_bases = information, record_bases
         self._values: Values = {}
+        self.fitted: dict[str, Site] = {}
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] in ("sample", "deterministic"):
@@ -63,6 +67,7 @@ class InFittedCoordinates(CoordinateHandler):
         name = f"{site.key}_adapted"
         deviation = prior.transform.place(self._values[name]).deviation
         site.record_latents(value, deviation, self._record_bases)
+        self.fitted[site.key] = site
         return value
 
 

@@ -61,19 +61,13 @@ def measure(
     return found
 
 
-class NoDenseSite(ValueError):
-    """Dense coordinates were asked for, but every site is too large or batched."""
-
-
-def dense_sites(flat_shapes: dict[str, Shape]) -> list[str]:
-    """The sites that can have dense coordinates. It is an error if there is none."""
-    dense = [n for n, shape in flat_shapes.items() if len(shape) == 1 and shape[0] <= EXACT_LIMIT]
-    if flat_shapes and not dense:
-        raise NoDenseSite(
+def require_dense_site(flat_shapes: dict[str, Shape]) -> None:
+    """Raise if every site is too large for dense coordinates, or batched."""
+    if flat_shapes and not any(len(x) == 1 and x[0] <= EXACT_LIMIT for x in flat_shapes.values()):
+        raise ValueError(
             f'"dense" needs an unbatched site of at most {EXACT_LIMIT} coefficients, but the '
             f"shapes are {flat_shapes}. Leave the curvature at its default."
         )
-    return dense
 
 
 def _smallest(names: list[str], point: Values) -> list[str]:

@@ -157,10 +157,7 @@ def draw_jointly(
     scales: Values,
     z: Array,
 ) -> tuple[Values, Array]:
-    """The coordinates that whitened latents `z` map to, and the log Jacobian of that map.
-
-    `z` has one row for each draw, and the draws share their scales.
-    """
+    """The coordinates that whitened latents `z` map to, and the log Jacobian of that map."""
     shared = split.shared
     distance = shared.join(scales) - shared.join(quadratic.latents)
     weight = jnp.exp(correction.tilt[0] + (correction.tilt[1:] * distance).sum())
@@ -203,4 +200,4 @@ def draw_jointly(
         coupled = solve_lower(cholesky, matvec(basis, z) - newton, trans=1)
         step = outside(z - gradient) + vecmat(coupled, directions)
     log_det = jnp.log(local.width).sum() - jnp.log(diagonal(cholesky)).sum()
-    return jax.vmap(split.coordinates.split)(local.start + local.width * step), log_det
+    return split.coordinates.split(local.start + local.width * step), log_det

@@ -17,7 +17,6 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import Distribution, Normal
 from numpyro.distributions.transforms import biject_to
-from numpyro.primitives import Messenger
 
 from ..._base.arrays import is_concrete
 from ..._base.types import Arguments, Message, Model, Values
@@ -80,8 +79,9 @@ class JointGuide:
             target = PilotTarget(whole, args, kwargs, site_kinds(whole, args, kwargs))
             centre, has_started = run_pilot(key, target, self.split)
             quadratic = measure_quadratic(target, self.split, centre)
-            numbers = [*(x.ravel() for x in jax.tree.leaves(quadratic)), jnp.ones(1)]
-            return jnp.where(has_started, jnp.concatenate(numbers), jnp.nan)
+            numbers = jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(quadratic)), jnp.ones(1)])
+            # Any quadratic gives a valid guide, so what is not finite can be zero.
+            return jnp.where(has_started, jnp.where(jnp.isfinite(numbers), numbers, 0), jnp.nan)
 
         with handlers.block():
             packed = run(rng_key)
@@ -112,13 +112,17 @@ class JointGuide:
     def _run(
         self, model: Model, quadratic: Quadratic, parameters: Parameters, noise: Array, bases: bool
     ) -> tuple[FittedRun, Values, Array]:
-        pair, log_density = draw_latents(model, self.split, quadratic, parameters, noise)
-        latents = {name: x[0] for name, x in pair.items()}
+        latents, log_density = draw_latents(model, self.split, quadratic, parameters, noise)
         information = {name: quadratic.information[name] for name in self.split.fitted}
-        return run_fitted(model, information, latents, bases), latents, log_density[0]
+        return run_fitted(model, information, latents, bases), latents, log_density
 
-    def _bound(self, args: tuple[Any, ...], kwargs: Arguments) -> Model:
-        model: Any = whole_plates(handlers.seed(self.model, 0))
+    def _bound(self, args: tuple[Any, ...], kwargs: Arguments, params: Values) -> Model:
+        """The model with its arguments, and the current values of its own `numpyro.param` sites."""
+
+        def param(site: Message) -> Array | None:
+            return params.get(site["name"]) if site["type"] == "param" else None
+
+        model = handlers.substitute(whole_plates(handlers.seed(self.model, 0)), substitute_fn=param)
         return partial(model, *args, **kwargs)
 
     @property
@@ -130,7 +134,7 @@ class JointGuide:
         standard = Normal().expand((self._size,)).to_event(1).mask(False)
         noise = numpyro.sample(f"_{self.prefix}_latent", standard, infer={"is_auxiliary": True})
         held = [h.data for h in stack.active(handlers.substitute) if h.data is not None]
-        model = _WithParams(self._bound(args, kwargs), {n: x for d in held for n, x in d.items()})
+        model = self._bound(args, kwargs, {n: x for d in held for n, x in d.items()})
 
         event_dims: dict[str, int] = {}
 
@@ -160,7 +164,7 @@ class JointGuide:
         quadratic, parameters = self._read(lambda name, _: params[name], None)
         noise = jax.random.normal(rng_key, (self._size,))
         with handlers.block():
-            model = _WithParams(self._bound(args, kwargs), params)
+            model = self._bound(args, kwargs, params)
             run, latents, _ = self._run(model, quadratic, parameters, noise, True)
         hidden = {f"{name}_adapted" for name in run.fitted}
         return {
@@ -168,18 +172,6 @@ class JointGuide:
             for name, site in run.sites.items()
             if (name in latents or site["type"] == "deterministic") and name not in hidden
         }
-
-
-class _WithParams(Messenger):
-    """Gives a model the current values of its own `numpyro.param` sites."""
-
-    def __init__(self, fn: Model, params: Values) -> None:
-        super().__init__(fn)
-        self._params = params
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "param" and msg["name"] in self._params:
-            msg["value"] = self._params[msg["name"]]
 
 
 def _own_latents(run: FittedRun, latents: Values) -> tuple[Values, dict[str, int], Array]:

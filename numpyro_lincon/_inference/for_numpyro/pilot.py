@@ -143,9 +143,8 @@ def _hmc(
             momentum = momentum - 0.5 * step * point.slope
             position = point.position + step * momentum
             energy, slope = gradient(position)
-            return _Point(
-                position=position, energy=energy, slope=slope
-            ), momentum - 0.5 * step * slope
+            moved = _Point(position=position, energy=energy, slope=slope)
+            return moved, momentum - 0.5 * step * slope
 
         momentum = jax.random.normal(draw_key, start.shape, start.dtype)
         proposal, final = lax.fori_loop(0, LEAPFROG_STEPS, leapfrog, (chain.current, momentum))

@@ -73,12 +73,7 @@ def run_pilot(rng_key: Array, target: PilotTarget, split: Split) -> tuple[Values
 
 
 def measure_quadratic(target: PilotTarget, split: Split, centre: Values) -> Quadratic:
-    """Measure the likelihood. Any quadratic gives a valid guide, so what is not finite is zero."""
-    quadratic = _measure(jax.random.key(0), target, split, centre)
-    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), quadratic)
-
-
-def _measure(rng_key: Array, target: PilotTarget, split: Split, centre: Values) -> Quadratic:
+    """Measure the likelihood about the pilot's centre."""
     latents = {name: centre[name] for name in quadratic_shapes(target, split).latents}
     values = split.values.join(centre)
 
@@ -112,7 +107,7 @@ def _measure(rng_key: Array, target: PilotTarget, split: Split, centre: Values) 
         return pull((whitened, curved))[0], deviation, curved
 
     axes = jax.nn.one_hot(split.small_coordinates, split.coordinates.size)
-    basis, deviations, curved = _coupled_directions(rng_key, multiply, axes)
+    basis, deviations, curved = _coupled_directions(jax.random.key(0), multiply, axes)
     # This is the block BFGS update of the diagonal, which is positive and exact along the basis.
     root = jnp.sqrt(split.values.join({name: x.precision for name, x in information.items()}))
     factor = _inverse_root(einsum("ik,jk->ij", deviations, curved), curved)

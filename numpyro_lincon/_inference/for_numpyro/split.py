@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Normal
 from numpyro.infer.util import potential_energy
@@ -22,7 +21,7 @@ from ..._priors.handlers import Site, SiteNames, own_masks, unwrap
 from ..coordinates import (
     InformationBySite,
     Stacking,
-    feasible_value,
+    feasible_trace,
     is_latent,
     is_unbounded,
     latent_shapes,
@@ -49,25 +48,14 @@ class FittedRun(NamedTuple):
         return unwrap(self.sites[f"{name}_adapted"]["fn"])
 
 
-class _Noting(InFittedCoordinates):
-    fitted: dict[str, Site]
-
-    def draw(self, site: Site) -> Array | None:
-        value = super().draw(site)
-        if value is not None:
-            self.fitted[site.key] = site
-        return value
-
-
 def run_fitted(
     model: Model, information: InformationBySite, latents: Values, record_bases: bool = False
 ) -> FittedRun:
     """The sites of a model without arguments, at unconstrained latents."""
-    noting = _Noting(model, information, record_bases=record_bases)
-    noting.fitted = {}
-    tracer = handlers.trace(noting)
+    placed = InFittedCoordinates(model, information, record_bases)
+    tracer = handlers.trace(placed)
     potential_energy(tracer, (), {}, latents)
-    return FittedRun(tracer.trace, noting.fitted)
+    return FittedRun(tracer.trace, placed.fitted)
 
 
 class Split(NamedTuple):
@@ -113,7 +101,7 @@ def split_latents(target: PilotTarget) -> Split:
     model = SiteNames(InFittedCoordinates(target.bound_model, blank, record_bases=False))
 
     def survey() -> None:
-        sites = handlers.trace(handlers.substitute(model, substitute_fn=feasible_value)).get_trace()
+        sites = feasible_trace(model)
         shapes.update(latent_shapes(sites))
         for name in shapes:
             site, fn = sites[name], unwrap(sites[name]["fn"])

@@ -21,7 +21,7 @@ from ..coordinates import (
     Roles,
     Target,
     TracedModel,
-    feasible_value,
+    feasible_trace,
     is_discrete_latent,
     is_latent,
     is_unbounded,
@@ -55,9 +55,7 @@ def site_kinds(model: Model, args: tuple[Any, ...], kwargs: Arguments) -> SiteKi
     found = []
 
     def survey() -> None:
-        seeded = handlers.seed(krige_large_tables(model), 0)
-        started = handlers.substitute(seeded, substitute_fn=feasible_value)
-        sites = handlers.trace(started).get_trace(*args, **kwargs)
+        sites = feasible_trace(handlers.seed(krige_large_tables(model), 0), *args, **kwargs)
         latents = {name: site for name, site in sites.items() if is_latent(site)}
         constrained = [name for name, site in latents.items() if _is_constrained(site)]
         kinds = SiteKinds(
@@ -110,11 +108,7 @@ class PilotTarget(Target):
         self.flat_shapes = {name: x.score.shape for name, x in self.blank.terms.by_site.items()}
 
     def _assign_roles(self, block_work: float) -> Roles:
-        order, parts, constrained = (
-            self.traced.order,
-            self.traced.parts,
-            self.traced.methods,
-        )
+        order, parts, constrained = self.traced.order, self.traced.parts, self.traced.methods
         return Roles(
             scales=[name for name in order if name not in constrained],
             block=[],

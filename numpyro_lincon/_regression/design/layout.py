@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,12 +78,11 @@ class Design:
         is_as_long = np.shape(rows) == (len(self),) and np.asarray(rows).dtype != bool
         if is_as_long and np.array_equal(rows, np.arange(len(self))):
             return self
-        return Design(
+        return replace(
+            self,
             cells={term: cell[rows] for term, cell in self.cells.items()},
             values={covariate: x[rows] for covariate, x in self.values.items()},
             offset=self.offset[rows],
-            new_groups=self.new_groups,
-            horizons=self.horizons,
         )
 
     def layout(self, term: Term, centring: Centring | None) -> TermLayout:

@@ -184,7 +184,7 @@ def test_a_large_model_keeps_its_strongest_dependence_in_linear_memory():
     start = family.first_parameters(split, {}, 1.0)
     bound = target.bound_model
     draw = jax.jit(jax.vmap(lambda e: family.draw_latents(bound, split, found, start, e)[0]))
-    slopes = draw(rng.normal(size=(1000, size + 1)))["slope"][:, 0]
+    slopes = draw(rng.normal(size=(1000, size + 1)))["slope"]
     # The level means have the noise 1/5, plus the level's own effect less the mean effect.
     design, noise = np.column_stack([np.ones(size), x[::5]]), 1.2 * np.eye(size) - 1 / size
     weighted = np.linalg.solve(noise, design).T
