@@ -222,6 +222,10 @@ def _lines(picture: Picture, ax: Any) -> Any:
     if values is None:
         title = name_ticks(panel, "x", picture.names(along), title)
         panel.set_xlim(-0.5, len(picture.order[along]) - 0.5)
+    elif values.dtype == object:
+        # Whole dates would overlap.
+        dates = optional("matplotlib.dates").ConciseDateFormatter(panel.xaxis.get_major_locator())
+        panel.xaxis.set_major_formatter(dates)
     if others and is_few:
         names = [picture.names(axis) for axis in others]
         labels = [", ".join(n[i] for n, i in zip(names, key[1:], strict=True)) for key in keys]

@@ -105,9 +105,14 @@ class ComparisonReader:
         while position < len(tokens):
             token, end = tokens[position], position + 1
             is_operand_due = not pieces or pieces[-1] in "+-*/("
+            is_group = any(x.is_symbol("|") for x in tokens[end : end + 1])
             if token.text == "sum" and self._is_sum(tokens, position):
                 pieces.append("sum")
-            elif token.kind in ("word", "quoted") or (token.is_symbol("*") and is_operand_due):
+            elif (
+                token.kind in ("word", "quoted")
+                or is_group
+                or (token.is_symbol("*") and is_operand_due)
+            ):
                 end, positions = self._operand(tokens, position)
                 pieces.append(f"s{len(operands)}")
                 operands.append(positions)
@@ -202,9 +207,13 @@ def _sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _end_of_label(tokens: list[Token], position: int) -> int:
+    """Where a label such as `x:a[p]`, `1|g[10]` or `s(x)_tau` ends."""
     end = position + 1
-    while end < len(tokens) and tokens[end].is_symbol("(", "[", ":"):
-        end = closing(tokens, end) + 1 + tokens[end].is_symbol(":")
+    while end < len(tokens):
+        is_suffix = tokens[end].kind == "word" and tokens[end].start == tokens[end - 1].end
+        if not is_suffix and not tokens[end].is_symbol("(", "[", ":", "|"):
+            break
+        end = closing(tokens, end) + 1 + tokens[end].is_symbol(":", "|")
     return min(end, len(tokens))
 
 

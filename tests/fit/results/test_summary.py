@@ -192,6 +192,14 @@ def test_a_bad_hypothesis_is_explained(fit, texts, message):
         fit.hypothesis(*texts)
 
 
+@pytest.mark.parametrize("name", ["1|g_tau", "x|g", "s(x)_tau", "I(x^2):a", "a/b"])
+def test_a_hypothesis_takes_labels_as_they_are_printed(name):
+    fit = fit_of(lambda: lc.ridge(name, lc.sum_to_zero(2)), {name: zero_sum(np.eye(2)[0], 1)})
+    first, second = (f"`{x}`" if "/" in x else x for x in fit.summary(name))
+    found = fit.hypothesis(f"2 * {first} > 1-{second}")
+    np.testing.assert_allclose(found.draws[:, 0], fit.get_samples()[name] @ [2, 1] - 1, atol=1e-5)
+
+
 def test_a_hypothesis_names_the_parts_of_a_composition_as_constraints_do():
     data = dict(zip("yuvw", np.random.default_rng(0).uniform(size=(4, 9)), strict=True))
     draws = {"intercept": around(0.0), "composition": zero_sum(np.arange(3.0), 1)}
