@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy.special import expit
@@ -13,7 +14,7 @@ from tests.fit.results.made_up import fit_near
 RNG, N = np.random.default_rng(0), 30
 UNIT = np.append([0.0, 0.5], RNG.uniform(size=N - 2))
 DATA = pd.DataFrame({"x": UNIT, "z": RNG.normal(size=N), "a": np.resize(list("pq"), N)})
-DATA["y"] = RNG.poisson(2, N)
+DATA["y"], DATA["n"] = RNG.poisson(2, N), 9
 SLOW = pytest.mark.slow
 
 
@@ -100,3 +101,28 @@ def test_r2_says_where_the_variance_is_infinite():
     with pytest.warns(UserWarning, match="no finite variance in"):
         found = fit.r2().draws[:, 0]
     np.testing.assert_array_equal(found == 0, fit.get_samples()["df"] <= 2)
+
+
+OWN = lc.Family(lambda mu, k: dist.Gamma(k, k / mu), link="log", parameters={"k": dist.Gamma(5)})
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("Surv(y + 1, z > 0)", "weibull"),
+        ("y | se(x + 0.5)", "gaussian"),
+        ("y | trials(n)", "beta_binomial"),
+        ("y", "hurdle_negative_binomial"),
+        ("y", "hurdle_lognormal"),
+        ("y + 1", OWN),
+    ],
+)
+def test_r2_and_slopes_agree_with_predictions(response, family):
+    fit = fit_near(lc.Regression(f"{response} ~ x", DATA, family=family), sd=1e-4, count=2000)
+    drawn = fit.predict(0)
+    name = next(name for name in drawn if f"{name}_mean" in drawn)
+    explained, found = drawn[f"{name}_mean"].var(1, ddof=1).mean(), fit.r2().draws.mean()
+    assert explained * (1 / found - 1) == pytest.approx(drawn[name].var(0).mean(), rel=0.1)
+    ends = [fit.average(DATA.assign(x=DATA.x + step)).draws for step in (-1e-4, 1e-4)]
+    np.testing.assert_allclose(fit.slope("x").draws, (ends[1] - ends[0]) / 2e-4, rtol=1e-5)
