@@ -242,7 +242,8 @@ def _far_parts(model: Specification, data: DataSet) -> list[str]:
             mean, sd = _mean_and_sd(covariate, data)
             own_mean, own_sd = _mean_and_sd(covariate, fitted_data_set(model))
             is_shifted = np.linalg.norm(mean - own_mean) > width * own_sd
-            if own_sd and (is_shifted or not own_sd / width <= sd <= own_sd * width):
+            # A wider column only makes its prior vaguer, so it may stray further.
+            if own_sd and (is_shifted or not own_sd / width <= sd <= own_sd * width**2):
                 far.append(covariate.label)
     return far
 

@@ -136,9 +136,13 @@ def _smallest(
     size = num_contrasts * sum(term.size for term in kept)
     if size > MOST_SLOPES:
         return []
+    most = min(MOST_COEFFICIENTS, math.sqrt(MOST_WORK / num_rows))
+    # With a slope for each row the likelihood has no maximum.
+    if sum(term.size for term in terms if term.is_dense) >= num_rows:
+        most = min(most, num_rows / 2)
     for term in sorted((t for t in terms if t not in kept), key=lambda term: term.size):
         size += num_contrasts * term.size
-        if size <= min(MOST_COEFFICIENTS, math.sqrt(MOST_WORK / num_rows)):
+        if size <= most:
             kept.add(term)
     return [term for term in terms if term in kept]
 

@@ -14,7 +14,7 @@ from .arithmetic import (
     times,
 )
 from .cells import Cells, Codes
-from .centring import Centring, centre, resolved_centrings
+from .centring import PIECE_ROWS, Centring, centre, resolved_centrings
 from .comparisons import ComparisonReader
 from .covariate import (
     KEEPS_NO_SET,

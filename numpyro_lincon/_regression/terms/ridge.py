@@ -14,7 +14,17 @@ import scipy.linalg
 
 from ..._base.types import Draws, Numeric
 from ..._priors import ridge
-from ..design import Design, Term, by_category, cut, free_shape, sample_normals, stacked, times
+from ..design import (
+    PIECE_ROWS,
+    Design,
+    Term,
+    by_category,
+    cut,
+    free_shape,
+    sample_normals,
+    stacked,
+    times,
+)
 from .groups import GroupEffects
 from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, WeakRidge, side_by_side
 from .site import OwnSite
@@ -107,7 +117,8 @@ class Pool(TermPrior):
 
     def columns(self, design: Design, dtype: np.dtype | type = float) -> np.ndarray:
         """The matrix from z to the rest of that share, of shape (size, rows)."""
-        columns, step = np.empty((self.size, len(design)), dtype), CHUNK // (self.size + 1) + 1
+        columns = np.empty((self.size, len(design)), dtype)
+        step = min(CHUNK // (self.size + 1) + 1, PIECE_ROWS)
         directions = self.by_term(self.basis)
         for start in range(0, len(design), step):
             part = slice(start, start + step)

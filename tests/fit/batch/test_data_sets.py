@@ -69,8 +69,11 @@ def assert_densities(model, batched, tables, response, weights=None):
         "y ~ scale(x) * z + poly(x, 2):a + offset(log(x))",
         "y ~ ns(x, df=4) + (z | g)",
         ["y ~ x", "sigma ~ z + offset(log(x)) + (1 | g)"],
+        pytest.param("y ~ z + a + s(x, k=6, by=a)", marks=pytest.mark.slow),
+        pytest.param("y | se(x) ~ z", marks=pytest.mark.slow),
+        pytest.param("y | cens(z > 1) ~ x", marks=pytest.mark.slow),
     ],
-    ids=["transforms", "spline and groups", "a parameter's formula"],
+    ids=["transforms", "spline and groups", "a parameter's formula", "smooth", "se", "cens"],
 )
 def test_stacked_columns_replace_the_fitted_ones(formula):
     tables = [DATA.assign(x=each.x, z=each.z, y=each.y) for each in TABLES]
@@ -161,6 +164,20 @@ def test_each_fit_has_the_posterior_of_its_own_rows_and_a_checkpoint_knows_them(
     batched["new_data"]["x"][1, 0] += 0.1
     with pytest.raises(ValueError, match="batched"):
         lc.batch_mcmc(0, model, batched, checkpoint=tmp_path, **QUICK)
+
+
+@pytest.mark.slow
+def test_weights_and_groups_that_vary_give_the_weighted_posterior():
+    """The noise is known, so a slope beside a wide intercept for each level is normal."""
+    regression = lc.Regression("y ~ z + C(g)", DATA, weights="w")
+    result = lc.batch_mcmc(
+        0, handlers.condition(regression, {"sigma": 0.1}), {"new_data": TABLES}, **QUICK
+    )
+    assert not result.diagnostics["plain"].any()
+    for each, draws in zip(TABLES, result.samples["z"][:, 0], strict=True):
+        X, w = np.column_stack([each.z, np.eye(6)[each.g]]), each.w.to_numpy()
+        inverse = np.linalg.inv(X.T * w @ X)
+        assert_moments(draws, (inverse @ (X.T * w) @ each.y.to_numpy())[0], 0.01 * inverse[0, 0])
 
 
 @pytest.mark.slow
