@@ -108,7 +108,7 @@ class StackedRows(NamedTuple):
     doubts: dict[int, str]
 
 
-def stack_data_sets(model: Specification, new_data: Any, y: Sequence[Any] | None) -> StackedRows:
+def stack_data_sets(model: Specification, new_data: Any, y: np.ndarray | None) -> StackedRows:
     """Read a list of tables or a mapping of stacked columns, with any response for each table."""
     tables = _tables(model, new_data, has_y=y is not None)
     if y is not None and len(y) != len(tables):

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..._base.arrays import choose
 from ..._base.input import as_count, as_positive, as_probability, check_choice
-from ..._base.types import Arguments, Model, Numeric, Values
+from ..._base.types import Arguments, Model, Numeric, PyTree, Values
 from ..._inference.coordinates import PlainTarget, Refit, Target, TracedModel, evaluated_both_ways
 from ..._inference.diagnostics import (
     LEAST_TO_MOVE,
@@ -111,7 +111,7 @@ class Sampler(Settings):
         # Fits in either coordinates fill the same arrays, so they must report the same sites.
         return {name: samples[name] for name in sorted(traced.site_shapes)}, diagnostics
 
-    def _sample(self, rng_key: Array, target: Target, vectorize: bool) -> tuple[Values, Values]:
+    def _sample(self, rng_key: Array, target: Target, vectorize: bool) -> tuple[Values, PyTree]:
         traced = target.traced
 
         def has_unfit_default(refit: Refit) -> Array:

@@ -31,7 +31,7 @@ class TermLayout(NamedTuple):
         columns: of shape (rows, width), or None for a column of ones.
     """
 
-    picks: np.ndarray | None
+    picks: Numeric
     columns: Numeric
 
     def contribution(self, coefficients: Numeric) -> Numeric:
@@ -75,8 +75,8 @@ class Design:
 
     def take(self, rows: np.ndarray | slice) -> Design:
         """Some of the rows. New groups keep their numbers."""
-        is_as_long = np.shape(rows) == (len(self),) and np.asarray(rows).dtype != bool
-        if is_as_long and np.array_equal(rows, np.arange(len(self))):
+        is_all = isinstance(rows, np.ndarray) and rows.dtype != bool and len(rows) == len(self)
+        if is_all and (rows == np.arange(len(self))).all():
             return self
         return replace(
             self,
