@@ -56,6 +56,7 @@ class Censored(BaseFamily):
         self.plain, self.name, self.link = plain, plain.name, plain.link
         self.parameters, self.support, self.noise = plain.parameters, plain.support, plain.noise
         self.mean_is_inverse_link = plain.mean_is_inverse_link
+        self.holds_arrays = plain.holds_arrays
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
         law = self.plain.law(eta, parameters, response)

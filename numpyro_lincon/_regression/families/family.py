@@ -8,7 +8,6 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -18,9 +17,10 @@ from numpyro.distributions import Distribution
 
 from ..._base.arrays import is_concrete
 from ..._base.input import Axis
-from ..._base.types import Draws, Numeric, PyTree, Shape
+from ..._base.types import Draws, Numeric, Shape
 from ..._priors.handlers import sample_helper
 from ..formula import Atom, CompleteRows
+from .in_numpy import for_numpy
 from .links import IDENTITY, LOG, Link
 from .merged import MergedRows
 from .responses import Response, read_numbers
@@ -49,20 +49,6 @@ class PredictorScale(NamedTuple):
     width: float
     noise: str | None = None
     response_sd: float | None = None
-
-
-def for_numpy(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
-    """A JAX function, compiled to take and give NumPy arrays in float64.
-
-    It gets copies, since JAX would reuse its conversion of an array in the other precision.
-    """
-    compiled = jax.jit(function)
-
-    def call(*arguments: PyTree) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(compiled(*jax.tree.map(lambda x: np.array(x, float), arguments)))
-
-    return call
 
 
 def scale_prior(size: Numeric) -> Distribution:
@@ -109,6 +95,7 @@ class BaseFamily(ABC):
         support: the numbers that a response may take, if not all.
         is_continuous: whether the response has a density, and so may be censored.
         mean_is_inverse_link: False for a family that has a `mean` of its own.
+        holds_arrays: whether `law` refers to NumPy arrays that outlive a call, as a user's may.
         noise: the parameter that is the residual sd, in the units of the linear predictor.
         sums_offsets: whether `total` can merge rows although their offsets differ.
         replaces_intercept: the site that is reported in the place of the intercept, if any.
@@ -120,6 +107,7 @@ class BaseFamily(ABC):
     support: Support | None = None
     is_continuous: bool = False
     mean_is_inverse_link: bool = True
+    holds_arrays: bool = False
     noise: str | None = None
     sums_offsets: bool = True
     replaces_intercept: ClassVar[str | None] = None
@@ -169,7 +157,7 @@ class BaseFamily(ABC):
             response = Response(label="", kind="numbers", **by_row)
             return self.law(eta, parameters, response).log_prob(response.values)
 
-        return for_numpy(log_prob)
+        return for_numpy(log_prob, self.holds_arrays)
 
     def total(self, eta: Numeric, parameters: Draws, rows: MergedRows) -> None:
         """Record the log likelihood of all rows, given the linear predictor of each cell.

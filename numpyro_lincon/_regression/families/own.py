@@ -14,13 +14,14 @@ from numpyro.distributions import Distribution
 from ..._base.arrays import array_module, is_concrete
 from ..._base.input import check_choice
 from ..._base.pickles import stored_by_public_name
+from ..._base.tracing import constants
 from ..._base.types import Draws, Numeric
 from ..formula import Atom, CompleteRows
-from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale, for_numpy
+from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale
+from .in_numpy import for_numpy
 from .links import IDENTITY, LINKS, LOG, LOGIT, Link, link_between
 from .responses import Response, read_counts
 from .supports import Support
-from .tails import log_tail
 
 PRIOR_DRAWS = 255
 """This many give a prior's median and quartiles well enough to say how large a parameter is."""
@@ -96,8 +97,9 @@ class OwnFamily(BaseFamily):
         self.name, self.link, self._law = _name_of(given.law), LINKS[given.link], given.law
         self.parameters = {name: _parameter(name, x) for name, x in given.parameters.items()}
         self._middles = {name: x.link.inverse(np.zeros(())) for name, x in self.parameters.items()}
-        self._numpy_mean = for_numpy(self._mean)
-        jax.eval_shape(self._inspect, np.zeros(()), self._middles)
+        program = jax.make_jaxpr(self._inspect)(0.0, self._middles)
+        self.holds_arrays = any(map(np.ndim, constants(program)))
+        self._numpy_mean = for_numpy(self._mean, self.holds_arrays)
 
     def _inspect(self, mu: Array, parameters: Draws) -> None:
         try:
@@ -116,7 +118,7 @@ class OwnFamily(BaseFamily):
             )
         support, self._is_discrete = law.support, law.support.is_discrete
         self._has_mean = _is_defined(lambda: law.mean)
-        self.is_continuous = not self._is_discrete and _is_defined(lambda: log_tail(law, mu, 1))
+        self.is_continuous = not self._is_discrete and _is_defined(lambda: law.cdf(mu))
         # A support that moves with the parameters rules out no response.
         if is_concrete(support):
             self.support = Support(

@@ -90,11 +90,26 @@ def test_a_fault_is_named(response, arguments, error, message):
 
 
 @pytest.mark.slow
+def test_a_law_may_hold_arrays_although_it_is_traced_in_both_precisions():
+    shares, widths = np.array([0.9, 0.1]), np.array([1.0, 5.0])
+
+    def contaminated(mu):
+        parts = dist.Normal(mu[..., None], jnp.full_like(mu, 5.0)[..., None] * widths)
+        return dist.MixtureSameFamily(dist.Categorical(probs=shares), parts)
+
+    for _ in range(2):
+        model = lc.Regression("k | cens(c) ~ x", DATA, family=lc.Family(contaminated))
+        fit = lc.fit(0, model, progress_bar=False)
+        means = fit.predict(0)["k_mean"].mean(1)
+        np.testing.assert_allclose(np.ravel(fit.average(DATA).draws), means, rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_fit_has_true_means_and_keeps_its_draws_if_its_law_does_not_pickle():
     family = lc.Family(lambda mu, b: dist.LogNormal(mu, b), parameters=WIDTH)
     fit = lc.fit(0, lc.Regression("y ~ x", DATA, family=family), progress_bar=False)
     intercept, slope, b = (np.ravel(fit.samples[name]) for name in ("intercept", "x", "b"))
     expected = np.exp(intercept + b**2 / 2) * np.exp(np.outer(X, slope)).mean(0)
-    np.testing.assert_allclose(np.ravel(fit.average().draws), expected, rtol=1e-4)
+    np.testing.assert_allclose(np.ravel(fit.average(DATA).draws), expected, rtol=1e-4)
     stored = pickle.loads(pickle.dumps(fit))
     np.testing.assert_array_equal(stored.samples["x"], fit.samples["x"])

@@ -110,7 +110,7 @@ def test_columns_may_have_the_names_of_calls():
     ],
 )
 def test_each_way_to_write_censoring_means_the_same(response):
-    model = lc.Regression(f"{response} ~ 1", DATA, family="weibull", priors={})
+    model = lc.Regression(f"{response} ~ 1", DATA, family="weibull")
     assert censoring(model) == (DATA.status == 1).tolist()
 
 

@@ -1,6 +1,7 @@
 """Log likelihoods far into the tails, where SciPy's own log of a tail often underflows too."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,9 @@ TAILS = {
 }
 
 
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
+)
 @pytest.mark.parametrize("name", TAILS)
 def test_a_censored_row_has_the_log_of_its_tail_and_its_gradient(name, dtype):
     parameter, (y, side, eta, size), reference = TAILS[name]
@@ -199,11 +203,14 @@ def test_a_link_keeps_both_tails(link, errors, eta, dtype):
 
 def test_densities_keep_their_digits_at_a_large_concentration_and_near_an_end():
     y, eta, size = grid([1e-12, 0.3, 0.302, 1 - 1e-10], [-60, -0.85, 12], [0.5, 1e5])
-    response = Response("y", "numbers", y)
+
+    def log_prob(family, eta):
+        return family.law(eta, {"concentration": size, "shape": size}, None).log_prob(y)
+
     references = {
         "beta": stats.beta(size * special.expit(eta), size * special.expit(-eta)),
         "gamma": stats.gamma(size, 0, np.exp(np.maximum(eta, -1.2)) / size),
     }
     for (name, law), at in zip(references.items(), (eta, np.maximum(eta, -1.2)), strict=True):
-        found = find_family(name).law(jnp.array(at), {"concentration": size, "shape": size}, None)
-        np.testing.assert_allclose(found.log_prob(response.values), law.logpdf(y), 2e-4, 2e-3)
+        found = jax.jit(partial(log_prob, find_family(name)))(at)
+        np.testing.assert_allclose(found, law.logpdf(y), 2e-4, 2e-3)
