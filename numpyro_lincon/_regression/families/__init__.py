@@ -49,6 +49,7 @@ FAMILIES: dict[str, Callable[[str, str | None], BaseFamily]] = {
 
 _OTHER_NAMES = {"normal": "gaussian", "bernoulli": "binomial", "logistic": "binomial"}
 _OTHER_NAMES |= {"multinomial": "categorical", "cumulative": "ordinal", "t": "student_t"}
+_OTHER_NAMES |= {"exponential": "weibull", "cox": "weibull", "tobit": "gaussian"}
 
 
 def find_family(name: object, link: str | None = None, response: Atom | None = None) -> BaseFamily:

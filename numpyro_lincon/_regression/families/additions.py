@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ def response_in(
     Its standard errors may be absent, since a mean needs none. Its censoring is read only if it
     `has_y`, since a prediction is not censored.
     """
-    named, found = atom.named, dict.fromkeys(response.by_row)
+    named = atom.named
+    found: dict[str, Any] = dict.fromkeys(response.by_row)
 
     def rows_with(part: Expression, meaning: str) -> CompleteRows:
         remedy = f"They give the {meaning}. Fill them in, or drop those rows."

@@ -90,5 +90,6 @@ class Censored(BaseFamily):
         scale, factor = self.plain.scale(response, offset, weights), (1 - shares[side]) ** (-2 / 3)
         if scale.response_sd:
             return scale._replace(response_sd=float(scale.response_sd * factor))
+        # Behind a link the spread is 1, whatever the data are.
         is_measured = scale.width == WIDTH_IN_SDS
         return scale._replace(spread=float(scale.spread * factor)) if is_measured else scale

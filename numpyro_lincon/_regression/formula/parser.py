@@ -319,7 +319,7 @@ class _FormulaReader:
     def _atom(self, tokens: list[Token]) -> Atom:
         first, label = tokens[0], written(tokens)
         name, _, arguments = call_in(tokens) or ("", first, [])
-        if name in lacking.TERMS:
+        if name in lacking.TERMS and not self._as_released:
             raise error_at(first, f"we lack {name}(). {lacking.TERMS[name]}")
         if name not in (*_FACTOR_CALLS, "offset", "cbind", *self._calls):
             return Atom("plain", (self._expression(tokens),), label=label)
@@ -344,7 +344,7 @@ class _FormulaReader:
                 name, value = argument[0].text, argument[2:]
                 if name in options or (name == "by" and named) or not value:
                     raise error_at(argument[0], f"{name} needs one value. Correct the call.")
-                if name == "by":
+                if (call.text, name) == ("s", "by"):
                     named |= self._by(value)
                 else:
                     options[name] = self._literal(name, value)

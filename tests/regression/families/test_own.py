@@ -23,6 +23,7 @@ def log_logistic(mu, b):
     return dist.TransformedDistribution(dist.Logistic(mu, b), ExpTransform())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "law", "link", "location"),
     [
@@ -40,6 +41,7 @@ def test_default_priors_are_on_the_scale_of_mu(response, law, link, location):
     assert specification_of(model).predictor.context.scale.location == pytest.approx(location)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "inverse"),
     [
@@ -58,6 +60,7 @@ def test_a_parameter_takes_its_link_from_its_prior(prior, inverse):
     np.testing.assert_allclose(sites["k"]["fn"].scale, 1 + inverse(linear) ** 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_censored_law_is_stored_and_says_that_it_has_no_mean():
     model = lc.Regression("y | cens(c) ~ x", DATA, family=lc.Family(log_logistic, parameters=WIDTH))
     sites = trace(pickle.loads(pickle.dumps(model)))

@@ -93,6 +93,11 @@ def test_a_term_that_we_lack_is_named_with_the_nearest(term, nearest):
         lc.Regression(f"y ~ {term}", DATA)
 
 
+def test_only_a_smooth_takes_by():
+    with pytest.raises(ValueError, match="by takes a number or text"):
+        lc.Regression("y ~ composition(s, n, by=status)", DATA)
+
+
 def test_columns_may_have_the_names_of_calls():
     data = DATA.rename(columns={"y": "se", "c": "cens", "x": "te"})
     model = lc.Regression("se | se(s) + cens(cens) ~ te + s", data)

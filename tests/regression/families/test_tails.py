@@ -14,6 +14,10 @@ from numpyro_lincon._priors.distributions import with_precise_density
 from numpyro_lincon._regression.families import Censored, Response, find_family
 from numpyro_lincon._regression.families.tails import log_tail
 
+float64_is_slow = pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
+)
+
 
 def grid(*axes):
     return np.array(list(itertools.product(*axes)), float).T
@@ -118,9 +122,7 @@ TAILS = {
 }
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
-)
+@float64_is_slow
 @pytest.mark.parametrize("name", TAILS)
 def test_a_censored_row_has_the_log_of_its_tail_and_its_gradient(name, dtype):
     parameter, (y, side, eta, size), reference = TAILS[name]
@@ -159,6 +161,7 @@ def test_rows_that_are_seen_or_whose_codes_are_traced_spoil_no_gradient(name):
     np.testing.assert_allclose(known, traced, rtol=2e-2, atol=2e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "reference", "reach"),
     [
@@ -176,6 +179,7 @@ def test_tails_of_laws_that_a_user_may_bring(law, reference, reach):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
+@float64_is_slow
 @pytest.mark.parametrize(
     ("link", "errors", "eta"),
     [
