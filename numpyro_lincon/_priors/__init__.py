@@ -2,6 +2,7 @@
 
 from .correlated import icar, random_walk
 from .declaration import Declaration, Meaning, declaration_of, declare
+from .locations import gaps_between
 from .monotone import monotone
 from .scales import check_prior
 from .shrinkage import hierarchical_ridge, horseshoe, ridge

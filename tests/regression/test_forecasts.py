@@ -50,6 +50,7 @@ def test_a_walk_of_order_2_has_the_law_of_its_steps_whichever_are_asked_for(aske
     assert_law(found, 3.0 + np.array(asked), root @ root.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_dates_go_on_as_a_handwritten_walk_does(order):
     def day(years):

@@ -44,6 +44,7 @@ def test_a_smooth_sums_to_zero_over_the_rows_with_their_weights(options, x64):
     assert rank(found) == (10 if "by" in options else 9)
 
 
+@pytest.mark.slow
 def test_weights_are_repeated_rows(x64):
     repeated = DATA.loc[DATA.index.repeat(DATA.w)]
     formula = 'y ~ s(x, shape="increasing")'
@@ -61,6 +62,7 @@ def test_each_level_has_a_curve_with_its_own_scale_and_zero_sum(x64):
         assert rank(own) == dimension
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "unit"), [(6, 1e-6), (40, 1e6)])
 @pytest.mark.parametrize("is_cyclic", [False, True])
 def test_the_scale_is_the_typical_departure_from_a_line_for_any_k_and_units(k, unit, is_cyclic):
@@ -106,6 +108,7 @@ def test_a_shape_holds_everywhere_in_every_draw(shape, direction, curvature, x64
             assert differences.min() < 0 < differences.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "dimension"),
     [
@@ -148,8 +151,8 @@ def test_a_pickle_keeps_its_knots_and_priors(monkeypatch):
     model = lc.Regression('y ~ a + s(x, by=a) + s(z, shape=["increasing", "convex"])', DATA)
     stored, before = pickle.dumps(model), curves(model, GRID)
     monkeypatch.setattr(smooth_basis, "BY_DISTANCE", 0.9)
-    for name in ("SCALE_IN_SPREADS", "SLOPE_UNIT", "RATE_SD"):
-        monkeypatch.setattr(smooth_prior, name, 9.0)
+    monkeypatch.setattr(smooth_prior, "SCALE_IN_SPREADS", 9.0)
+    monkeypatch.setattr("numpyro_lincon._regression.terms.shapes.WIDE_SD", 9.0)
     np.testing.assert_array_equal(curves(pickle.loads(stored), GRID), before)
 
 

@@ -14,11 +14,10 @@ from jax import Array
 
 from ..._base.input import Axis, listing
 from ..._base.types import Draws, Numeric
-from ..._priors import declaration_of
+from ..._priors import declaration_of, gaps_between
 from ..._priors.designs import Graph
 from ..._priors.fields import Walk
 from ..._priors.handlers import note_walk
-from ..._priors.locations import gaps_between
 from ..._priors.polyhedra import Polyhedron
 from ..design import Design, Term, joined, joint_constraint, times
 from ..formula import Categorical

@@ -112,6 +112,16 @@ class Smooth(Covariate):
     def axes(self) -> list[Axis]:
         return [self.by_factor.axis, *super().axes] if self.by_factor else super().axes
 
+    def residuals(self, with_line: bool) -> np.ndarray:
+        """For each curve, the matrix that takes its mean or its best line out of coefficients."""
+        basis, found = self.basis, []
+        directions = np.array([np.ones(basis.size), *([basis.places] if with_line else [])])
+        for products in self.state["products"]:
+            seen = directions @ products
+            slopes = np.linalg.lstsq(seen @ directions.T, seen, rcond=1e-13)[0]
+            found.append(np.eye(basis.size) - slopes.T @ directions)
+        return np.array(found)
+
     def covers(self, rows: CompleteRows) -> np.ndarray:
         if not self.by_factor:
             return super().covers(rows)

@@ -1,8 +1,7 @@
 """The prior of a smooth: a walk whose scale is learnt, and a weak prior on what a walk leaves out.
 
-Without a shape, the walk is of order 2 and its values are the coefficients. With one, it is of
-order 1, and a softplus turns its values into the slopes or the curvatures. So the shape is exact,
-a flat stretch is where the walk is far below zero, and every latent but the scale stays normal.
+Without a shape, the walk is of order 2 and its values are the coefficients. With one, shapes.py
+maps it to them. Either way every latent but the scale is normal, which the sampler can use.
 """
 
 from __future__ import annotations
@@ -18,35 +17,26 @@ import numpyro.distributions as dist
 import scipy.linalg
 from numpyro.distributions import Distribution
 
-from ..._base.arrays import array_module
 from ..._base.input import Axis
 from ..._base.types import Draws, Numeric
 from ..._priors import ridge
-from ..._priors.fields import Walk, walk_modes
 from ..._priors.handlers import describe_site, sample_helper
-from ..design import Term, by_category, joined, sample_normals, summing_along, times
+from ..design import Term, by_category, sample_normals, summing_along, times
 from ..formula import Expression
 from .protocol import Coefficients, PrintedLine, PriorContext, TermPrior, shown
+from .shapes import ShapedCurves, rate_walk_root
 from .smooth import Smooth
 
 SCALE_DF, SCALE_IN_SPREADS = 3.0, 2.5
 """The default prior of the scale is a half-t. On a skewed x a sharp bend needs its long tail."""
-
-SLOPE_UNIT, CURVATURE_UNIT = 8.4, 80.0
-"""Over one span, slopes or curvatures that vary by this much bend a curve by about 1."""
-
-RATE_LOC, RATE_SD = -1.0, 2.5
-"""The normal about which a shape's walk varies. Its central 90% lets a monotone curve rise by
-0.05 to 27 spreads of the predictor."""
 
 
 class SmoothPrior(TermPrior):
     """The prior of one `s()`. Each level of a `by` factor has its own curve and scale.
 
     Attributes:
-        walk: for each curve, the matrix from the walk's independent terms to the coefficients, or
-            with a shape to the rates.
-        rates: with a shape, the same from the positive rates to the coefficients, over `size`.
+        root: for each curve, the matrix from the walk's independent terms to its values.
+        shaped: the map from those to the coefficients, if the smooth has a shape.
         free: the matrix from standard normals to the level and the line, where it has those.
         size: a coefficient that moves the linear predictor by about its spread.
     """
@@ -64,18 +54,19 @@ class SmoothPrior(TermPrior):
         found = context.resolved.get(
             ("smooth", term.label), lambda: _defaults(self._smooth, others, context)
         )
-        self.walk, self.rates, self.free = found["walk"], found.get("rates"), found["free"]
-        self.size, self._free_sds, self._centre = found["size"], found["free sds"], found["centre"]
+        self.root, self.free, self.size = found["root"], found["free"], found["size"]
+        self.shaped = ShapedCurves(**found["shaped"]) if found["shaped"] else None
+        self._free_sds = found["free sds"]
         self.scale_prior = scale_prior or dist.FoldedDistribution(dist.StudentT(*found["half-t"]))
-        self._scale_site, self._walk_site, self._rate_site, self._free_site = (
-            f"{term.label}_{suffix}" for suffix in ("tau", "walk", "rate_base", "free_base")
+        self._scale_site, self._walk_site, self._shape_site, self._free_site = (
+            f"{term.label}_{suffix}" for suffix in ("tau", "walk", "shape_base", "free_base")
         )
 
     def site_names(self, earlier: Draws) -> list[str]:
         return [*super().site_names(earlier), self._scale_site, self._walk_site]
 
     def sample(self, earlier: Draws) -> Draws:
-        curves, count = self.walk.shape[:2]
+        curves, count = self.root.shape[:2]
         levels = self._smooth.axes[:-1]
         prior = self.scale_prior.expand((curves,)).to_event(1) if levels else self.scale_prior
         scale = sample_helper(self._scale_site, prior, levels, role="scale")
@@ -84,10 +75,9 @@ class SmoothPrior(TermPrior):
         describe_site(self._walk_site, role="coordinates")
         space = summing_along([], [Axis("mode", tuple(range(curves * count)))], self._categories)
         values = {self._walk_site: ridge(self._walk_site, space, scale=scale, compensate=False)}
-        if self.rates is not None:
-            # The walk has one centre, and under two shapes the slope at the flatter end is apart.
+        if self.shaped:
             count = curves * len(self._smooth.state["shape"])
-            values[self._rate_site] = sample_normals(self._rate_site, count, None)
+            values[self._shape_site] = sample_normals(self._shape_site, count, None)
         if len(self.free):
             values[self._free_site] = sample_normals(
                 self._free_site, len(self.free), self._categories
@@ -97,12 +87,10 @@ class SmoothPrior(TermPrior):
     def coefficients(self, values: Draws) -> Coefficients:
         modes = values[self._walk_site]
         found = self._by_curve(modes.swapaxes(-1, -2) if self._categories else modes)
-        found = times(found, self.walk)
-        if self.rates is not None:
-            loc, sd = self._centre
-            centres = loc + sd * self._by_curve(values[self._rate_site])
-            rates = joined([found / self.size + centres[..., :1], centres[..., 1:]])
-            found = times(array_module(rates).logaddexp(rates, 0), self.size * self.rates)
+        found = times(found, self.root)
+        if self.shaped:
+            normals = self._by_curve(values[self._shape_site])
+            found = self.size * self.shaped.at(found / self.size, normals)
         flat = found.reshape(*found.shape[:-3], -1)
         if len(self.free):
             flat = flat + times(by_category(values[self._free_site], self._categories), self.free)
@@ -110,7 +98,7 @@ class SmoothPrior(TermPrior):
 
     def _by_curve(self, flat: Numeric) -> Numeric:
         """One row vector for each curve."""
-        return flat.reshape(*flat.shape[:-1], len(self.walk), 1, -1)
+        return flat.reshape(*flat.shape[:-1], len(self.root), 1, -1)
 
     def describe(self, term: Term, line: PrintedLine) -> list[PrintedLine]:
         smooth = self._smooth
@@ -132,28 +120,24 @@ def _defaults(smooth: Smooth, others: Sequence[Term], context: PriorContext) -> 
     free = _free_parts(smooth, others, wide=context.scale.width * size)
     none = np.zeros((0, smooth.state["means"].size))
     return {
-        **(_shaped_walk(smooth) if smooth.state["shape"] else _plain_walk(smooth)),
+        "root": _roots(smooth),
+        "shaped": ShapedCurves.of(smooth)._asdict() if smooth.state["shape"] else None,
         "free": np.vstack([none, *(sd * rows for sd, rows in free.values())]),
         "free sds": {what: sd for what, (sd, _) in free.items()},
         "size": size,
-        "centre": (RATE_LOC, RATE_SD),
         "half-t": (SCALE_DF, 0.0, SCALE_IN_SPREADS * size),
     }
 
 
-def _plain_walk(smooth: Smooth) -> dict[str, np.ndarray]:
-    """Modes that the rows see as orthogonal. They keep the prior, and ease the posterior."""
-    roots = smooth.basis.walk_root() @ _residuals(smooth, with_line=smooth.has_free_line)
-    turns = np.linalg.eigh(roots @ smooth.state["products"] @ roots.swapaxes(1, 2))[1]
-    return {"walk": turns.swapaxes(1, 2) @ roots}
-
-
-def _shaped_walk(smooth: Smooth) -> dict[str, np.ndarray]:
-    """A walk in even steps from knot to knot, so that a long gap does not loosen it."""
-    rates = _rate_rows(smooth) @ _residuals(smooth, with_line=smooth.has_free_line)
-    count = smooth.basis.size - (2 if smooth.curvature else 1)
-    modes, sds = walk_modes(Walk(count, order=1, standardize=True))
-    return {"walk": np.array([sds[:, None] * modes] * len(rates)), "rates": rates}
+def _roots(smooth: Smooth) -> np.ndarray:
+    """For each curve, the matrix from standard normals to the walk at a scale of 1."""
+    products = smooth.state["products"]
+    if smooth.state["shape"]:
+        return np.array([rate_walk_root(smooth)] * len(products))
+    roots = smooth.basis.walk_root() @ smooth.residuals(with_line=smooth.has_free_line)
+    # Terms that the rows see as orthogonal keep the prior, and ease the posterior.
+    turns = np.linalg.eigh(roots @ products @ roots.swapaxes(1, 2))[1]
+    return turns.swapaxes(1, 2) @ roots
 
 
 def _free_parts(
@@ -164,32 +148,11 @@ def _free_parts(
     if smooth.is_varying_slope and not _holders(smooth, others, smooth.parts[1:]):
         found["level"] = wide, np.ones((1, basis.size))
     if smooth.has_free_line and len(slopes := _free_slopes(smooth, others)):
-        lines = basis.span * basis.places @ _residuals(smooth, with_line=False)
+        lines = basis.span * basis.places @ smooth.residuals(with_line=False)
         # An outlier raises the sd of x, and must not narrow the prior of the slope.
         spread = min(smooth.state["sd"], basis.span / math.sqrt(12))
         found["trend"] = wide / spread, slopes @ scipy.linalg.block_diag(*lines)
     return found
-
-
-def _residuals(smooth: Smooth, with_line: bool) -> np.ndarray:
-    """For each curve, the matrix that takes its mean or its best line out of some coefficients."""
-    basis, found = smooth.basis, []
-    directions = np.array([np.ones(basis.size), *([basis.places] if with_line else [])])
-    for products in smooth.state["products"]:
-        seen = directions @ products
-        slopes = np.linalg.lstsq(seen @ directions.T, seen, rcond=1e-13)[0]
-        found.append(np.eye(basis.size) - slopes.T @ directions)
-    return np.array(found)
-
-
-def _rate_rows(smooth: Smooth) -> np.ndarray:
-    """Rows of coefficients, whose positive multiples add up to the curves that have the shape."""
-    basis, direction, curvature = smooth.basis, smooth.direction, smooth.curvature
-    if not curvature:
-        return direction * SLOPE_UNIT * basis.steps()
-    bends = basis.bend_widths[:, None] * basis.bends(side=direction * curvature or 1)
-    line = [direction * SLOPE_UNIT * basis.places] if direction else []
-    return np.vstack([curvature * CURVATURE_UNIT * bends, *line])
 
 
 def _holders(smooth: Smooth, terms: Sequence[Term], wanted: Sequence[Expression]) -> list[Term]:
