@@ -10,7 +10,7 @@ from .beta_binomial import BetaBinomial
 from .binomial import Binomial
 from .categorical import Multinomial
 from .censored import Censored
-from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale, scale_prior
+from .family import WIDTH_ON_LINK, BaseFamily, PredictorScale, scale_prior
 from .gamma import Gamma
 from .gaussian import Normal
 from .links import IDENTITY
@@ -21,7 +21,7 @@ from .negative_binomial import NegativeBinomial
 from .ordinal import SAMPLED_CUTPOINTS, Ordinal
 from .own import Family, OwnFamily
 from .poisson import Poisson
-from .responses import Response, count_columns
+from .responses import Response
 from .student_t import StudentT
 from .weibull import Weibull
 from .zeros import Hurdle, ZeroInflated
