@@ -75,8 +75,9 @@ class Design:
 
     def take(self, rows: np.ndarray | slice) -> Design:
         """Some of the rows. New groups keep their numbers."""
-        is_all = isinstance(rows, np.ndarray) and rows.dtype != bool and len(rows) == len(self)
-        if is_all and (rows == np.arange(len(self))).all():
+        positions = np.asarray(rows)
+        is_as_long = positions.shape == (len(self),) and positions.dtype != bool
+        if is_as_long and np.array_equal(positions, np.arange(len(self))):
             return self
         return replace(
             self,

@@ -48,6 +48,12 @@ def test_responses_far_from_the_priors_are_named_before_any_fit(
     assert caught[0].filename == __file__
 
 
+def test_a_censored_formula_cannot_be_calibrated():
+    model = lc.Regression("y | cens(x > 1) ~ 1", {"x": X, "y": NOISE[0]})
+    with pytest.raises(ValueError, match="cannot simulate its own data"):
+        lc.sbc(0, model, {"y": None})
+
+
 def test_a_batch_advises_what_a_formula_can_do(model):
     found = {"r_hat": 1.0, "ess": 500, "tail_ess": 500, "max_tree_depth_share": 0.0, "status": 0}
     found |= dict.fromkeys(["divergences", "plain", "rough", "far_from_default_scale"], False)
