@@ -24,7 +24,7 @@ from .building import building, opening, state_of
 from .collinearity import warn_of_collinearity
 from .data_sets import DataSet, VaryingRows
 from .design import Resolved
-from .families import MergedRows, Response
+from .families import Family, MergedRows, Response
 from .fitted_rows import read_fitted_rows
 from .formula import normalized, read_formula
 from .printing import printout_of
@@ -56,13 +56,17 @@ class Regression:
     Args:
         formula: as in R and lme4, such as `"y ~ log(x) + a*b + (x | g) + offset(log(n))"`.
             `composition(a, b, c)` is a log contrast, `versus(home, away)` a paired comparison,
-            `increasing(a)` a monotone factor, and `simplex(a, b, c)` weights that sum to 1.
+            `increasing(a)` a monotone factor, `simplex(a, b, c)` weights that sum to 1, and `s(x)`
+            a penalized smooth. The response may be `k | trials(n)`, `y | se(s)`, `y | cens(c)` or
+            `Surv(time, event)`.
             In a list, the first is the response's and each other is for one of the family's
             parameters, as in `["y ~ x", "sigma ~ z"]`. That one's sites, and its keys in `priors`
             and `constraints`, have the parameter's name in front, as in `sigma_z`.
         data: a pandas, polars or Arrow table, or a mapping of columns. What is used is copied.
-        family: "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma",
-            "categorical" or "ordinal".
+        family: "gaussian", "student_t", "gamma", "lognormal", "weibull", "beta", "binomial",
+            "beta_binomial", "poisson", "negative_binomial", "categorical", "ordinal", or an
+            `lc.Family`. "zero_inflated_" may stand before "poisson" or "negative_binomial", and
+            "hurdle_" before those, "gamma" or "lognormal".
         link: "identity", "log", "logit", "probit" or "cloglog", where the family allows it.
         priors: by term or site. A factor, table or group term takes one of our priors or a
             `functools.partial` of one, and a slope, the intercept or `sigma` takes a distribution.
@@ -86,7 +90,7 @@ class Regression:
         formula: str | Sequence[str],
         data: Any,
         *,
-        family: str = "gaussian",
+        family: str | Family = "gaussian",
         link: str | None = None,
         priors: Mapping[str, Any] | None = None,
         constraints: str | Sequence[str] | None = None,

@@ -229,7 +229,7 @@ class _VariableReader:
             alike = [other for other in self._fixed_atoms if other.kind == atom.kind]
             return self._covariate(kind, kind.label_among(atom, alike), atom)
         (expression,) = atom.parts
-        is_numeric = expression.evaluate(self._rows).levels is None
+        is_numeric = expression.evaluate(self._rows.take(np.arange(1))).levels is None
         is_asked = is_grouping or atom.kind == "factor"
         if is_numeric and not is_asked:
             return self._covariate(

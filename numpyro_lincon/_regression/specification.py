@@ -6,21 +6,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._base.arrays import array_module
 from .._base.input import listing
 from .._base.types import Draws, Numeric, Shape
 from .all_sides import AllSides, about_formula_for
 from .assignment import scale_prior_named
 from .cutpoints import CutpointsPrior
-from .design import Design, Resolved, Restriction
+from .design import Design, Resolved
 from .families import PredictorScale, Response, find_family, read_response, response_in
 from .fitted_rows import fitted_formulas, read_weights, rows_with_coefficients
 from .formula import CompleteRows, Formula, nearest
+from .parameter_formula import from_linear, predictor_for
 from .predictor import LinearPredictor, Recorder
 from .right_side import refuse_repeated_sites
 from .terms import Coefficients
@@ -88,9 +87,12 @@ class Specification:
             sums_offsets=family.sums_offsets,
             widen=None if resolved.is_format_1 else widener,
         )
-        self.parameter_predictors = {
-            name: self._predictor_for(name, scale, restrictions[name]) for name in formulas if name
-        }
+        self.parameter_predictors: dict[str, LinearPredictor] = {}
+        for name in filter(None, formulas):
+            with about_formula_for(name):
+                self.parameter_predictors[name] = predictor_for(
+                    name, self.sides.each[name], restrictions[name], family, self.response, scale
+                )
         self.predictors = {"": self.predictor} | self.parameter_predictors
         self.predictor_of = {term: x for x in self.predictors.values() for term in x.side.terms}
         self.parameter_priors = {
@@ -117,16 +119,6 @@ class Specification:
                     "is the response's, and each other names a parameter. Remove it, or choose "
                     "another family."
                 )
-
-    def _predictor_for(
-        self, name: str, scale: PredictorScale, restrictions: list[Restriction]
-    ) -> LinearPredictor:
-        """A parameter's predictor. `scale` is that of the response's."""
-        side, own = self.sides.each[name], self.family.scale_of(name, self.response, scale)
-        offset = float(np.average(side.offset_in(side.fitted), weights=side.weights))
-        stored = side.resolved.keep("scale", own._replace(location=own.location - offset)._asdict())
-        with about_formula_for(name):
-            return LinearPredictor(side, PredictorScale(**stored), restrictions)
 
     def _check_terms(self, formula: Formula) -> None:
         family, level = self.family, self.side.level_term
@@ -238,15 +230,8 @@ class Specification:
         return eta, found
 
     def from_linear(self, name: str, linear: Numeric) -> Draws:
-        """A parameter from its linear predictor, which is kept too, under `{name}_linear`.
-
-        A value that rounded to an end of its range is moved just inside, where it is allowed.
-        """
-        link, limits = self.family.parameters[name].link, jnp.finfo(linear.dtype)
-        low, high = link.inverse(np.array([-np.inf, np.inf])).tolist()
-        inside = low + float(limits.tiny), high * (1 - float(limits.eps))
-        value = array_module(linear).clip(link.inverse(linear), *inside)
-        return {name: value, f"{name}_linear": linear}
+        """The entries of `parameters` for one that has a formula, from its linear predictor."""
+        return from_linear(self.family, name, linear)
 
     def rows_of(self, new_data: Any, y: Any) -> tuple[CompleteRows, Response, np.ndarray]:
         """The rows, response and weights of a call. A `y` of None leaves the response as it is."""

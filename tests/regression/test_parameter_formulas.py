@@ -1,6 +1,7 @@
 """A formula for one of a family's parameters, against SciPy and against the sites' own values."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -159,3 +160,15 @@ def test_a_handler_on_the_parameter_itself_is_refused_and_a_warning_names_its_fo
         model = lc.Regression(["y ~ x", "sigma ~ x + I(2 * x)"], DATA)
     with pytest.raises(ValueError, match="has a formula and so is no site"):
         trace(handlers.do(model, {"sigma": 1.0}))
+
+
+@pytest.mark.parametrize("family", ["zero_inflated_poisson", "hurdle_poisson"])
+def test_only_a_default_prior_that_would_overrule_the_data_is_widened(family):
+    rng = np.random.default_rng(0)
+    x, z = rng.lognormal(0, 2.5, 800), rng.normal(size=800)
+    k = (rng.poisson(np.exp(1 + z / 2)) + ("hurdle" in family)) * (rng.logistic(size=800) > 1 - x)
+    model = lc.Regression(["k ~ z + x", "zero ~ z + x"], {"k": k, "x": x, "z": z}, family=family)
+    widened = {line.split()[0]: line for line in str(model).splitlines() if "widened" in line}
+    assert "zero_x" in widened
+    assert widened.keys() <= {"zero_x", "zero_intercept"}
+    assert float(re.search(r"Normal\(0, ([\d.]+)\)", widened["zero_x"])[1]) > 1 > 10 * 2.5 / x.std()

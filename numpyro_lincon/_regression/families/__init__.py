@@ -13,7 +13,7 @@ from .censored import Censored
 from .family import WIDTH_ON_LINK, BaseFamily, PredictorScale, scale_prior
 from .gamma import Gamma
 from .gaussian import Normal
-from .links import IDENTITY
+from .links import IDENTITY, LOGIT
 from .location_scale import LocationScale
 from .lognormal import LogNormal
 from .merged import MergedRows
