@@ -203,6 +203,7 @@ class _VariableReader:
     ) -> None:
         self._rows, self._weights, self._resolved = rows, weights, resolved
         self._fixed_atoms = dict.fromkeys(itertools.chain(*formula.terms))
+        self._first_row = rows.take(np.arange(1))
         self._factors: dict[tuple[Expression, bool], Categorical] = {}
         self.variables: dict[tuple[Atom, bool], Variable] = {}
 
@@ -223,18 +224,21 @@ class _VariableReader:
         if kind := CALLS.get(atom.kind):
             if issubclass(kind, FactorKind):
                 label = atom.parts[0].label if atom.parts else atom.label
-                return kind(
-                    label=label, expression=atom.parts[0], **self._learnt(kind, label, atom)
-                )
+                learnt = self._learnt(kind, label, atom, self._rows)
+                return kind(label=label, expression=atom.parts[0], **learnt)
             alike = [other for other in self._fixed_atoms if other.kind == atom.kind]
-            return self._covariate(kind, kind.label_among(atom, alike), atom)
+            label = kind.label_among(atom, alike)
+            return kind(
+                label=label, parts=atom.parts, **self._learnt(kind, label, atom, self._rows)
+            )
         (expression,) = atom.parts
-        is_numeric = expression.evaluate(self._rows.take(np.arange(1))).levels is None
+        is_numeric = expression.evaluate(self._rows).levels is None
         is_asked = is_grouping or atom.kind == "factor"
         if is_numeric and not is_asked:
-            return self._covariate(
-                SplineBasis if expression.spline else Covariate, atom.label, atom
-            )
+            # All that is left to learn is the number of its columns, which one row shows.
+            plain = SplineBasis if expression.spline else Covariate
+            learnt = self._learnt(plain, atom.label, atom, self._first_row)
+            return plain(label=atom.label, parts=atom.parts, **learnt)
 
         def learn() -> dict[str, Any]:
             factor = factor_of(expression, self._rows, is_asked)
@@ -251,11 +255,10 @@ class _VariableReader:
         )
         return self._factors.setdefault((expression, is_grouping), factor)
 
-    def _covariate(self, kind: type[Covariate], label: str, atom: Atom) -> Covariate:
-        return kind(label=label, parts=atom.parts, **self._learnt(kind, label, atom))
-
-    def _learnt(self, kind: type[Covariate | FactorKind], label: str, atom: Atom) -> dict[str, Any]:
-        learn = partial(kind.learn, atom, self._rows, self._weights)
+    def _learnt(
+        self, kind: type[Covariate | FactorKind], label: str, atom: Atom, rows: CompleteRows
+    ) -> dict[str, Any]:
+        learn = partial(kind.learn, atom, rows, self._weights[: len(rows)])
         return self._resolved.get((atom.kind, label), learn)
 
 
