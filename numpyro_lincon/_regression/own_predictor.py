@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -134,7 +133,7 @@ class Predictor:
 
 def _as_scale(scale: Any) -> float:
     value = scale.item() if getattr(scale, "ndim", None) == 0 else scale
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
         raise ValueError(
             f"`scale` is {scale!r:.60}, but must be one number above 0. Pass the size of a large "
             "effect, such as the sd of the response."

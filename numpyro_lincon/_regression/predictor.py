@@ -179,7 +179,8 @@ class LinearPredictor:
     @cached_property
     def _gathered_shifts(self) -> dict[Term, tuple[list[Term], SparseMatrix]]:
         """For each lower term, those that shift it outside the pool, and one matrix from them."""
-        pooled, matrices = set(self.pool.terms if self.pool else ()), defaultdict(dict)
+        pooled = set(self.pool.terms if self.pool else ())
+        matrices: dict[Term, dict[Term, SparseMatrix]] = defaultdict(dict)
         for term in self.side.terms:
             for lower, matrix in self._shifts(term):
                 if not {term, lower} <= pooled:

@@ -189,7 +189,7 @@ def test_any_kind_of_table_gives_the_same_model():
 def test_new_rows_get_the_fitted_transforms_and_levels():
     data = frame()
     formula = "y ~ scale(z) + I(x - x.mean()):a + bs(n, df=4) + poly(k, 2) + offset(w)"
-    structure = lc.Regression(formula, data)._specification.side
+    structure = lc.Regression(formula, data)._specification.sides
     some = np.array([7, 3, 3])
     found = structure.design(structure.read(pl.DataFrame(data.iloc[some, ::-1].to_dict("list"))))
     expected = structure.fitted.take(some)

@@ -9,6 +9,7 @@ import pytest
 import numpyro_lincon as lc
 from tests.helpers import KEY, shapes
 from tests.stored import make_07ec1c6 as maker
+from tests.stored.make_regressions_format_3 import MODELS, predictor_meaning
 
 HERE = Path(__file__).parent
 
@@ -18,7 +19,8 @@ def load(name):
 
 
 STORED_FITS = [
-    (file, name) for file in ("fits_07ec1c6", "regressions_format_2") for name in load(file)
+    *((file, name) for file in ("fits_07ec1c6", "regressions_format_2") for name in load(file)),
+    *(pytest.param("regressions_format_3", name, marks=pytest.mark.slow) for name in MODELS),
 ]
 
 
@@ -32,6 +34,22 @@ def test_a_stored_fit_keeps_its_priors_and_predictions_when_it_is_stored_again(f
     assert now["printed"] == then["printed"]
     np.testing.assert_allclose(now["mean"], then["mean"], rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(now["log_density"], then["log_density"], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_stored_predictor_keeps_its_priors_and_its_values_on_new_rows():
+    then = load("regressions_format_3")["predictor"]
+    opened = pickle.loads(pickle.dumps(pickle.loads(then["predictor"])))
+    now = predictor_meaning(opened, then["draws"])
+    assert now["printed"] == then["printed"]
+    np.testing.assert_allclose(now["linear"], then["linear"], rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(now["log_density"], then["log_density"], rtol=1e-4)
+
+
+def test_a_format_from_a_later_release_is_refused():
+    state = lc.Predictor("~ x", maker.frame()).__getstate__()
+    with pytest.raises(pickle.UnpicklingError, match="reads formats up to 3"):
+        lc.Predictor.__new__(lc.Predictor).__setstate__(state | {"format": 4})
 
 
 @pytest.mark.quick
