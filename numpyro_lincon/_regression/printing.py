@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -76,7 +77,8 @@ def term_lines(predictor: LinearPredictor) -> Iterator[PrintedLine]:
 
 def _with_prefix(line: PrintedLine, term: Term, prefix: str) -> PrintedLine:
     """The line with the model's names for its site, and for those that its prior mentions."""
-    prior = line.prior.replace(f"{term.label}_", f"{prefix}{term.label}_")
+    own_site = rf"(?<!\w){re.escape(term.label)}_\w+(?![\w=(])"
+    prior = re.sub(own_site, lambda site: prefix + site[0], line.prior) if prefix else line.prior
     return line._replace(term=line.term and prefix + line.term, prior=prior)
 
 

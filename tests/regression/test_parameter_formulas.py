@@ -172,3 +172,23 @@ def test_only_a_default_prior_that_would_overrule_the_data_is_widened(family):
     assert "zero_x" in widened
     assert widened.keys() <= {"zero_x", "zero_intercept"}
     assert float(re.search(r"Normal\(0, ([\d.]+)\)", widened["zero_x"])[1]) > 1 > 10 * 2.5 / x.std()
+
+
+@pytest.mark.slow
+def test_nuts_svi_and_a_batch_find_the_sd_of_each_level():
+    """With a mean and an sd for each level, the sample sds are the estimates."""
+    rng, level = np.random.default_rng(0), np.arange(600) % 2
+    data = pd.DataFrame({"a": level, "y": 1e3 + rng.normal(size=600) * np.where(level, 30, 0.1)})
+    model = lc.Regression(["y ~ C(a)", "sigma ~ 0 + C(a)"], data)
+    exact = np.log(data.groupby("a").y.std()).to_numpy()
+    for method in ("nuts", "svi"):
+        fit = lc.fit(0, model, method=method, progress_bar=False)
+        assert fit.converged
+        assert "plain coordinates" not in str(fit)
+        draws = fit.get_samples()["sigma_a"]
+        np.testing.assert_allclose(draws.mean(0), exact, atol=0.02)
+        np.testing.assert_allclose(draws.std(0), 600**-0.5, rtol=0.2)
+    y = np.stack([data.y, 1e3 + (data.y - 1e3) / 2])
+    batch = lc.batch_mcmc(KEY, model, {"y": y}, num_warmup=300, num_samples=500, progress_bar=False)
+    means = batch.samples["sigma_a"].reshape(2, -1, 2).mean(1)
+    np.testing.assert_allclose(means, [exact, exact - np.log(2)], atol=0.02)

@@ -10,7 +10,7 @@ from .beta_binomial import BetaBinomial
 from .binomial import Binomial
 from .categorical import Multinomial
 from .censored import Censored
-from .family import WIDTH_ON_LINK, BaseFamily, PredictorScale, scale_prior
+from .family import WIDTH_ON_LINK, BaseFamily, Parameter, PredictorScale, scale_prior
 from .gamma import Gamma
 from .gaussian import Normal
 from .links import IDENTITY, LOGIT
