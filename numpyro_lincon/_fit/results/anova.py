@@ -44,7 +44,7 @@ def _variance_over_rows(columns: Numeric, shares: np.ndarray) -> Callable[[np.nd
     means = shares @ columns
     if isinstance(columns, np.ndarray):
         # This root is never larger than the columns, however many they are.
-        root = np.linalg.qr(np.sqrt(shares)[:, None] * (columns - means), mode="r")
+        root = np.asarray(np.linalg.qr(np.sqrt(shares)[:, None] * (columns - means), mode="r"))
         return lambda flat: ((flat @ root.T) ** 2).sum(1)
     products = columns.T @ (columns * shares[:, None])
     return lambda flat: ((flat @ products) * flat).sum(1) - (flat @ means) ** 2

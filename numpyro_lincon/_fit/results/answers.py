@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.input import Axis, check_choice, listing
-from ..._base.types import Draws
+from ..._base.types import Draws, Numeric
 from ..._regression import (
     IDENTITY,
     CompleteRows,
@@ -152,7 +152,7 @@ def r2(rng_key: Array, fit: FormulaFit) -> Quantity:
     # Squares about a far origin would lose their digits.
     origin = np.average(response.values, weights=weights)
 
-    def moments(eta: np.ndarray, parameters: Draws, positions: np.ndarray) -> np.ndarray:
+    def moments(eta: Numeric, parameters: Draws, positions: np.ndarray) -> np.ndarray:
         own = response.take(positions)
         mean = family.mean(eta, parameters) * (1 if own.trials is None else own.trials) - origin
         try:

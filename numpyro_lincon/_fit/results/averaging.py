@@ -11,7 +11,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -85,12 +85,13 @@ def weighted_sums(
         shares: the weight of each of the question's rows. They sum to 1 in each group.
         copies: how many rows the `source` makes of each.
     """
-    every, evaluations = np.arange(len(shares)), len(shares) * copies * fit.num_draws
+    every = np.arange(len(shares))
     if isinstance(summand, LinearPredictor):
         parts = (_linear_sums(rng_key, fit, summand, rows) for rows in source(every, shares))
         return np.concatenate(list(parts), 1)
-    chosen, weights, correction = every, shares, 0.0
-    if evaluations > QUICK and len(shares) > 16 * FIRST_SAMPLE and fit.num_draws > 4 * NUM_PROBES:
+    chosen, weights, correction = every, shares, np.zeros(())
+    can_save = len(shares) > 16 * FIRST_SAMPLE and fit.num_draws > 4 * NUM_PROBES
+    if can_save and len(shares) * copies * fit.num_draws > QUICK:
         chosen, weights, correction = _sample_of_rows(rng_key, fit, summand, source, shares)
     if (evaluations := len(chosen) * copies * fit.num_draws) > SLOW:
         warnings.warn(
@@ -137,7 +138,7 @@ def _product(predictor: LinearPredictor, tile: DrawTile, columns: SparseMatrix) 
 def _exact_sums(
     fit: FormulaFit, function: RowFunction, rows: WeightedRows, tiles: Iterable[DrawTile]
 ) -> np.ndarray:
-    found = []
+    found: list[Any] = []
     for tile in tiles:
         size, sums = TILE_ENTRIES // tile.num_draws // len(fit.response.levels or " ") + 1, None
         for start in range(0, len(rows.groups), size):
@@ -163,10 +164,11 @@ def _evaluated(
 
 def _sample_of_rows(
     rng_key: Array, fit: FormulaFit, function: RowFunction, source: RowSource, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Enough of the rows, their weights, and what is to be added to their sums in each draw.
 
-    All the settings of an effect share one sample, so their errors cancel in a difference.
+    All the settings of an effect share one sample, so that their errors cancel in a difference,
+    which may be known far better than either. Those between neighbours are checked too.
     """
 
     def expanded(chosen: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
@@ -175,7 +177,8 @@ def _sample_of_rows(
 
     every, probes = np.arange(len(shares)), _probes(fit)
     tangent, exact = expanded(every, shares)
-    allowed = TOLERANCE * exact.std(0) + 1e-12 * abs(exact).max(0) + np.finfo(float).tiny
+    rounding = 1e-12 * abs(exact).max((0, 1)) + np.finfo(float).tiny
+    allowed = TOLERANCE * _with_differences(exact).std(0) + rounding
     uniforms, size = np.random.default_rng(0).uniform(size=len(shares)), FIRST_SAMPLE
     while np.isfinite(tangent).all() and np.isfinite(allowed).all():
         chances = np.minimum(size * shares, 1)
@@ -185,12 +188,16 @@ def _sample_of_rows(
         weights = shares[chosen] / chances[chosen]
         own_tangent, own_exact = expanded(chosen, weights)
         correction = tangent - own_tangent
-        errors = (own_exact + correction[probes] - exact) / allowed
+        errors = _with_differences(own_exact + correction[probes] - exact) / allowed
         excess = (errors**2).mean(0).max()
         if excess <= 1:
             return chosen, weights, correction
         size *= np.clip(excess, 2, 16)
-    return every, shares, 0.0
+    return every, shares, np.zeros(())
+
+
+def _with_differences(sums: np.ndarray) -> np.ndarray:
+    return np.concatenate([sums, np.diff(sums, axis=1)], 1)
 
 
 def _probes(fit: FormulaFit) -> np.ndarray:

@@ -104,7 +104,7 @@ def performance(
             whole_table(name, name, samples[name][i], ()).moments(prob)
             for i in np.flatnonzero(is_scored)
         ]
-        mean, _, lower, upper = np.moveaxis(moments, -1, 0)
+        mean, _, lower, upper = np.stack(moments).transpose(2, 0, 1)
         # What a constraint pins has no width, and must not miss the truth by rounding.
         slack = 4 * np.spacing(abs(true).astype(np.result_type(samples[name], "f4")))
         bias, bias_se = _mean_and_error(mean - true)

@@ -158,10 +158,12 @@ class Fit:
             parameter: one that has a formula, such as "sigma", to average in the response's place.
             prob: the mass of the intervals.
         """
-        options = {"columns": columns, "at": copy.copy(at), "scale": scale, "parameter": parameter}
-        question = partial(answers.effect, **options)
+        question = partial(
+            answers.effect, columns=columns, at=copy.copy(at), scale=scale, parameter=parameter
+        )
         finer = partial(self._ask, "effect", partial(question, is_fine=True), prob)
-        return self._ask("effect", question, prob, finer=finer)
+        is_all_given = isinstance(at, Mapping) and all(str(name) in at for name in columns)
+        return self._ask("effect", question, prob, finer=None if is_all_given else finer)
 
     def slope(
         self,

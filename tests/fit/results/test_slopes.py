@@ -85,7 +85,7 @@ def test_each_formula_has_its_terms_in_the_anova_and_is_replicated():
     assert fit.plot_replicates().axes[0].lines[0].get_ydata()[0] == pytest.approx(zeros, abs=0.5)
 
 
-def test_an_identity_link_gives_no_shortcut_where_the_mean_is_another():
+def test_an_identity_link_gives_no_shortcut_where_the_mean_is_another(x64):
     model = lc.Regression(["y ~ x", "sigma ~ z"], DATA.assign(y=DATA.y + 1), family="lognormal")
     fit = fit_near(model, sd=0.05)
     s = fit.get_samples()
