@@ -8,6 +8,7 @@ The sample grows until the result matches the exact sums of some of the draws.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -228,12 +229,11 @@ def _tangent(
     for name, predictor in model.predictors.items():
         linear = parameters[f"{name}_linear"] if name else eta
         step = 1e-6 * (1 + abs(linear).max())
-        for category, direction in enumerate(np.eye(*predictor.categories_shape or [1])):
+        for category, direction in enumerate(np.eye(math.prod(predictor.categories_shape))):
             moved = linear + step * direction
-            inputs = (
-                (eta, parameters | model.from_linear(name, moved)) if name else (moved, parameters)
-            )
-            slopes = (_evaluated(function, *inputs, rows.positions) - level) / step
+            changed = parameters | model.from_linear(name, moved) if name else parameters
+            values = _evaluated(function, eta if name else moved, changed, rows.positions)
+            slopes = (values - level) / step
             summing = sp.vstack([rows.summing(x) for x in slopes.reshape(count, -1).T], "csr")
             columns = _summed_columns(predictor, rows.design, centre, summing)
             gradients.append((predictor, category, columns))

@@ -19,15 +19,16 @@ from ..._inference.sampling import MAX_TREE_DEPTH, Record
 from ..._priors.distributions import with_precise_density
 from .fitted_model import FittedModel, Group, joined_chains, running
 from .held import held_parameters
-from .memory import check_memory
+from .memory import SHARE, check_memory
 from .netcdf import storable_names
 from .observed import Observations, is_data, observations
 from .origin import Axes, Origin
 from .prediction import replicated_data
 from .simulation import simulate
 
-LARGE_LOG_LIKELIHOOD = 4e9
-"""One of more bytes than this is made only if it is asked for by name."""
+LARGE, SHARE_IF_LARGE = 4e9, 0.5
+"""Groups of more bytes than this get a warning, and may take only this share of the memory, since
+whatever ArviZ then does with them makes a copy."""
 
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
@@ -55,23 +56,15 @@ def sampled_groups(samples: Group, statistics: Group, origin: Origin) -> dict[st
 
 
 def with_model_groups(
-    rng_key: Array,
-    fitted: FittedModel,
-    sampled: dict[str, Group],
-    wanted: Collection[str],
-    at_any_size: bool,
+    rng_key: Array, fitted: FittedModel, sampled: dict[str, Group], wanted: Collection[str]
 ) -> Any:
-    """ArviZ's object with the `sampled` groups, the observed data and the `wanted` groups.
-
-    Args:
-        at_any_size: whether the log likelihood is wanted even if it is large.
-    """
+    """ArviZ's object with the `sampled` groups, the observed data and the `wanted` groups."""
     origin, model, groups = fitted.origin, fitted.on_fitted_data(), dict(sampled)
     chains, count = next(iter(fitted.samples.values())).shape[:2]
     with running(origin.in_float64):
         held = held_parameters(fitted)
         observed = observations(model, fitted.draws, held)
-        wanted = _affordable(fitted, observed, wanted, at_any_size)
+        _check_size(fitted, observed, wanted)
         data = {name: x for name, x in observed.items() if x.value is not None}
 
         def of_data(drawn: Group, chains: int) -> Group:
@@ -97,13 +90,10 @@ def with_model_groups(
     return as_inference_data(groups, origin.axes, observed)
 
 
-def _affordable(
-    fitted: FittedModel,
-    observed: Mapping[str, Observations],
-    wanted: Collection[str],
-    at_any_size: bool,
-) -> Collection[str]:
-    """The groups to make. It is an error if they cannot fit in memory together."""
+def _check_size(
+    fitted: FittedModel, observed: Mapping[str, Observations], wanted: Collection[str]
+) -> None:
+    """Refuse groups that cannot fit in memory together, and say what large ones will cost."""
     terms = sum(x.weights.size for x in observed.values())
     entries = sum(x.value.size for x in observed.values() if x.value is not None)
     chains = len(next(iter(fitted.samples.values())))
@@ -112,20 +102,16 @@ def _affordable(
         "posterior_predictive": entries,
         "prior_predictive": entries / chains,
     }
-    itemsize = jnp.result_type(float).itemsize
-    cost = sizes["log_likelihood"] * itemsize * fitted.num_draws
-    if "log_likelihood" in wanted and not at_any_size and cost > LARGE_LOG_LIKELIHOOD:
+    size = sum(sizes[group] for group in wanted) * jnp.result_type(float).itemsize
+    remedy = "pass " + " and ".join(f"{group}=False" for group in wanted)
+    what, cost = "The groups for ArviZ", size * fitted.num_draws
+    check_memory(size, fitted.num_draws, what, remedy, SHARE_IF_LARGE if cost > LARGE else SHARE)
+    if cost > LARGE:
         warnings.warn(
-            f"The log likelihood is left out, as {terms:,} observations by {fitted.num_draws:,} "
-            f"draws would take {cost / 1e9:.3g} GB. Pass log_likelihood=False to go without it, or "
-            "True to have it. `fit.thinned` makes it smaller.",
+            f"{what} will take {cost / 1e9:.3g} GB, for {terms:,} observations by "
+            f"{fitted.num_draws:,} draws. Take fewer draws with `fit.thinned`, or {remedy}.",
             stacklevel=4,
         )
-        wanted = [group for group in wanted if group != "log_likelihood"]
-    size = sum(sizes[group] for group in wanted) * itemsize
-    remedy = "pass " + " and ".join(f"{group}=False" for group in wanted)
-    check_memory(size, fitted.num_draws, "The groups for ArviZ", remedy)
-    return wanted
 
 
 def _from_prior(rng_key: Array, model: Model, count: int, held: Collection[str]) -> Group:

@@ -294,7 +294,7 @@ class Fit:
     def to_arviz(
         self,
         *,
-        log_likelihood: bool | None = None,
+        log_likelihood: bool = True,
         posterior_predictive: bool = False,
         prior_predictive: bool = False,
         rng_key: Any = 0,
@@ -307,8 +307,8 @@ class Fit:
 
         Args:
             log_likelihood: add each observation's term, for `loo` and `compare`. It takes a
-                number for every draw and observation. By default it is added unless that comes to
-                over 4 GB, and then a warning says so.
+                number for every draw and observation. Over 4 GB that gets a warning, and is refused
+                if it is half of the memory.
             posterior_predictive: add a replicate of the data for each draw.
             prior_predictive: add as many draws from the prior as one chain has, and a replicate of
                 the data for each.
@@ -316,7 +316,7 @@ class Fit:
         """
         sampled = sampled_groups(self.samples, self._statistics, self._origin)
         options = {
-            "log_likelihood": log_likelihood is None or log_likelihood,
+            "log_likelihood": log_likelihood,
             "posterior_predictive": posterior_predictive,
             "prior_predictive": prior_predictive,
         }
@@ -325,7 +325,7 @@ class Fit:
             return as_inference_data(sampled, self._origin.axes, {})
         fitted = self._fitted("to_arviz")
         warn_of_changed_data(fitted.model, self._outside_data or {}, "to_arviz")
-        return with_model_groups(as_key(rng_key), fitted, sampled, wanted, bool(log_likelihood))
+        return with_model_groups(as_key(rng_key), fitted, sampled, wanted)
 
     def _sites(self, sites: str | Sequence[str] | None) -> list[str]:
         if sites is None:

@@ -115,12 +115,15 @@ def test_what_cannot_fit_in_memory_is_refused_and_the_remedy_works(monkeypatch):
     assert fit.thinned(200).to_arviz().log_likelihood["y"].shape == (2, 100, 1000)
 
 
-def test_a_large_log_likelihood_is_made_only_on_request(monkeypatch):
+def test_a_large_log_likelihood_is_announced_or_refused(monkeypatch):
     fit = fit_of(line, {"a": around(1.0, 0.1)}, np.ones(1000), np.ones(1000))
-    monkeypatch.setattr(export, "LARGE_LOG_LIKELIHOOD", 1e6)
-    with pytest.warns(UserWarning, match="1,000 observations by 400 draws would take 0.0016 GB"):
-        assert not hasattr(fit.to_arviz(), "log_likelihood")
-    assert fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (2, 200, 1000)
+    monkeypatch.setattr(export, "LARGE", 1e6)
+    with pytest.warns(UserWarning, match="0.0016 GB, for 1,000 observations by 400 draws"):
+        assert fit.to_arviz().log_likelihood["y"].shape == (2, 200, 1000)
+    monkeypatch.setattr(memory, "total_memory", lambda: 3e6)
+    with pytest.raises(ValueError, match=r"0.0016 GB.*log_likelihood=False"):
+        fit.to_arviz()
+    assert not hasattr(fit.to_arviz(log_likelihood=False), "log_likelihood")
 
 
 def test_a_container_with_less_memory_sets_the_limit(monkeypatch, tmp_path):

@@ -75,6 +75,7 @@ def test_the_mean_moves_with_a_parameters_formula():
     assert_close(fit.r2(), 1 / (1 + residual / mean.var(0, ddof=1)))
 
 
+@SLOW
 def test_each_formula_has_its_terms_in_the_anova_and_is_replicated():
     fit = inflated()
     assert list(fit.anova()) == ["x", "zero_x", "zero_z", "zero_a"]
