@@ -41,10 +41,8 @@ class Resolved:
         if not name:
             return self
         part = Resolved()
-        part._entries, part.is_stored = (
-            self.get(("parameter's formula", name), dict),
-            self.is_stored,
-        )
+        part._entries = self.get(("parameter's formula", name), dict)
+        part.is_stored = self.is_stored
         return part
 
     @property
