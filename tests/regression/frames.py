@@ -2,11 +2,15 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from numpyro import handlers
 from numpyro.distributions import constraints
 
+import numpyro_lincon as lc
 from tests.helpers import trace
+
+LOGISTIC = lc.Family(dist.Logistic, parameters={"scale": dist.Exponential(1.0)})
 
 
 def frame(count=60, seed=0):
@@ -45,7 +49,8 @@ def latents(model, seed=0):
 
     jax.eval_shape(survey)
     point = {name: draw(*kind) for name, kind in kinds.items()}
-    return point | {"fixed_base": rng.normal(0, 0.1, point["fixed_base"].shape)}
+    pools = [name for name in point if name.endswith("fixed_base")]
+    return point | {name: rng.normal(0, 0.1, point[name].shape) for name in pools}
 
 
 def run(model, values, *args, **kwargs):

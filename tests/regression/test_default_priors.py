@@ -8,53 +8,40 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from scipy import optimize, stats
-from scipy.special import expit, log_softmax
+from scipy import optimize
+from scipy.special import expit, logit
 
 import numpyro_lincon as lc
 from numpyro_lincon._regression import far_from_priors
 from tests.helpers import prior_draws
 from tests.regression import textbook
 from tests.regression.frames import frame
+from tests.regression.grid import FAMILIES, slow_but
+
+FITTED = ["gaussian", "binomial", "poisson", "categorical", "ordinal", "gamma", "weibull"]
+FITTED += ["student_t", "negative_binomial", "zero_inflated_poisson"]
 
 
-def ordinal_shares(eta, extra):
-    below = expit(np.array([0, 1]) * np.exp(extra[0]) - eta[:, None])
-    return np.diff(below, prepend=0, append=1)
-
-
-def three_shares(eta, other):
-    return np.exp(log_softmax(np.c_[0 * eta, other, eta], 1))
-
-
-LAWS = {
-    "gaussian": (lambda eta, e: stats.norm(eta, np.exp(e[0])), [0.0]),
-    "student_t": (lambda eta, e: stats.t(np.exp(e[1]), eta, np.exp(e[0])), [0.0, 1.2]),
-    "binomial": (lambda eta, e: stats.bernoulli(expit(eta)), []),
-    "poisson": (lambda eta, e: stats.poisson(np.exp(eta)), []),
-    "negative_binomial": (lambda eta, e: stats.nbinom(np.exp(e[0]), expit(e[0] - eta)), [1.0]),
-    "gamma": (lambda eta, e: stats.gamma(np.exp(e[0]), 0, np.exp(eta - e[0])), [1.0]),
-    "ordinal": (ordinal_shares, [0.7]),
-    "categorical": (lambda eta, e: three_shares(eta, e[0] + e[1] * eta), [0.0, 0.5]),
-}
-"""For each family, SciPy's law or the categories' shares, and the truth of its other parameters."""
-
-
-def log_density(family, eta, extra, y):
-    law = LAWS[family][0](eta, extra)
-    if isinstance(law, np.ndarray):
-        return np.log(law[np.arange(len(y)), y] + 1e-300)
-    return law.logpdf(y) if hasattr(law.dist, "pdf") else law.logpmf(y)
+def parameters_at(case, shift):
+    """The family's parameters, moved from the truth by any real numbers."""
+    found = {}
+    for name, truth in case.truth.items():
+        own, shift = np.split(shift, [np.size(truth)])
+        if np.ndim(truth):
+            found[name] = truth + own
+        else:
+            found[name] = expit(logit(truth) + own) if name == "zero" else truth * np.exp(own)
+    return found
 
 
 def simulate(family, design, seed):
-    """A formula, its data, and the maximum-likelihood slope of `x` with its standard error."""
-    rng, size = np.random.default_rng(seed), 400
-    effect = rng.choice([0.5, 1.0, 2.0])
-    if design == "skewed" and family == "gamma":
+    """A formula's terms, its data, and the maximum-likelihood slope of `x` with its error."""
+    rng, size, case = np.random.default_rng(seed), 400, FAMILIES[family]
+    effect, is_linear = rng.choice([0.5, 1.0, 2.0]), family in ("gaussian", "student_t")
+    if design == "skewed" and (family == "beta" or (case.has_units and not is_linear)):
         # Its far rows would fall below the least float, so they are all as far as each other.
-        x = rng.random(size) < 0.02
-        data, columns, truth = {"x": 1.0 * x}, np.c_[np.ones(size), x], [1.5, -30 * effect]
+        x, far = rng.random(size) < 0.02, 2.5 if family == "beta" else 30
+        data, columns, truth = {"x": 1.0 * x}, np.c_[np.ones(size), x], [0.5, -far * effect]
     elif design == "skewed":
         # Behind a log link the far rows fall to zero, and behind a logit they saturate.
         x = np.exp(rng.uniform(2, 3.5) * rng.normal(size=size))
@@ -63,28 +50,26 @@ def simulate(family, design, seed):
         start, gap = 10 ** rng.uniform(1.5, 3.5) * rng.normal(size=size), rng.normal(size=size)
         data = {"x": start + gap, "start": start}
         columns, truth = np.c_[np.ones(size), gap, start / start.std()], [0.5, effect / 2, 0.0]
-    extra = LAWS[family][1]
-    law = LAWS[family][0](np.maximum(columns @ truth, -300), extra)
-    if isinstance(law, np.ndarray):
-        y = (rng.random((size, 1)) > law.cumsum(1)).sum(1)
-    else:
-        y = law.rvs(random_state=rng)
-    if design == "skewed" and family in ("gaussian", "student_t"):
-        y += columns @ truth - np.maximum(columns @ truth, -300)
+    terms, data = " + ".join(data), data | {"n": np.full(size, 12)}
+
+    def law(point):
+        eta = columns @ point[: len(truth)]
+        eta = eta if is_linear else eta.clip(-300 if case.has_units else -20)
+        return case.law(eta, parameters_at(case, point[len(truth) :]), data)
 
     def each(point):
-        eta = columns @ point[: len(truth)]
-        is_linear = family in ("gaussian", "student_t")
-        return log_density(family, eta if is_linear else eta.clip(-300), point[len(truth) :], y)
+        return law(point).log_density(data)
 
-    start = np.r_[truth, extra]
-    units = 1 / np.linalg.norm(optimize.approx_fprime(start, each, 1e-7), axis=0)
+    start = np.r_[truth, np.zeros(sum(map(np.size, case.truth.values())))]
+    data |= law(start).draw(rng)
+    units = 1 / np.linalg.norm(optimize.approx_fprime(start, each, 1e-6), axis=0)
     with np.errstate(all="ignore"):
-        found = optimize.minimize(lambda z: -each(start + units * z).sum(), 0 * start, tol=1e-3)
+        found = optimize.minimize(lambda z: -each(start + units * z).sum(), 0 * start, tol=1e-2)
     best = start + units * found.x
-    scores = optimize.approx_fprime(best, each, 1e-7)
-    error = np.sqrt(np.linalg.inv(scores.T @ scores)[1, 1])
-    return f"y ~ {' + '.join(data)}", data | {"y": y}, best[1], error
+    scores = optimize.approx_fprime(best, each, 1e-6) * units
+    # The cutpoints repeat the intercept, which leaves the slope's error as it is.
+    error = units[1] * np.linalg.pinv(scores.T @ scores, 1e-8)[1, 1] ** 0.5
+    return terms, data, best[1], error
 
 
 def prior_sd_of_x(model):
@@ -93,21 +78,21 @@ def prior_sd_of_x(model):
 
 
 @pytest.mark.parametrize("design", ["skewed", "collinear"])
-@pytest.mark.parametrize("family", LAWS)
+@pytest.mark.parametrize("family", slow_but(FITTED[:6], FAMILIES))
 def test_the_default_prior_of_a_slope_reaches_its_maximum_likelihood(family, design):
     for seed in range(3):
-        formula, data, best, error = simulate(family, design, seed)
-        sd = prior_sd_of_x(lc.Regression(formula, data, family=family))
+        terms, data, best, error = simulate(family, design, seed)
+        sd = prior_sd_of_x(FAMILIES[family].model(terms, data))
         sd *= 2**0.5 if family == "categorical" else 1
         assert abs(best) * error / (error**2 + sd**2) < 0.5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", ["skewed", "collinear"])
-@pytest.mark.parametrize("family", LAWS)
+@pytest.mark.parametrize("family", FITTED)
 def test_a_default_fit_lands_within_half_a_standard_error(family, design):
-    formula, data, best, error = simulate(family, design, seed=3)
-    fit = lc.fit(0, lc.Regression(formula, data, family=family), progress_bar=False)
+    terms, data, best, error = simulate(family, design, seed=3)
+    fit = lc.fit(0, FAMILIES[family].model(terms, data), progress_bar=False)
     slope = fit.get_samples()["x"]
     slope = slope[:, 2] - slope[:, 0] if family == "categorical" else slope
     assert fit.converged
@@ -115,7 +100,7 @@ def test_a_default_fit_lands_within_half_a_standard_error(family, design):
 
 
 def test_a_prior_that_was_widened_says_so_and_is_stored():
-    formula, data, *_ = simulate("binomial", "skewed", 0)
+    formula, data = "y ~ x", simulate("binomial", "skewed", 0)[1]
     data["g"] = np.arange(400) % 8
     model = lc.Regression(f"{formula} + (x || g)", data, family="binomial")
     assert str(model).count("widened for these data") == 2
