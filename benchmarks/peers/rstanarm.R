@@ -23,7 +23,10 @@ models <- list(
   },
   nests = function(...) {
     stan_glmer(TICKS ~ factor(YEAR) + cHEIGHT + (1 | LOCATION / BROOD), d, poisson, ...)
-  }
+  },
+  trees = function(...) stan_glm(Volume ~ log(Girth) + log(Height), Gamma("log"), d, ...),
+  food = function(...) stan_betareg(share ~ income + persons, d, ...),
+  motorcycle = function(...) stan_gamm4(accel ~ s(times, k = 20), data = d, ...)
 )
 
 seconds <- system.time(

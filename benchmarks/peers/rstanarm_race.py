@@ -27,6 +27,9 @@ NAMES = [
     "contraception",
     "aggression",
     "nests",
+    "trees",
+    "food",
+    "motorcycle",
 ]
 
 
@@ -56,6 +59,8 @@ def race(name, folder):
 
 if __name__ == "__main__":
     names = sys.argv[1:] or NAMES
+    if unknown := [name for name in names if name not in NAMES]:
+        sys.exit(f"There is no race for {unknown}. Choose among {NAMES}.")
     with tempfile.TemporaryDirectory() as folder:
         write_tables(folder, names)
         ratios = [race(name, Path(folder)) for name in names]

@@ -1,11 +1,21 @@
 # Record R's fits of the regressions in textbook.py, so that the tests need no R:
 #   python -m tests.regression.textbook FOLDER && Rscript tests/regression/textbook.R FOLDER
 # Each fit gives the linear predictor of a few rows, which no coding of the factors changes.
-suppressMessages({library(lme4); library(MASS); library(nnet); library(splines)})
+packages <- c("base", "betareg", "glmmTMB", "lme4", "MASS", "metafor", "mgcv", "nnet", "survival")
+for (name in c(packages, "splines")) suppressMessages(library(name, character.only = TRUE))
 
 folder <- commandArgs(TRUE)[1]
 read <- function(name) read.csv(file.path(folder, paste0(name, ".csv")), stringsAsFactors = TRUE)
 point <- function(x) list(estimate = unname(x))
+same <- function(...) setNames(c(...), c(...))
+
+# `slopes` has R's names under our sites' names.
+estimates <- function(beta, V, slopes) {
+  lapply(slopes, function(name) {
+    j <- match(name, names(beta))
+    list(estimate = unname(beta[j]), error = sqrt(V[j, j]))
+  })
+}
 
 figures <- function(X, beta, V, slopes = c(), shift = rep(0, nrow(X))) {
   index <- round(seq(1, nrow(X), length.out = 8))
@@ -15,11 +25,13 @@ figures <- function(X, beta, V, slopes = c(), shift = rep(0, nrow(X))) {
     estimate = unname(drop(rows %*% beta) + shift[index]),
     error = unname(sqrt(diag(rows %*% V %*% t(rows))))
   ))
-  for (site in names(slopes)) {
-    j <- match(slopes[[site]], names(beta))
-    found[[site]] <- list(estimate = unname(beta[j]), error = sqrt(V[j, j]))
-  }
-  found
+  c(found, estimates(beta, V, slopes))
+}
+
+# All coefficients of the formula for one of the family's parameters.
+of_parameter <- function(parameter, beta, V) {
+  sites <- paste0(parameter, "_", sub("(Intercept)", "intercept", names(beta), fixed = TRUE))
+  estimates(beta, V, setNames(names(beta), sites))
 }
 
 plain <- function(fit, slopes = c(), ...) {
@@ -48,13 +60,57 @@ alligators <- function(d) {
   figures(model.matrix(~ lake + size, d), coef(fit)[1, ], vcov(fit)[first, first])
 }
 
-# The log odds of the lowest satisfaction.
-housing <- function(d) {
-  d$Sat <- ordered(d$Sat, c("Low", "Medium", "High"))
-  fit <- polr(Sat ~ Infl + Type + Cont, d, weights = Freq, Hess = TRUE)
+# The probability of the lowest category, through the link.
+ordinal <- function(fit) {
   beta <- c(coef(fit), fit$zeta[1])
-  X <- cbind(-model.matrix(~ Infl + Type + Cont, d)[, -1], "Low|Medium" = 1)
+  X <- cbind(-model.matrix(fit)[, -1], 1)
+  colnames(X) <- names(beta)
   figures(X, beta, vcov(fit)[names(beta), names(beta)])
+}
+
+housing <- function(d, method) {
+  d$Sat <- ordered(d$Sat, c("Low", "Medium", "High"))
+  ordinal(polr(Sat ~ Infl + Type + Cont, d, weights = Freq, Hess = TRUE, method = method))
+}
+
+# `dispersion` is our name for what glmmTMB calls sigma, and `convert` gives our value.
+template <- function(fit, slopes = c(), dispersion = NULL, convert = identity) {
+  beta <- fixef(fit)
+  V <- vcov(fit)
+  found <- figures(model.matrix(fit), beta$cond, V$cond, slopes)
+  if (length(beta$zi) == 1) found$zero <- point(plogis(beta$zi))
+  if (length(beta$zi) > 1) found <- c(found, of_parameter("zero", beta$zi, V$zi))
+  if (length(beta$disp) == 1) found[[dispersion]] <- point(convert(sigma(fit)))
+  if (length(beta$disp) > 1) found <- c(found, of_parameter(dispersion, beta$disp, V$disp))
+  found
+}
+
+# The two parts of this hurdle share no parameter, so each is fitted alone.
+wages <- function(d) {
+  fit <- lm(log(wage) ~ education + experience, d, wage > 0)
+  c(figures(model.matrix(~ education + experience, d), coef(fit), vcov(fit), same("education")),
+    list(sigma = point(sigma(fit)), zero = point(mean(d$wage == 0))))
+}
+
+proportions <- function(fit, slopes) {
+  V <- vcov(fit, "precision")
+  concentration <- coef(fit, "precision")
+  c(figures(model.matrix(fit), coef(fit, "mean"), vcov(fit, "mean"), slopes),
+    if (length(V) == 1) list(concentration = point(concentration))
+    else of_parameter("concentration", concentration, V))
+}
+
+# survreg's scale is one over the Weibull shape.
+censored <- function(fit, slopes, scale = "sigma") {
+  j <- names(coef(fit))
+  found <- figures(model.matrix(fit), coef(fit), vcov(fit)[j, j], slopes)
+  found[[scale]] <- point(if (scale == "shape") 1 / fit$scale else fit$scale)
+  found
+}
+
+meta <- function(fit, slopes, sd) {
+  c(figures(model.matrix(fit), coef(fit), vcov(fit), slopes),
+    setNames(list(point(sqrt(fit$tau2))), sd))
 }
 
 # R has no Student-t regression of its own, so this maximizes the likelihood.
@@ -108,7 +164,7 @@ fits <- list(
   ),
   electricity = electricity(read("electricity")),
   alligators = alligators(read("alligators")),
-  housing = housing(read("housing")),
+  housing = housing(read("housing"), "logistic"),
   insurance = plain(
     glm(Claims ~ factor(District) + Group + Age + offset(log(Holders)), poisson, read("insurance"))
   ),
@@ -121,9 +177,78 @@ fits <- list(
   trees = plain(
     glm(Volume ~ log(Girth) + log(Height), Gamma("log"), read("trees")), c("log(Girth)" = "log(Girth)")
   ),
-  glass = plain(lm(RI ~ log(Na / Ca) + log(Al / Ca) + log(Si / Ca), read("glass")))
+  glass = plain(lm(RI ~ log(Na / Ca) + log(Al / Ca) + log(Si / Ca), read("glass"))),
+  menarche = plain(
+    glm(cbind(Menarche, Total - Menarche) ~ Age, binomial("probit"), read("menarche")), same("Age")
+  ),
+  births = plain(
+    glm(low ~ lwt + smoke + factor(race), binomial("cloglog"), read("births")), same("lwt", "smoke")
+  ),
+  wine = ordinal(
+    polr(ordered(rating) ~ temp + contact, read("wine"), Hess = TRUE, method = "probit")
+  ),
+  tenants = housing(read("tenants"), "cloglog"),
+  braking = plain(glm(dist ~ log(speed), gaussian("log"), read("braking")), same("log(speed)")),
+  food = proportions(betareg(share ~ income + persons, read("food")), same("income", "persons")),
+  seeds = template(
+    glmmTMB(cbind(y, n - y) ~ seed + root, read("seeds"), betabinomial), c(), "concentration"
+  ),
+  articles = template(
+    glmmTMB(art ~ fem + mar + kid5 + ment, read("articles"), poisson, ~1), same("kid5", "ment")
+  ),
+  # Quality all but separates the structural zeros, so R's errors for them describe no posterior.
+  trips = template(
+    glmmTMB(trips ~ quality + ski + income + userfee + costC + costS + costH, read("trips"),
+            nbinom2, ~ quality + income),
+    same("quality", "costS"), "concentration"
+  )[c("rows", "quality", "costS", "concentration")],
+  mentors = template(
+    glmmTMB(art ~ fem + kid5 + ment, read("mentors"), truncated_poisson, ~ kid5 + ment),
+    same("kid5", "ment")
+  ),
+  visits = template(
+    glmmTMB(visits ~ health1 + children + program + offset(log(exposure)), read("visits"),
+            truncated_nbinom2, ~1),
+    same("health1", "children"), "concentration"
+  ),
+  hours = template(
+    glmmTMB(hours ~ experience + youngkids, read("hours"), ziGamma("log"), ~ education + youngkids),
+    same("experience", "youngkids"), "shape", function(cv) cv^-2
+  ),
+  wages = wages(read("wages")),
+  lung = censored(
+    survreg(Surv(time, status) ~ age + sex, read("lung"), model = TRUE),
+    same("age", "sex"), "shape"
+  ),
+  veterans = censored(
+    survreg(Surv(time, status) ~ karno + celltype, read("veterans"), dist = "lognormal",
+            model = TRUE),
+    same("karno")
+  ),
+  affairs = censored(
+    survreg(Surv(affairs, affairs > 0, type = "left") ~ age + yearsmarried + religiousness +
+              occupation + rating, read("affairs"), dist = "gaussian", model = TRUE),
+    same("age", "rating")
+  ),
+  vaccine = meta(
+    rma(yi, sei = sei, data = read("vaccine")), c(intercept = "intrcpt"), "1|Study_tau"
+  ),
+  latitude = meta(rma(yi ~ Latitude, sei = sei, data = read("latitude")), same("Latitude"), "sigma"),
+  stopping = template(
+    glmmTMB(dist ~ speed, read("stopping"), dispformula = ~speed), same("speed"), "sigma"
+  ),
+  reading = proportions(
+    betareg(accuracy ~ dyslexia * iq | dyslexia + iq, read("reading"), hessian = TRUE),
+    c(intercept = "(Intercept)", same("dyslexia", "iq", "dyslexia:iq"))
+  ),
+  hearts = censored(
+    survreg(Surv(Hwt) ~ Bwt, read("hearts"), dist = "logistic", model = TRUE), same("Bwt"), "scale"
+  ),
+  motorcycle = plain(
+    gam(accel ~ s(times, k = 20, bs = "ps"), data = read("motorcycle"), method = "REML")
+  )
 )
 
-versions <- sapply(c("base", "lme4", "MASS", "nnet"), function(p) format(packageVersion(p)))
+versions <- sapply(packages, function(p) format(packageVersion(p)))
 jsonlite::write_json(list(versions = as.list(versions), fits = fits), "tests/regression/textbook.json",
                      auto_unbox = TRUE, digits = I(6), pretty = TRUE)
