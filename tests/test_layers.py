@@ -15,7 +15,7 @@ pytestmark = pytest.mark.quick
 WINGS = {
     "_base": ". input tracing",
     "_priors": "linalg fields constraints designs distributions handlers polyhedra .",
-    "_inference": ". diagnostics checks coordinates for_numpyro sampling",
+    "_inference": ". diagnostics checks coordinates sums for_numpyro sampling",
     "_regression": "formula families design terms .",
     "_fit": ". results single batch",
 }

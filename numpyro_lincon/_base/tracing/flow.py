@@ -99,14 +99,15 @@ class Flow:
         self.calls: list[Call] = []
         variables = bare(traced).invars
         self.inputs = [Node("input", x.aval, sources=1 << i) for i, x in enumerate(variables)]
-        self.outputs = self._open(traced, self.inputs)
+        self.outputs = self.add(traced, self.inputs)
 
     @property
     def effects(self) -> list[Call]:
         """The steps that do more than give a result, such as debug prints."""
         return [call for call in self.calls if call.step.effects]
 
-    def _open(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
+    def add(self, traced: Jaxpr, inputs: list[Node]) -> list[Node]:
+        """Add the steps of a program that takes these nodes, and return its results."""
         # A graph of values cannot show that a read depends on an earlier write.
         traced = without_refs(traced)
         program = bare(traced)
@@ -121,13 +122,13 @@ class Flow:
         for step in program.eqns:
             given = [read(x) for x in step.invars]
             if step.primitive.name in self._opened:
-                results = self._open(inner_programs(step)[0], given)
+                results = self.add(inner_programs(step)[0], given)
             else:
-                results = self._add(step, given)
+                results = self._add_step(step, given)
             nodes.update(zip(step.outvars, results, strict=True))
         return [read(x) for x in program.outvars]
 
-    def _add(self, step: Any, inputs: list[Node]) -> list[Node]:
+    def _add_step(self, step: Any, inputs: list[Node]) -> list[Node]:
         name, primitive = step.primitive.name, primitive_of(step)
         call = Call(step, name, primitive, number=len(self.calls), inputs=inputs)
         self.calls.append(call)

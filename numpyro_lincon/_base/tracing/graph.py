@@ -14,7 +14,7 @@ from ..arrays import is_concrete
 from ..types import Numeric, PyTree
 from .flow import Call, Evaluator, Flow, Node, ancestors, needed_steps, picked, sources_of
 from .primitives import with_inner_steps
-from .programs import all_steps
+from .programs import Jaxpr
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,29 +43,53 @@ class TracedFunction:
     Attributes:
         outputs: what it returned, with a `Slot` for each traced array. Known values stay.
         inputs: the node of each entry of the dict.
-        largest_size: the number of entries in the largest array that it computes.
     """
 
     def __init__(self, function: Callable[[Any], PyTree], examples: Mapping[Any, Any]) -> None:
-        returned: list[Any] = []
-
-        def flat(*arrays: Numeric) -> list[Numeric]:
-            returned.extend(jax.tree.flatten(function(dict(zip(examples, arrays, strict=True)))))
-            return [x for x in returned[0] if not is_concrete(x)]
-
-        traced = jax.make_jaxpr(flat)(*examples.values())
+        traced, with_slots = _trace(function, examples)
         self.flow = Flow(traced)
         _settle_constants(self.flow)
         self.inputs = dict(zip(examples, self.flow.inputs, strict=True))
-        results = (x.constant if _is_number(x) else Slot(x) for x in self.flow.outputs)
-        leaves = [x if is_concrete(x) else next(results) for x in returned[0]]
-        self.outputs = jax.tree.unflatten(returned[1], leaves)
-        made = [*self.flow.inputs, *(x for step in all_steps(traced) for x in step.outvars)]
-        self.largest_size = max([1, *(getattr(x.aval, "size", 0) for x in made)])
+        self.outputs = with_slots(self.flow.outputs)
+
+    def derive(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+        """Add to the graph a function of trees with slots, and return its result with slots."""
+        leaves, structure = jax.tree.flatten(trees)
+        examples = {i: x.variable.aval for i, x in enumerate(leaves) if isinstance(x, Slot)}
+
+        def filled(arrays: dict[int, Numeric]) -> PyTree:
+            return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
+
+        traced, with_slots = _trace(filled, examples)
+        return with_slots(self.flow.add(traced, slots_in(trees)))
+
+    def largest_size(self, tree: PyTree) -> int:
+        """The number of entries in the largest array that it takes to compute `tree`."""
+        steps = (x for call in needed_steps(slots_in(tree)) for x, _ in with_inner_steps(call.step))
+        made = [*self.flow.inputs, *(x for step in steps for x in step.outvars)]
+        return max([1, *(getattr(x.aval, "size", 0) for x in made)])
 
     def sources(self, tree: PyTree) -> frozenset[Any]:
         """The inputs that the slots in `tree` depend on."""
         return frozenset(picked(self.inputs, sources_of(slots_in(tree))))
+
+
+def _trace(
+    function: Callable[[Any], PyTree], examples: Mapping[Any, Any]
+) -> tuple[Jaxpr, Callable[[list[Node]], PyTree]]:
+    """The program of a function of a dict, and the way from its output nodes to what it returns."""
+    returned: list[Any] = []
+
+    def flat(*arrays: Numeric) -> list[Numeric]:
+        returned.extend(jax.tree.flatten(function(dict(zip(examples, arrays, strict=True)))))
+        return [x for x in returned[0] if not is_concrete(x)]
+
+    def with_slots(nodes: list[Node]) -> PyTree:
+        results = (x.constant if _is_number(x) else Slot(x) for x in nodes)
+        leaves = [x if is_concrete(x) else next(results) for x in returned[0]]
+        return jax.tree.unflatten(returned[1], leaves)
+
+    return jax.make_jaxpr(flat)(*examples.values()), with_slots
 
 
 def _is_number(node: Node) -> bool:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..types import Numeric, PyTree
+from ..types import Numeric, PyTree, SparseMatrix
 from .flow import Call, rewritten
 from .host import HostRun
 from .numpy_rules import gathered_places, greatest_starts
@@ -78,6 +78,19 @@ def _totals(size: int, layout: SortedCodes, slopes: Array) -> tuple[Array, None]
 
 
 _take.defvjp(lambda size, x, layout: (_take(size, x, layout), layout), _totals)
+
+
+def sparse_product(matrix: SparseMatrix, x: Array) -> Array:
+    """A constant matrix in compressed rows times a vector, with each row's entries in chunks."""
+    count = matrix.shape[0]
+    if not matrix.nnz:
+        return jnp.zeros(count, x.dtype)
+    layout = lay_out(np.repeat(np.arange(count), np.diff(matrix.indptr)), count)
+    places, values = (np.pad(own, (0, 1))[layout.rows] for own in (matrix.indices, matrix.data))
+    x = lax.optimization_barrier(x)
+    sums = sum(_read(x, own) * times for own, times in zip(places, values, strict=True))
+    entries = jnp.zeros(count, x.dtype).at[layout.owners]
+    return entries.add(sums, indices_are_sorted=True, **_IN_RANGE)
 
 
 def _layout_of(call: Call, host: HostRun) -> SortedCodes | None:

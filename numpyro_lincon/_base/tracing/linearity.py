@@ -15,7 +15,7 @@ import numpy as np
 
 from ..types import Numeric, PyTree
 from .flow import Call, Node, ancestors, needed_steps, sources_of
-from .graph import Evaluation, Slot, TracedFunction, slots_in
+from .graph import Slot, TracedFunction, slots_in
 from .host import HostRun
 
 
@@ -118,7 +118,7 @@ def find_gains(
             if not _is_proportional(call, x):
                 break
             if sources:
-                factor = others[0] if is_in_place else _one_number(others[0])
+                factor = others[0] if is_in_place else one_number(others[0])
                 if call.name != "mul" or sources & of_chosen or factor is None:
                     break
                 gain.factors.append(Slot(factor))
@@ -138,7 +138,7 @@ def _is_proportional(call: Call, operand: Node) -> bool:
     return is_linear and not has_offset and call.outputs[0].aval.dtype == operand.aval.dtype
 
 
-def _one_number(x: Node) -> Node | None:
+def one_number(x: Node) -> Node | None:
     """The node of one entry that `x` repeats, or None."""
     while math.prod(x.shape) != 1:
         if x.name not in _SAME_ENTRIES or not _keeps_dtype(x):
@@ -162,10 +162,11 @@ class Multiple(NamedTuple):
 
     factors: list[tuple[Slot | Multiple, float]]
 
-    def number(self, run: Evaluation) -> Numeric:
-        """The varying number."""
+    @property
+    def value(self) -> Numeric:
+        """The varying number, once the slots have been filled in."""
         return math.prod(
-            (run(x).reshape(()) if isinstance(x, Slot) else x.number(run)) ** power
+            (x.value if isinstance(x, Multiple) else x.reshape(())) ** power
             for x, power in self.factors
         )
 

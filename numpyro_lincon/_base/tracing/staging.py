@@ -199,6 +199,24 @@ def for_few_runs(
     staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
     if staged.numpy_work <= NUMPY_WORK:
         return staged.in_numpy
+    return _compiled_staged(pool, staged, examples, is_light)
+
+
+def compiled(
+    pool: ThreadPoolExecutor,
+    function: Callable[..., PyTree],
+    *examples: PyTree,
+    lifts_numbers: bool = False,
+    is_light: bool = False,
+) -> Callable[..., PyTree]:
+    """Start to compile `function` with its data set apart. A call waits until that is done."""
+    staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
+    return _compiled_staged(pool, staged, examples, is_light)
+
+
+def _compiled_staged(
+    pool: ThreadPoolExecutor, staged: Staged, examples: PyTree, is_light: bool
+) -> Callable[..., PyTree]:
     data = jax.device_put(staged.constants)
     program = compile_in(pool, staged, data, *examples, is_light=is_light)
     return lambda *args: program.result()(data, *args)

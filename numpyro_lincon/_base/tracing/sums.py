@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import reduce
 from operator import mul
@@ -13,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ..arrays import matvec
-from .flow import Call, rewritten
+from ..types import Numeric
+from .flow import Call, Node, ancestors, rewritten
 from .indexing import MANY_ROWS
 
 WIDTH = 256
@@ -30,9 +32,14 @@ def _long_total(call: Call, given: list[Array]) -> Array | None:
     if result.name == "dot_general" and given[0].size != max(given[0].shape):
         return None
     terms = reduce(mul, (jnp.ravel(x).astype(result.aval.dtype) for x in given))
-    whole, rest = jnp.split(terms, [terms.size // WIDTH * WIDTH])
+    return sum_less(terms, 0.0).reshape(result.shape)
+
+
+def sum_less(terms: Array, total: Numeric) -> Array:
+    """The sum of many terms less a `total` near it, with the digits of the difference."""
+    whole, rest = jnp.split(jnp.ravel(terms), [terms.size // WIDTH * WIDTH])
     parts = matvec(whole.reshape(-1, WIDTH), np.ones(WIDTH, whole.dtype))
-    return (parts.sum() + rest.sum()).reshape(result.shape)
+    return (parts - total / len(parts)).sum() + rest.sum()
 
 
 def with_cheap_sums(energy: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -46,3 +53,26 @@ def with_cheap_sums(energy: Callable[[Array], Array]) -> Callable[[Array], Array
     cheap = jax.custom_vjp(lambda x: both(x)[0])
     cheap.defvjp(both, lambda gradient, weight: (weight * gradient,))
     return cheap
+
+
+def long_addends(total: Node) -> list[Node]:
+    """The long sums that `total` adds up, so that a constant in one only shifts it."""
+    users = defaultdict[Node, list[Node]](list)
+    nodes = ancestors([total])
+    for node in nodes:
+        for x in node.inputs:
+            users[x].append(node)
+    added = {total}
+    for node in reversed(nodes):
+        if users[node] and all(user in added and _only_adds(user) for user in users[node]):
+            added.add(node)
+    sums = (x for x in nodes if x in added and x.name == "reduce_sum" and not x.shape)
+    return [x for x in sums if x.sources and x.inputs[0].aval.size > MANY_ROWS]
+
+
+def _only_adds(node: Node) -> bool:
+    """Whether a step is linear, with constant slopes, in one number from each varying operand."""
+    varying = [i for i, x in enumerate(node.inputs) if x.sources]
+    linear = node.primitive.linear_operands(len(node.inputs))
+    is_linear = set(varying) <= set(linear) or (node.primitive.is_product and len(varying) == 1)
+    return is_linear and all(x.aval.size == 1 for x in node.inputs)

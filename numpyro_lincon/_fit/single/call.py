@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,12 +20,13 @@ from ..._inference.checks import NeedsFloat64, check_model
 from ..._inference.coordinates import PlainTarget, Target, TracedModel
 from ..._inference.diagnostics import Outcome
 from ..._inference.for_numpyro import AdaptedModel
+from ..._inference.sums import quick_targets
 from ..._priors.handlers import krige_large_tables
 from ..._priors.polyhedra import remap_dirichlets
 from ..._regression import regression_in, slopes_apart, slopes_together
 from ..results import Fit, Origin, remedies_for
 from .default_scales import default_scale_warnings
-from .nuts import fit_by_nuts
+from .nuts import SlowRoute, fit_by_nuts
 from .precision import Precision, in_enough_precision
 from .pressed import notes_on_bounds
 from .progress import Progress
@@ -108,10 +112,12 @@ def fit(
             traced = TracedModel(fitted, own_args, own_kwargs)
         else:
             fitted, traced = on_all_data(fitted, own_args, own_kwargs)
-        fallback = []
+        fallback, target_of = [], Target if method == "nuts" else svi_target
         try:
-            target = Target(traced) if method == "nuts" else svi_target(traced)
-            outcome = run(target, may_widen)
+            target, outcome = _first_to_pass(
+                partial(run, may_widen=may_widen),
+                quick_targets(traced, target_of, may_sweep=method == "nuts"),
+            ) or (target := target_of(traced), run(target, may_widen))
         except NeedsFloat64:
             raise
         except Exception as error:  # A fault of the model itself is met again below.
@@ -158,6 +164,17 @@ def fit(
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return result
+
+
+def _first_to_pass(
+    run: Callable[[Target], Outcome], targets: Iterator[Target]
+) -> tuple[Target, Outcome] | None:
+    """The first of the quick targets that gives the model's density, and mixes well enough."""
+    with suppress(NotImplementedError):  # A stand-in needs derivatives that JAX may lack.
+        for target in targets:
+            with suppress(Misread, SlowRoute):
+                return target, run(target)
+    return None
 
 
 def _why_plain(error: Exception) -> str:

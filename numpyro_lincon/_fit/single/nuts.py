@@ -19,7 +19,15 @@ from ..._inference.diagnostics import (
     least_bfmi,
     misses_neck,
 )
-from ..._inference.sampling import MAX_TREE_DEPTH, DrawSegment, Driver, Record, site_out_of_range
+from ..._inference.sampling import (
+    MAX_TREE_DEPTH,
+    DrawSegment,
+    Driver,
+    Record,
+    SweepDriver,
+    site_out_of_range,
+)
+from ..._inference.sums import SweptTarget
 from ..results import sampler_statistics
 from .precision import Precision
 from .problems import (
@@ -56,6 +64,17 @@ REVISITS, REVISIT_DRAWS = 32, 8
 A funnel's neck only moves with the step, and a fresh run could miss it by luck."""
 
 
+LEAST_ACCEPTED = 0.15
+"""A chain on a stand-in must move in this share of its draws."""
+
+SLOW_SWEEPS, JUDGED_DRAWS = 0.02, 1000
+"""Sweeps must give this much ESS for each draw, once there are enough draws to tell."""
+
+
+class SlowRoute(Exception):
+    """A quick route mixes so badly that the next one should be taken."""
+
+
 def fit_by_nuts(
     target: Target,
     seed: np.random.SeedSequence,
@@ -67,7 +86,8 @@ def fit_by_nuts(
     remedies: Remedies,
 ) -> Outcome:
     """Run NUTS on the target, and say what is wrong with the draws, if anything."""
-    with Driver(target, seed, num_chains) as driver:
+    kind = SweepDriver if isinstance(target, SweptTarget) else Driver
+    with kind(target, seed, num_chains) as driver:
         driver.compile()
         start(driver, precision)
         run = NutsRun(driver, num_samples, min_ess, progress, precision)
@@ -205,6 +225,7 @@ class NutsRun:
             count, divergences = count + length, divergences + new_divergences
             self._progress.show(divergences=divergences)
             self._progress.advance(length)
+            self._check_acceptance(block.records)
             if divergences:
                 self._check_range(block.sites)
             if divergences and self._retries_left:
@@ -223,6 +244,7 @@ class NutsRun:
                 if self._min_ess is not None and not verdict.r_hat.value <= STALLED:
                     return draws
                 continue
+            self._check_sweeps(verdict)
             is_hopeless = divergences or not verdict.r_hat.value <= gives_up_past
             if draws.criteria.has_mixed or is_hopeless or count == most:
                 return draws
@@ -230,6 +252,19 @@ class NutsRun:
                 return draws
             # Both estimates are noisy, so aim a fifth beyond them, but at most double the length.
             goal = min(most, math.ceil(count * min(1.2 * self._shortfall(verdict), 2)))
+
+    def _check_acceptance(self, records: Record) -> None:
+        """Give up a stand-in if, in a whole round, the true density rejects most of its moves."""
+        is_judged = self._driver.target.has_stand_in and records.potential.shape[1] == ROUND
+        if is_judged and (np.diff(records.potential) != 0).mean(1).min() < LEAST_ACCEPTED:
+            raise SlowRoute("the stand-in is seldom accepted")
+
+    def _check_sweeps(self, verdict: Verdict) -> None:
+        """Give up sweeps that mix slowly, as they do among terms that are nearly nested."""
+        if isinstance(self._driver, SweepDriver) and len(self._driver.target.moves) > 1:
+            num_draws = self._driver.num_chains * self._num_samples
+            if num_draws >= JUDGED_DRAWS and not verdict.least_ess.value > SLOW_SWEEPS * num_draws:
+                raise SlowRoute("the sweeps mix slowly")
 
     @staticmethod
     def _is_stalled(records: Record) -> bool:

@@ -109,7 +109,7 @@ class Responses:
         """The part of the responses' potential that depends on the block, and the rest of it."""
         factors, targets, potential = [], [], jnp.zeros(())
         for name, own in reduction.responses.items():
-            sd = self._factors[name].number(run)
+            sd = run(self._factors[name]).value
             target, rest = own.target, own.rest
             if own.basis is not None:
                 target, rest = _split(self._misfit(run, name, reduction.centre)[0], own.basis)

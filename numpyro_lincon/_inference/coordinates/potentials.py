@@ -51,13 +51,13 @@ def misfit_of(site: Message) -> Array:
 def potential_of(site: Message) -> Array:
     fn, bare = site["fn"], unwrap(site["fn"])
     if site["is_observed"] and is_plain(site, dist.Normal) and jnp.size(bare.scale) == 1:
-        return _normal_potential(misfit_of(site), jnp.asarray(bare.scale, float).reshape(()))
+        return normal_potential(misfit_of(site), jnp.asarray(bare.scale, float).reshape(()))
     quick = with_quick_density(bare)
     log_prob = (fn if quick is None else wrap_like(fn, quick)).log_prob(site["value"])
     return -jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
 
 
-def _normal_potential(misfit: Array, sd: Array) -> Array:
+def normal_potential(misfit: Array, sd: Array) -> Array:
     """A normal's potential from one sum of squares, whose unit only keeps it within range."""
     unit = lax.stop_gradient(sd)
     squares = ((misfit * (1 / unit)) ** 2).sum()

@@ -71,7 +71,7 @@ def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | N
     return NormalPrior(fn.loc, fn.scale)
 
 
-def assign_roles(traced: TracedModel, block_work: float) -> Roles:
+def assign_roles(traced: TracedModel, block_work: float = BLOCK_WORK) -> Roles:
     graph, parts = traced.graph, traced.parts
     gaussian = _gaussian_sites(traced)
     of_priors = {*gaussian, *map(traced.jacobians.get, gaussian)}

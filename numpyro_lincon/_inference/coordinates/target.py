@@ -97,12 +97,15 @@ class Target:
         is_fitted: which of its entries are fitted coordinates.
         noise_size: how many standard normals `postprocess` needs, to draw what was integrated out.
         is_adaptive: whether there are any coordinates to fit.
+        has_stand_in: whether draws must be accepted by the `remainder`.
         is_light: whether `postprocess` and `refit` take less time to run than to optimize.
         blank: the coordinates before anything is measured.
         is_plain: whether the model is to be run just as it was written, with nothing made quicker.
+        first_state: where the chains carry values beside the vector, those that they begin with.
     """
 
     is_plain = False
+    first_state: np.ndarray | None = None
 
     def __init__(
         self, traced: TracedModel, block_work: float = BLOCK_WORK, for_guide: bool = False
@@ -123,6 +126,7 @@ class Target:
         self.is_fitted = self._by_entry({n: n not in roles.scales for n in self.stacking.shapes})
         self.point = jax.ShapeDtypeStruct((self.size,), self.dtype)
         self.is_adaptive, self.has_numbers = bool(roles.gains), traced.has_numbers
+        self.has_stand_in = traced.parts.remainder is not None
         self.is_light = self.size + traced.num_observations <= LIGHT_ENTRIES
         first = self._responses or block
         terms = self._terms.blank(block.size if block and not self._responses else 0)
@@ -195,7 +199,16 @@ class Target:
         return deviation, potential
 
     def potential(self, coordinates: Coordinates, x: Array) -> Array:
-        """The negative log density of `x`."""
+        """The negative log density of `x`, but for any `remainder`."""
+        run, likelihood, potential = self._placed(coordinates, x)
+        return sum(run(likelihood).values(), potential).astype(self.dtype)
+
+    def remainder(self, coordinates: Coordinates, x: Array) -> Array:
+        """What `potential` lacks, where a stand-in has taken the place of a likelihood."""
+        return self._placed(coordinates, x)[0](self.traced.parts.remainder)
+
+    def _placed(self, coordinates: Coordinates, x: Array) -> tuple[Evaluation, PyTree, Array]:
+        """A run with the values at `x`, the potentials that it is still to give, and the rest."""
         run, bypassing = self._runs(x)
         likelihood, potential = self.roles.likelihood, jnp.zeros((), self.dtype)
         if self._block and self._responses:
@@ -205,8 +218,7 @@ class Target:
         elif self._block:
             prior, z = self._block.given_scales(run), self.stacking.split(x)[BLOCK]
             potential = self._place_block(run, prior, self._curvature(run, coordinates), z)[1]
-        potential += self._place_terms(run, coordinates, x)[1]
-        return sum(run(likelihood).values(), potential).astype(self.dtype)
+        return run, likelihood, potential + self._place_terms(run, coordinates, x)[1]
 
     def staged_potential(self) -> Staged:
         """`potential`, with the data set apart, and any float argument counted as data."""
@@ -228,7 +240,12 @@ class Target:
             deviation, of_block = self._place_block(run, prior, curvature, z)
             deviations, own = self._block.stacking.split(deviation), own + of_block
         of_terms, potential = self._place_terms(run, coordinates, x)
-        deviations, own = deviations | of_terms, own + potential
+        return self._sites_at(run, x, deviations | of_terms, own + potential)
+
+    def _sites_at(
+        self, run: Evaluation, x: Array, deviations: Values, own: Numeric = 0.0
+    ) -> tuple[Values, Latents]:
+        """The sites and latents, from a run that has every value. `own` has all Gaussian priors."""
         for name, deviation in deviations.items():
             if not isinstance(law := self.traced.parts.priors[name], SubspacePrior):
                 own -= run(law).potential(deviation).sum()
@@ -242,12 +259,14 @@ class Target:
         return {key: deviations[key[0]].reshape(self.traced.shapes[key]) for key in keys}
 
     def model_at(self, latents: Latents) -> tuple[Array, Values]:
-        """NumPyro's own potential and the model's sites, with no use of the trace."""
+        """NumPyro's own potential less any `remainder`, and its sites, from a fresh run."""
         parts = self.stacking.split(latents.x)
         scales: dict[Any, Array] = {name: parts[name] for name in self.roles.scales}
-        return self.traced.run_model(
-            scales | latents.values | self._deviation_inputs(latents.deviations)
-        )
+        inputs = scales | latents.values | self._deviation_inputs(latents.deviations)
+        potential, sites = self.traced.run_model(inputs)
+        if self.has_stand_in:
+            potential -= Evaluation(self.traced.graph, inputs)(self.traced.parts.remainder)
+        return potential, sites
 
     def _origin(self, like: Latents) -> tuple[Latents, Array, Array]:
         """The priors' centres, taken in the model's order; a second guess; and their spread."""
@@ -355,7 +374,7 @@ class Target:
             point,
             projectors,
             [*terms.nest_probes(), *directions],
-            at_once=max(1, PROBED_ENTRIES // self.traced.graph.largest_size),
+            at_once=max(1, PROBED_ENTRIES // self.traced.graph.largest_size(self.roles.likelihood)),
         )
         for name, precision in precisions.items():
             score = precision * point[name] - projectors[name](slopes[name])

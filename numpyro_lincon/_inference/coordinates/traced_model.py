@@ -104,6 +104,7 @@ class Parts(NamedTuple):
         responses: the observed sites that are plain normals.
         origins: where each latent starts, unconstrained.
         starts: the values that the user gave for sites that were cut loose.
+        remainder: if one of the potentials is a stand-in, the true one less that.
     """
 
     potentials: Values
@@ -113,6 +114,7 @@ class Parts(NamedTuple):
     responses: dict[str, NormalPrior]
     origins: dict[str, StartingPoint]
     starts: Values
+    remainder: Array | None = None
 
 
 class Subsampled(ValueError):

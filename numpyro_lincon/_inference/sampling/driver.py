@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from ..._base.tracing import (
     Staged,
     as_one_kernel,
     compile_in,
+    compiled,
     for_few_runs,
     in_this_context,
     release_freed_memory,
@@ -70,14 +71,16 @@ class Driver:
         refit: the latest measurement of the likelihood.
     """
 
-    chains: Chains
+    chains: Chains = None  # type: ignore[assignment]
     refit: Refit
 
     def __init__(self, target: Target, seed: np.random.SeedSequence, num_chains: int) -> None:
         self.target, self.num_chains, self.vectorize = target, num_chains, is_accelerated()
         self.rng, *self._rngs = map(np.random.default_rng, seed.spawn(1 + num_chains))
         self.pool = ThreadPoolExecutor(max(3, min(num_chains, 2 * core_count())))
-        self._rows = int(np.clip(RUN_ENTRIES // target.size, LEAST_ROWS, MOST_ROWS))
+        state = target.first_state
+        self._first_state = None if state is None else np.tile(state, (num_chains, 1))
+        self._rows = int(np.clip(RUN_ENTRIES // self._num_normals, LEAST_ROWS, MOST_ROWS))
         self._stopping, self._budget = threading.Event(), 1
 
     def __enter__(self) -> Driver:
@@ -91,19 +94,10 @@ class Driver:
     def compile(self) -> None:
         """Start on all programs, the longest first."""
         target, blank = self.target, self.target.blank
-        self._potential = target.staged_potential()
-        self._data = jax.device_put(self._potential.constants)
-
-        def run(potential: Potential, inputs: ChainInputs) -> Run:
-            if self.vectorize:
-                return jax.vmap(lambda own: run_lane(potential, own, MAX_TREE_DEPTH))(inputs)
-            chain = partial(run_chain, potential, inputs, MAX_TREE_DEPTH)
-            return chain() if target.is_plain else as_one_kernel(chain)
-
         zeros = np.zeros((self.num_chains, target.size), target.dtype)
         metric = diagonal_metrics(zeros + 1)
         inputs = self._groups(self._inputs(zeros, step_size_from(zeros[:, 0]), metric))[0]
-        self._run = self.compile_on_potential(run, inputs)
+        self._run = self._compile_run(inputs)
 
         noise = np.zeros((self._rows, target.noise_size), target.dtype)
         postprocess = Staged(
@@ -120,19 +114,31 @@ class Driver:
         self._no_latents = centre, _stack([centre] * self.num_chains)
         is_light = target.is_light
         examples: PyTree = *self._no_latents, np.True_
-        if target.is_plain:
-            self._refit = self._compiled(target.refit, *examples)
-        else:
-            self._refit = for_few_runs(
-                self.pool,
-                target.refit,
-                *examples,
-                lifts_numbers=target.has_numbers,
-                is_light=is_light,
-            )
+        self._refit = (compiled if target.is_plain else for_few_runs)(
+            self.pool,
+            target.refit,
+            *examples,
+            lifts_numbers=target.has_numbers,
+            is_light=is_light or target.is_plain,
+        )
         examples = self._postprocess_data, blank, points, noise
         self._postprocess = compile_in(self.pool, postprocess_rows, *examples, is_light=is_light)
-        self._model_at = self._compiled(target.model_at, centre)
+        self._model_at = compiled(
+            self.pool, target.model_at, centre, lifts_numbers=target.has_numbers, is_light=True
+        )
+
+    @cached_property
+    def _potential(self) -> Staged:
+        return self.target.staged_potential()
+
+    @cached_property
+    def _data(self) -> PyTree:
+        return jax.device_put(self._potential.constants)
+
+    @property
+    def _num_normals(self) -> int:
+        """How many standard normals a draw takes."""
+        return self.target.size
 
     def compile_on_potential(
         self, function: Callable[..., PyTree], *examples: PyTree, is_light: bool = False
@@ -153,14 +159,34 @@ class Driver:
         compiled = compile_in(self.pool, program, *examples, is_light=is_light)
         return lambda *args: compiled.result()(self._data, *args)
 
-    def _compiled(
-        self, function: Callable[..., PyTree], *examples: PyTree
-    ) -> Callable[..., PyTree]:
-        """`function` without optimizing, for a few runs. A call waits until it has compiled."""
-        staged = Staged(function, *examples, lifts_numbers=self.target.has_numbers)
-        program = compile_in(self.pool, staged, staged.constants, *examples, is_light=True)
-        data = jax.device_put(staged.constants)
-        return lambda *args: program.result()(data, *args)
+    def _compile_run(self, example: ChainInputs) -> Callable[[Coordinates, ChainInputs], Run]:
+        if self.target.has_stand_in:
+            return self._corrected_run(example)
+
+        def run(potential: Potential, inputs: ChainInputs) -> Run:
+            if self.vectorize:
+                return jax.vmap(lambda own: run_lane(potential, own, MAX_TREE_DEPTH))(inputs)
+            chain = partial(run_chain, potential, inputs, MAX_TREE_DEPTH)
+            return chain() if self.target.is_plain else as_one_kernel(chain)
+
+        return self.compile_on_potential(run, example)
+
+    def _corrected_run(self, example: ChainInputs) -> Callable[[Coordinates, ChainInputs], Run]:
+        """Chains on a stand-in. They keep in step, so that they read the rows together."""
+        target = self.target
+        remainder = Staged(
+            target.remainder, target.blank, target.point, lifts_numbers=target.has_numbers
+        )
+        rows = jax.device_put(remainder.constants)
+
+        def run(potential: Potential, rows: PyTree, at: Coordinates, inputs: ChainInputs) -> Run:
+            def chain(own: ChainInputs) -> Run:
+                return run_chain(potential, own, MAX_TREE_DEPTH, partial(remainder, rows, at))
+
+            return jax.vmap(chain)(inputs) if self.vectorize else chain(inputs)
+
+        program = self.compile_on_potential(run, rows, target.blank, example)
+        return lambda coordinates, inputs: program(coordinates, rows, coordinates, inputs)
 
     def _inputs(self, starts: np.ndarray, step_size: StepSize, metric: Metric) -> ChainInputs:
         """For all chains, the inputs that only compute the potential."""
@@ -169,13 +195,14 @@ class Driver:
             start=starts,
             step_size=step_size,
             metric=metric,
-            momenta=np.zeros((self.num_chains, self._rows, self.target.size), self.target.dtype),
+            momenta=np.zeros((self.num_chains, self._rows, self._num_normals), self.target.dtype),
             seeds=np.zeros((self.num_chains, self._rows), np.uint32),
             count=each(0, np.int32),
             budget=each(1, np.int32),
             max_depth=each(1, np.int32),
             target_accept_prob=each(TARGET_ACCEPT_PROB, self.target.dtype),
             adapts_step_size=each(False),
+            state=self.chains.state if self.chains else self._first_state,
         )
 
     def _groups(self, inputs: ChainInputs) -> list[ChainInputs]:
@@ -185,19 +212,24 @@ class Driver:
     def start(self) -> bool:
         """Measure the likelihood at the priors' centre, and look for starts around it."""
         self.refit = jax.device_get(self._refit(*self._no_latents, np.True_))
-        self.chains, search = first_chains(self.refit), Search.first(self.refit)
+        self.chains = first_chains(self.refit)._replace(state=self._first_state)
+        search = Search.first(self.refit)
         while not search.is_over:
             noise = self.rng.normal(size=search.positions.shape)
             search = search.after(self.evaluate(search.positions)[0], noise)
         self.chains = self.chains._replace(positions=search.positions)
         return bool(search.is_settled.any())
 
+    def _inputs_at(self, points: np.ndarray) -> ChainInputs:
+        """The inputs that put each chain at one of these points."""
+        metric = diagonal_metrics(np.ones_like(points))._replace(centre=points)
+        return self._inputs(np.zeros_like(points), self.chains.step_size, metric)
+
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potential and its gradient at each point. The first is inf unless both are finite."""
         run, found = partial(self._run, self.chains.coordinates), []
-        for rows in _in_blocks(points, self.num_chains):
-            metric = diagonal_metrics(np.ones_like(rows))._replace(centre=rows)
-            inputs = self._inputs(np.zeros_like(rows), self.chains.step_size, metric)
+        for rows in in_blocks(points, self.num_chains):
+            inputs = self._inputs_at(rows)
             found += [np.atleast_2d(run(group).point) for group in self._groups(inputs)]
         point = Point.of(np.concatenate(found)[: len(points)])
         return point.potential, point.gradient
@@ -222,8 +254,10 @@ class Driver:
         jobs = [
             self.pool.submit(work, *each) for each in zip(self._groups(inputs), rngs, strict=True)
         ]
-        step_size, block = _stack([x for own in results_of(jobs) for x in own])
-        self.chains = chains._replace(positions=block.records.position[:, -1], step_size=step_size)
+        step_size, state, block = _stack([x for own in results_of(jobs) for x in own])
+        self.chains = chains._replace(
+            positions=block.records.position[:, -1], step_size=step_size, state=state
+        )
         return block
 
     def _advance_group(
@@ -232,10 +266,10 @@ class Driver:
         keep: bool,
         inputs: ChainInputs,
         rngs: list[np.random.Generator],
-    ) -> list[tuple[StepSize, DrawSegment]]:
+    ) -> list[tuple[StepSize, Numeric, DrawSegment]]:
         run, target = partial(self._run, coordinates), self.target
         lanes, count = list(np.ndindex(inputs.count.shape)), int(inputs.count.max())
-        momenta = [rng.standard_normal((count, target.size), target.dtype) for rng in rngs]
+        momenta = [rng.standard_normal((count, self._num_normals), target.dtype) for rng in rngs]
         seeds = [rng.integers(2**32, size=count, dtype=np.uint32) for rng in rngs]
         rows: list[list[np.ndarray]] = [[] for _ in lanes]
         made = np.zeros_like(inputs.count)
@@ -255,17 +289,29 @@ class Driver:
             for lane, own in zip(lanes, rows, strict=True):
                 own.append(done.rows[lane][: done.num_draws[lane]])
                 if not np.isfinite(point.potential[lane]):
-                    own.append(_standing_still(_row(point, lane), count - sum(map(len, own))))
+                    still = _standing_still(_row(point, lane), _row(inputs.state, lane))
+                    own.append(np.tile(still, (count - sum(map(len, own)), 1)))
             made = np.reshape([sum(map(len, own)) for own in rows], made.shape).astype(made.dtype)
             step_size = StepSize(*np.moveaxis(done.step_size, -1, 0))
             inputs = inputs._replace(start=point.position, step_size=step_size)
+            if inputs.state is not None:
+                last = [next(x for x in reversed(own) if len(x))[-1] for own in rows]
+                inputs = inputs._replace(state=self._states_in(np.reshape(last, (*made.shape, -1))))
         found = []
         for lane, own, rng in zip(lanes, rows, rngs, strict=True):
+            whole = np.concatenate(own)
             with np.errstate(all="ignore"):
-                records = read_rows(np.concatenate(own), _row(inputs.metric, lane))
-            sites = self.postprocess(records.position, rng)[0] if keep else {}
-            found.append((_row(inputs.step_size, lane), DrawSegment(records, sites)))
+                records = read_rows(whole, _row(inputs.metric, lane))
+            if keep and inputs.state is not None:
+                sites = self._postprocess_given(records.position, self._states_in(whole))[0]
+            else:
+                sites = self.postprocess(records.position, rng)[0] if keep else {}
+            step_size, state = _row((inputs.step_size, inputs.state), lane)
+            found.append((step_size, state, DrawSegment(records, sites)))
         return found
+
+    def _states_in(self, rows: np.ndarray) -> np.ndarray:
+        return rows[..., -self.target.noise_size :]
 
     def postprocess(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Draws, Latents]:
         """The sites at each point, and its latents. `rng` draws what was integrated out."""
@@ -274,19 +320,21 @@ class Driver:
 
     def _postprocess_given(self, points: np.ndarray, noise: np.ndarray) -> tuple[Draws, Latents]:
         run = partial(self._postprocess.result(), self._postprocess_data, self.chains.coordinates)
-        parts = map(run, _in_blocks(points, self._rows), _in_blocks(noise, self._rows))
+        parts = map(run, in_blocks(points, self._rows), in_blocks(noise, self._rows))
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
 
     def disagreements(self, positions: np.ndarray) -> list[str]:
         """The sites that are not the model's at a few `positions`, with "" for the density."""
-        points, noise = lines_through(self.target, positions)
-        sites, latents = self._postprocess_given(points, noise)
-        sampled = Evaluated(potential=self.evaluate(points)[0], sites=sites)
+        sampled, latents = self._sampled_at(*lines_through(self.target, positions))
         nudged = with_other_last_digits(latents)
         # One point at a time keeps the memory that of one pass through the rows.
-        rows = [jax.device_get(self._model_at(_row(nudged, i))) for i in range(len(points))]
+        rows = [jax.device_get(self._model_at(_row(nudged, i))) for i in range(len(latents.x))]
         found = disagreements(sampled, latents, Evaluated(*_stack(rows)))
         return [name for name, differs in found.items() if differs]
+
+    def _sampled_at(self, points: np.ndarray, noise: np.ndarray) -> tuple[Evaluated, Latents]:
+        sites, latents = self._postprocess_given(points, noise)
+        return Evaluated(potential=self.evaluate(points)[0], sites=sites), latents
 
     def update(self, update: Update, records: Record) -> None:
         """End a window of warm-up, whose draws are `records`."""
@@ -308,9 +356,12 @@ class Driver:
         # The last digits of NumPy's linear algebra depend on the number of its threads.
         metric = jax.tree.map(
             lambda x: x.astype(np.float32).astype(self.target.dtype),
-            ESTIMATES[update](spread, self.chains.metric),
+            self._estimated(update, spread),
         )
         self.chains = self.chains._replace(metric=metric)
+
+    def _estimated(self, update: Update, spread: Spread) -> Metric:
+        return ESTIMATES[update](spread, self.chains.metric)
 
     def scale_step_size(self, factor: float) -> None:
         log_step = self.chains.step_size.current + math.log(factor)
@@ -321,14 +372,14 @@ def is_accelerated() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def _standing_still(point: Point, count: int) -> np.ndarray:
-    """Divergent draws, for a chain that rounding has put just where its density is not finite."""
+def _standing_still(point: Point, state: np.ndarray | None) -> np.ndarray:
+    """A divergent draw, for a chain that rounding has put just where its density is not finite."""
     numbers = [point.potential, point.potential, 0, 0, 0, 0, 1]
-    row = np.concatenate([point.position, point.gradient, numbers], dtype=point.position.dtype)
-    return np.tile(row, (count, 1))
+    parts = [point.position, point.gradient, numbers, [] if state is None else state]
+    return np.concatenate(parts, dtype=point.position.dtype)
 
 
-def _in_blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
+def in_blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
     """Blocks of equal size, the last of which repeats its last row."""
     padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, 0)])
     return np.split(padded, len(padded) // size)

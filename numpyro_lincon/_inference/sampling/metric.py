@@ -145,18 +145,19 @@ def estimate_low_rank(spread: Spread, previous: Metric) -> Metric:
     directions, stretch = _product(basis, vectors[:, order]).T, stretch[order]
     kept = (abs(xp.log(stretch)) > math.log(NOTICEABLE)) & xp.isfinite(directions).all()
     directions, stretch = xp.where(kept[:, None], directions, 0), xp.where(kept, stretch, 1)
-    found = _with_skew(spread, Metric(0 * scale, scale, directions, stretch, no_skew(scale)))
-    return jax.tree.map(lambda x: xp.broadcast_to(x, (chains, *x.shape)), found)
+    return with_skew(spread, Metric(0 * scale, scale, directions, stretch, no_skew(scale)))
 
 
-def _with_skew(spread: Spread, linear: Metric) -> Metric:
+def with_skew(spread: Spread, linear: Metric) -> Metric:
+    """One linear metric with the bends that the draws call for, repeated for each chain."""
     xp, (chains, length, size) = array_module(spread.positions), spread.positions.shape
     is_real = xp.tile(xp.arange(length) < spread.length, chains)[:, None]
     positions, gradients = (xp.where(is_real, x.reshape(-1, size), 0) for x in spread[:2])
     weights = is_real.astype(positions.dtype)
     linear = linear._replace(centre=positions.sum(0) / weights.sum())
     whitened = linear.whiten(positions), linear.whiten_gradient(gradients)
-    return linear._replace(skew=estimate_skew(*whitened, weights))
+    found = linear._replace(skew=estimate_skew(*whitened, weights))
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (chains, *x.shape)), found)
 
 
 def _product(left: Numeric, right: Numeric) -> Numeric:

@@ -12,9 +12,18 @@ from jax import Array, lax
 from numpyro.infer import hmc_util
 
 from ..._base.arrays import array_module, choose
-from ..._base.types import Numeric
+from ..._base.types import Numeric, PyTree
 from .metric import Metric
-from .tree import UNKNOWN_ENERGY, Point, Potential, TrajectorySettings, Tree, grow, new_tree
+from .tree import (
+    UNKNOWN_ENERGY,
+    Point,
+    Potential,
+    TrajectorySettings,
+    Tree,
+    grow,
+    new_tree,
+    uniform,
+)
 
 NUM_STATISTICS = 7
 
@@ -49,6 +58,7 @@ class ChainInputs(NamedTuple):
         momenta, seeds: the randomness of each draw. Their number is the most that a run can make.
         count: how many draws to make. With 0, the run only computes the potential at `start`.
         budget: no further draw begins once the run has taken this many gradients.
+        state, first_turn: in sweeps, the values that the chain carries, and where each begins.
     """
 
     start: Numeric
@@ -61,6 +71,8 @@ class ChainInputs(NamedTuple):
     max_depth: Numeric
     target_accept_prob: Numeric
     adapts_step_size: Numeric
+    state: Numeric = None
+    first_turn: Numeric = None
 
 
 class Record(NamedTuple):
@@ -81,7 +93,8 @@ def read_rows(rows: Numeric, metric: Metric) -> Record:
     """The rows of a run, in the coordinates of the potential."""
     xp, size = array_module(rows), len(metric.scale)
     whitened, gradient = rows[:, :size], rows[:, size : 2 * size]
-    potential, energy, accept_prob, step_size, num_steps, depth, diverging = rows[:, 2 * size :].T
+    statistics = rows[:, 2 * size : 2 * size + NUM_STATISTICS]
+    potential, energy, accept_prob, step_size, num_steps, depth, diverging = statistics.T
     return Record(
         position=metric.position(whitened),
         gradient=metric.gradient(whitened, gradient),
@@ -173,15 +186,37 @@ def room_for_spans(run: Run, depth_limit: int) -> Array:
     return jnp.zeros((max(depth_limit, 2), len(run.point)), run.point.dtype)
 
 
-def run_chain(potential: Potential, inputs: ChainInputs, depth_limit: int) -> Run:
-    """`depth_limit` fixes shapes, and must be at least `inputs.max_depth`."""
+def run_chain(
+    potential: Potential,
+    inputs: ChainInputs,
+    depth_limit: int,
+    remainder: Potential | None = None,
+) -> Run:
+    """Make the draws of one chain.
 
-    def transition(state: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, saved = state
-        tree, settings = run.begin_trajectory(inputs, saved)
-        tree = grow(whitened_potential(potential, inputs.metric), tree, settings)
-        return run.after(tree, settings, inputs), tree.branch.saved
+    Args:
+        depth_limit: it fixes shapes, and must be at least `inputs.max_depth`.
+        remainder: the true potential less `potential`. NUTS is reversible, so accepting the end of
+            each trajectory by this alone makes the draws exact. Warm-up does without.
+    """
+
+    def corrected(tree: Tree, start: Array, old: Array, seed: Array) -> tuple[Tree, Array]:
+        assert remainder is not None
+        position = inputs.metric.position(Point.of(tree.proposal).position)
+        new = lax.cond(inputs.adapts_step_size, lambda x: 0 * x[0], remainder, position)
+        is_accepted = uniform(seed, jnp.array(0)) < jnp.exp(old - new)
+        proposal = jnp.where(is_accepted | jnp.isinf(old), tree.proposal, start)
+        return tree._replace(proposal=proposal), jnp.where(is_accepted, new, old)
+
+    def transition(state: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        run, saved, left_out = state
+        first, settings = run.begin_trajectory(inputs, saved)
+        tree = grow(whitened_potential(potential, inputs.metric), first, settings)
+        if remainder is not None:
+            tree, left_out = corrected(tree, first.proposal, left_out, settings.seed)
+        return run.after(tree, settings, inputs), tree.branch.saved, left_out
 
     run = Run.first(inputs)
-    first = run, room_for_spans(run, depth_limit)
+    unknown: PyTree = None if remainder is None else jnp.array(np.inf, run.point.dtype)
+    first = run, room_for_spans(run, depth_limit), unknown
     return jax.lax.while_loop(lambda state: state[0].goes_on(inputs), transition, first)[0]

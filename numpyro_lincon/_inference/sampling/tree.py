@@ -44,7 +44,7 @@ class Point(NamedTuple):
         return Point(*vectors, packed[..., -2], packed[..., -1])  # type: ignore[call-arg]
 
 
-def _uniform(seed: Array, counter: Array) -> Array:
+def uniform(seed: Array, counter: Array) -> Array:
     """A number in (0, 1) for each counter: a Weyl sequence through MurmurHash3's final mix."""
     x = seed + counter.astype(np.uint32) * np.uint32(0x9E3779B9)
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
@@ -128,7 +128,7 @@ def leapfrog(
 
     error = _energy_error(tip, settings)
     log_weight = jnp.logaddexp(branch.log_weight, -error)
-    is_chosen = _uniform(settings.seed, (1 << depth) + index) < jnp.exp(-error - log_weight)
+    is_chosen = uniform(settings.seed, (1 << depth) + index) < jnp.exp(-error - log_weight)
 
     # A point of even index begins a pair. One of odd index ends as many spans as it has last ones.
     level = lax.population_count(index >> 1)
@@ -161,9 +161,9 @@ def double(tree: Tree, settings: TrajectorySettings) -> Tree:
     """Join a complete branch to the tree, and begin the next one at a random end."""
     branch, depth = tree.branch, tree.depth + 1
     chance = jnp.exp(branch.log_weight - tree.log_weight)
-    is_chosen = ~branch.is_stopped & (_uniform(settings.seed, -2 * depth) < chance)
+    is_chosen = ~branch.is_stopped & (uniform(settings.seed, -2 * depth) < chance)
     has_turned = _turns_back(Point.of(tree.far_end), Point.of(branch.tip), sign=-1)
-    swaps = _uniform(settings.seed, -2 * depth - 1) < 0.5
+    swaps = uniform(settings.seed, -2 * depth - 1) < 0.5
     return Tree(
         branch=branch._replace(
             tip=jnp.where(swaps, tree.far_end, branch.tip),

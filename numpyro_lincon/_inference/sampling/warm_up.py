@@ -48,6 +48,7 @@ class Chains(NamedTuple):
     step_size: StepSize
     metric: Metric
     coordinates: Coordinates
+    state: Numeric = None
 
 
 def first_chains(refit: Refit) -> Chains:
