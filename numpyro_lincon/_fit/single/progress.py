@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import sys
+import threading
 from typing import Any
 
 from tqdm import tqdm
+
+TICK_SECONDS = 1.0
 
 NOTEBOOK_COLUMNS = 88
 """A notebook tells nobody its width, and this fits the narrowest of them."""
@@ -49,6 +52,17 @@ class Progress:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self._bar = tqdm(total=1, desc="compiling", bar_format=layout, **bar_options(is_shown))
         self._figures: dict[str, str] = {}
+        self._closed, self._clock = (
+            threading.Event(),
+            threading.Thread(target=self._tick, daemon=True),
+        )
+        if is_shown:
+            self._clock.start()
+
+    def _tick(self) -> None:
+        """Keep the time running through the steps that have no count, such as compiling."""
+        while not self._closed.wait(TICK_SECONDS):
+            self._bar.refresh()
 
     def plan(self, phase: str, steps_left: int) -> None:
         self._bar.total = self._bar.n + max(steps_left, 1)
@@ -66,4 +80,7 @@ class Progress:
         self._bar.set_description_str(outcome)
 
     def close(self) -> None:
+        self._closed.set()
+        if self._clock.is_alive():
+            self._clock.join()
         self._bar.close()

@@ -247,6 +247,8 @@ class Driver:
             max_depth=np.full_like(inputs.max_depth, max_depth),
             adapts_step_size=np.full(self.num_chains, not keep),
         )
+        if self.target.has_stand_in:
+            self._budget = 1  # A kept draw reads all the rows, so warm-up's speed is no guide.
         rngs = [self._rngs] if self.vectorize else [[rng] for rng in self._rngs]
         work = in_this_context(
             partial(self._advance_group, jax.device_put(chains.coordinates), keep)

@@ -203,7 +203,8 @@ def run_chain(
     def corrected(tree: Tree, start: Array, old: Array, seed: Array) -> tuple[Tree, Array]:
         assert remainder is not None
         position = inputs.metric.position(Point.of(tree.proposal).position)
-        new = lax.cond(inputs.adapts_step_size, lambda x: 0 * x[0], remainder, position)
+        is_spared = inputs.adapts_step_size | (inputs.count == 0)
+        new = lax.cond(is_spared, lambda x: 0 * x[0], remainder, position)
         is_accepted = uniform(seed, jnp.array(0)) < jnp.exp(old - new)
         proposal = jnp.where(is_accepted | jnp.isinf(old), tree.proposal, start)
         return tree._replace(proposal=proposal), jnp.where(is_accepted, new, old)

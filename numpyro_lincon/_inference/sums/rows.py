@@ -94,6 +94,8 @@ class RowLikelihood:
     def _arguments(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta, others = np.split(point, [self.design.size])
         linear = self.design.times(theta) + self.design.known
+        # At exactly zero, a density that is written with `abs` has the wrong derivatives.
+        linear[linear == 0] = 1e-20
         return linear.astype(self._dtype), others.astype(self._dtype)
 
     def _less_totals(self, run: Evaluation, totals: Numeric) -> tuple[Array, list[Array]]:

@@ -17,8 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from ..._base.arrays import array_module
 from ..._base.tracing import Slot
-from ..._base.types import PyTree
+from ..._base.types import Numeric, PyTree
 from .root import SumsRoot, root_of
 from .rows import RowLikelihood
 
@@ -29,8 +30,8 @@ MANY_LEVELS, WEAK = 8, 0.01
 """The fit shrinks a factor with more levels than this by their spread. Any other coefficient has a
 ridge with this share of one row's information, which only keeps it finite."""
 
-LEAST_BEND = 1e-3
-"""A smaller c would lose its digits, and changes nothing."""
+SMALL_BEND = 0.25
+"""Below this size of c y the difference would lose its digits, and five terms of a series serve."""
 
 NUM_TRIALS, LARGEST_SD = 16, 1.3
 """At so many draws about the fit, the remainder's sd must be below this. About a third of the
@@ -59,7 +60,7 @@ class LikelihoodStandIn(NamedTuple):
     def at(self, distance: np.ndarray) -> float:
         """The stand-in at a distance from the centre, in NumPy."""
         y = self.root.times(distance)
-        return float(self.slopes @ y + _curve(np, self.bends, y).sum())
+        return float(self.slopes @ y + _curve(self.bends, y).sum())
 
     def potentials(self) -> tuple[Slot, Slot]:
         """Add to the model's graph the stand-in, and the true potential less that."""
@@ -71,16 +72,19 @@ class LikelihoodStandIn(NamedTuple):
                 x.astype(true.dtype) for x in (self.centre, self.slopes, self.bends)
             )
             y = self.root.traced_times(jnp.concatenate(point) - centre)
-            potential = (slopes * y + _curve(jnp, bends, y)).sum()
+            potential = (slopes * y + _curve(bends, y)).sum()
             return potential, true - potential
 
         inputs = likelihood.design.inputs, likelihood.others, likelihood.near()
         return likelihood.graph.derive(both, *inputs)
 
 
-def _curve(xp: PyTree, bends: np.ndarray, y: PyTree) -> PyTree:
-    bent = bends * y
-    return (xp.expm1(bent) - bent) * bends**-2
+def _curve(bends: np.ndarray, y: Numeric) -> Numeric:
+    """(exp(c y) - 1 - c y) / c^2."""
+    xp, bent = array_module(y), bends * y
+    series = y**2 * (1 / 2 + bent * (1 / 6 + bent * (1 / 24 + bent * (1 / 120 + bent / 720))))
+    direct = (xp.exp(bent) - 1 - bent) / np.maximum(bends**2, 1e-20)
+    return xp.where(abs(bent) < SMALL_BEND, series, direct)
 
 
 def stand_in_for(likelihood: RowLikelihood) -> LikelihoodStandIn | None:
@@ -97,7 +101,7 @@ def stand_in_for(likelihood: RowLikelihood) -> LikelihoodStandIn | None:
             centre=fit.point,
             root=root,
             slopes=root.solve_transposed(fit.gradient),
-            bends=np.where(abs(bends) > LEAST_BEND, bends, LEAST_BEND),
+            bends=bends,
         )
         return found if _is_close(found, fit.shrunk) else None
 
