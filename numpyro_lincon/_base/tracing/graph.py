@@ -58,7 +58,9 @@ class TracedFunction:
         examples = {i: x.variable.aval for i, x in enumerate(leaves) if isinstance(x, Slot)}
 
         def filled(arrays: dict[int, Numeric]) -> PyTree:
-            return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
+            return function(
+                *jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values())
+            )
 
         traced, with_slots = _trace(filled, examples)
         return with_slots(self.flow.add(traced, slots_in(trees)))

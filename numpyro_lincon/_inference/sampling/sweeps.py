@@ -163,7 +163,9 @@ class SweepDriver(Driver):
             self.target.moves, axis=1, return_inverse=True, return_counts=True
         )
         is_mixed, previous = kind.ravel() == counts.argmax(), self.chains.metric
-        own = Spread(*(x[..., is_mixed] for x in spread[:2]), spread.length)
+        own = Spread(
+            spread.positions[..., is_mixed], spread.gradients[..., is_mixed], spread.length
+        )
         part = estimate_low_rank(own, previous._replace(scale=previous.scale[:, is_mixed]))
         metric, rank = estimate_diagonal(spread, previous), part.stretch.shape[1]
         metric.directions[:, :rank, is_mixed], metric.stretch[:, :rank] = (

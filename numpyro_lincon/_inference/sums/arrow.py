@@ -47,7 +47,7 @@ class Turn(NamedTuple):
             themselves. In the classes of other terms the last is the sum of the squared effects.
     """
 
-    index: Array
+    term: Array
     effects: Array
     misfits: Array
     block_misfits: Array
@@ -123,7 +123,7 @@ class Arrow:
         sums = jnp.zeros((len(self._class_sizes), factors.shape[1]), misfits.dtype)
         sums = sums.at[self._class].add(misfits[:, None] * factors, mode="promise_in_bounds")
         return Turn(
-            index=index,
+            term=index,
             effects=effects,
             misfits=misfits,
             block_misfits=block,
@@ -137,7 +137,7 @@ class Arrow:
         A level has the mean -`pull` times its row's misfit, and the `variance`.
         """
         ratios = (scales / sd) ** 2
-        weights = (self._class_owner == turn.index) / (1 + self._class_lengths**2 * ratios)
+        weights = (self._class_owner == turn.term) / (1 + self._class_lengths**2 * ratios)
         return weights, self._class_lengths * ratios * weights, scales**2 * weights
 
     def integrated(self, turn: Turn, scales: Array, sd: Array) -> tuple[Curvature, Array]:
@@ -146,7 +146,7 @@ class Arrow:
         That rest has the other terms' priors, but not the noise's own part at the centre.
         """
         maps, root, unused, is_summed = (
-            jnp.asarray(x)[turn.index]
+            jnp.asarray(x)[turn.term]
             for x in (self._maps, self._roots, self._unused, self._sums_to_zero)
         )
         weights, pull, variance = self._shrinkage(turn, scales, sd)
@@ -159,12 +159,12 @@ class Arrow:
         columns = jnp.vstack([lower.T / sd, of_sum * matvec(self._class_columns, pull)])
         rows = [explained / sd, of_sum * (pull * totals).sum()[None], turn.block_misfits / sd]
         curvature = Curvature(
-            centre=self.block_centre,
+            centre=jnp.asarray(self.block_centre),
             factor=jnp.vstack([einsum("ij,jk->ik", columns, maps), root / sd]),
             target=-jnp.concatenate(rows),
-            slope=np.zeros_like(self.block_centre),
+            slope=jnp.zeros_like(self.block_centre),
         )
-        is_own = self._class_owner == turn.index
+        is_own = self._class_owner == turn.term
         widths = jnp.where(is_own, 1 + (self._class_lengths * scales / sd) ** 2, scales**2)
         each = squares / widths / jnp.where(is_own, sd**2, 1) + self._class_sizes * jnp.log(widths)
         each = jnp.where((scales > 0) & (sd > 0), each, np.nan)
@@ -184,7 +184,7 @@ class Arrow:
         With them comes the potential of that draw, less that of all the terms' priors.
         """
         weights, pull, variance = self._shrinkage(turn, scales, sd)
-        is_own, is_summed = self._owner == turn.index, jnp.asarray(self._sums_to_zero)[turn.index]
+        is_own, is_summed = self._owner == turn.term, jnp.asarray(self._sums_to_zero)[turn.term]
         misfits = turn.misfits + vecmat(block - self.block_centre, self._coupling)
         means, sds = -take(pull, self._class) * misfits, take(jnp.sqrt(variance), self._class)
         spread = (self._class_sizes * variance).sum()

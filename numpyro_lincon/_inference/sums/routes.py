@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from ..._base.threads import tracing
 from ..._base.tracing import MANY_ROWS, Slot
+from ..._base.types import PyTree
 from ..coordinates import Target, TracedModel, assign_roles
 from .normal import NormalRows, normal_rows
 from .rows import RowLikelihood, find_predictor
@@ -46,7 +47,8 @@ def _with_sums(
     traced: TracedModel, normal: dict[str, NormalRows], others: list[str]
 ) -> TracedModel | None:
     """The trace with `normal` responses summed exactly, and with one stand-in for the `others`."""
-    parts, remainder = traced.parts, None
+    parts: PyTree = traced.parts
+    remainder = None
     potentials, responses = dict(parts.potentials), dict(parts.responses)
     num_rows = sum(rows.design.size for rows in normal.values())
     for name, rows in normal.items():

@@ -110,7 +110,7 @@ class RowLikelihood:
 
     def _row_derivatives(self, linear: Array, others: Array, totals: Array) -> PyTree:
         """The rows do not meet, so a derivative along all of them at once gives each its own."""
-        slopes = jax.grad(lambda *x: self._row_potential(*x, totals)[0], (0, 1))
+        slopes = jax.grad(lambda x, others: self._row_potential(x, others, totals)[0], (0, 1))
         ones, zeros = jnp.ones_like(linear), jnp.zeros_like(linear)
 
         def first_two(x: Array) -> tuple[Array, Array]:

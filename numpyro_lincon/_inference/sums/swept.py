@@ -229,7 +229,7 @@ def can_sweep(traced: TracedModel, roles: Roles, response: str) -> bool:
     del others[response]
 
     def is_plain(name: str) -> bool:
-        prior = parts.priors[name]
+        prior: PyTree = parts.priors[name]
         normals = independent_normals(prior, traced.shapes[name])
         if not normals or graph.sources(prior) & gaussian or not _is_zero(normals.loc):
             return False
