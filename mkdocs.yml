@@ -3,14 +3,11 @@ site_description: Shrinkage priors under linear constraints for NumPyro
 strict: true
 # Pages keep their folders, so the same links and pictures serve the site and plain Markdown.
 use_directory_urls: false
-exclude_docs: /site/*.py
-not_in_nav: |
-  /licence.md
-  /citation.md
-  /scripts/benchmarks.md
+# docs/site/build.py fills this folder, and then runs Zensical.
+docs_dir: build/manual
 
 theme:
-  name: material
+  variant: classic
   font: false # The theme's own fonts come from another host.
   icon:
     logo: material/sigma
@@ -22,9 +19,7 @@ extra:
 extra_css: [site/style.css]
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
+  not_found: warn
   anchors: warn
 
 markdown_extensions:
@@ -34,8 +29,6 @@ markdown_extensions:
   - tables
   - toc: { permalink: true, toc_depth: 3 }
 
-hooks: [docs/site/hooks.py]
-watch: [README.md, benchmarks, examples, numpyro_lincon]
 plugins:
   - search
   - mkdocstrings:

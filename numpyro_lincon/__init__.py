@@ -44,7 +44,7 @@ from ._regression import Family, Predictor, Regression
 
 _keep_old_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AutoShrinkage",

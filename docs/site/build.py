@@ -1,17 +1,36 @@
-"""Bring the README, the scripts and the licence into the site, which sees only docs/."""
+"""Build the manual in site/: python docs/site/build.py
+
+Zensical sees only one folder. So the pages are first copied to build/manual, beside those that are
+made from the README, the scripts and the licence.
+"""
 
 import ast
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-from mkdocs.exceptions import PluginError
-from mkdocs.structure.files import File
-
 ROOT = Path(__file__).parents[2]
+PAGES = ROOT / "build" / "manual"
 SCRIPTS = {"examples": "Examples", "benchmarks": "Benchmark scripts"}
 
 
-def on_files(files, config):
+def main():
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    written = {page.relative_to(PAGES).as_posix(): _read(page) for page in PAGES.rglob("*.md")}
+    if unlisted := [path for path in written if f" {path}\n" not in _read(ROOT / "mkdocs.yml")]:
+        sys.exit(f"The nav in mkdocs.yml lacks {unlisted}.")
+    for path, markdown in (written | made_pages()).items():
+        (PAGES / path).parent.mkdir(exist_ok=True)
+        (PAGES / path).write_text(with_site_links(markdown, path), encoding="utf-8")
+    command = [sys.executable, "-m", "zensical", "build", "--clean", "--strict"]
+    sys.exit(subprocess.run(command, cwd=ROOT).returncode)
+
+
+def made_pages():
+    """The pages that docs/ lacks, by their paths."""
     pages = {
         "index.md": _read(ROOT / "README.md"),
         "licence.md": f"# Licence\n\n```text\n{_read(ROOT / 'LICENSE')}```\n",
@@ -21,14 +40,11 @@ def on_files(files, config):
         scripts = sorted(p for p in (ROOT / folder).rglob("*") if p.suffix in (".py", ".R"))
         sections = (_section(script, ROOT / folder) for script in scripts)
         pages[f"scripts/{folder}.md"] = f"# {title}\n\n" + "\n".join(sections)
-    for path, content in pages.items():
-        files.append(File.generated(config, path, content=content))
-    return files
+    return pages
 
 
-def on_page_markdown(markdown, page, config, files):
+def with_site_links(markdown, path):
     """Point the links that leave docs/ at those pages, and check the pictures that HTML names."""
-    path = page.file.src_uri
     root = "" if path == "index.md" else re.escape("../" * (path.count("/") + 1))
     home = "../" * path.count("/")
 
@@ -48,7 +64,7 @@ def on_page_markdown(markdown, page, config, files):
     markdown = re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
     for picture in re.findall(r'<img src="([^"]+)"', markdown):
         if not (ROOT / "docs" / path).parent.joinpath(picture).is_file():
-            raise PluginError(f"{path} shows {picture}, which does not exist.")
+            sys.exit(f"{path} shows {picture}, which does not exist.")
     return markdown
 
 
@@ -63,3 +79,7 @@ def _section(script, folder):
     title = title.replace("[", r"\[")  # A script's usage line is no link.
     name = script.relative_to(folder).as_posix()
     return f"## {name}\n\n{title}\n\n```{language}\n{code}```\n"
+
+
+if __name__ == "__main__":
+    main()
