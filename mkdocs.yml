@@ -53,6 +53,8 @@ nav:
   - Home: index.md
   - Start:
       - formulas.md
+      - families.md
+      - smooths.md
       - expressions.md
       - answers.md
       - tutorial.md

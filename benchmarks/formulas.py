@@ -2,7 +2,7 @@
 
 `keys` fits each textbook formula on eight keys and compares it with R. `hand` times formulas
 against the same models written by hand. `births` times 254,654 rows against their 350 cells, and
-`million` gives the peak memory for a million distinct rows. Each timed fit has its own process.
+`wide` a formula of 2,000 columns against the model by hand. Each timed fit has its own process.
 Set SEEDS=1 for a quick run.
 """
 
@@ -24,6 +24,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.regression import textbook
 
 SEEDS = range(int(os.environ.get("SEEDS", "3")))
+MILLION = "y ~ x + z + factor(a) + (1 | g)"
 MOTHERS = ["gender1", "gender2", "age", "afam", "hispanic", "other"]
 BY_HAND = {
     "tooth": ("len", [], ["supp", "dose", "supp:dose"], None),
@@ -81,15 +82,35 @@ def births_model(kind):
     return lambda: lc.Regression(f"cbind(more, fewer) ~ {terms}", cells, **options)
 
 
-def million_model(family):
+def simulated_rows(family, count=1_000_000):
     """Two slopes, a factor of 5 levels and 1,000 groups."""
-    rng, count = np.random.default_rng(0), 1_000_000
+    rng = np.random.default_rng(0)
     frame = {"x": rng.normal(size=count), "z": rng.normal(size=count)}
     frame |= {"a": rng.integers(5, size=count), "g": rng.integers(1000, size=count)}
     mean = frame["x"] / 2 + frame["a"] / 5 + rng.normal(0, 0.5, 1000)[frame["g"]]
-    frame["y"] = mean + rng.logistic(size=count)
-    response = "y" if family == "gaussian" else "y > 0"
-    return lambda: lc.Regression(f"{response} ~ x + z + C(a) + (1 | g)", frame, family=family)
+    if family in ("gaussian", "binomial"):
+        y = mean + rng.logistic(size=count)
+        return frame | {"y": y if family == "gaussian" else (y > 0).astype(int)}
+    spread = 1 if family == "poisson" else rng.gamma(2, 0.5, count)
+    return frame | {"y": rng.poisson(spread * np.exp(mean))}
+
+
+def wide_model(kind):
+    """A horseshoe on 2,000 slopes, of which five matter, with 200 rows."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2000))
+    y = X[:, :5] @ [2.0, -2.0, 1.5, -1.5, 1.0] + rng.normal(size=200)
+    frame = {f"x{j}": column for j, column in enumerate(X.T)} | {"y": y}
+
+    def by_hand():
+        mean = numpyro.sample("intercept", dist.Normal(y.mean(), 5 * y.std()))
+        slopes = lc.horseshoe("slopes", lc.linear(np.zeros((0, 2000))), global_scale=y.std())
+        sigma = numpyro.sample("sigma", dist.Exponential(1 / y.std()))
+        numpyro.sample("y", dist.Normal(mean + (X - X.mean(0)) / X.std(0) @ slopes, sigma), obs=y)
+
+    if kind == "hand":
+        return lambda: by_hand
+    return lambda: lc.Regression("y ~ .", frame, priors={"slopes": lc.horseshoe})
 
 
 def alone(kind, name, seed):
@@ -101,7 +122,7 @@ def alone(kind, name, seed):
         "formula": lambda: lambda: textbook.model(name, frame),
         "hand": lambda: lambda: by_hand(name, frame),
         "births": lambda: births_model(name),
-        "million": lambda: million_model(name),
+        "wide": lambda: wide_model(name),
     }[kind]()
     start = time.perf_counter()
     fit = lc.fit(int(seed), build(), progress_bar=False)
@@ -117,6 +138,7 @@ def compare(label, first, second):
     print(
         f"{label:10} {seconds[0]:6.1f} s against {seconds[1]:6.1f} s  ratio "
         f"{seconds[0] / seconds[1]:.2f}  converged {int(runs[..., 1].sum())} of {2 * len(SEEDS)}",
+        " peak {:,.0f} against {:,.0f} MB".format(*runs[..., 3].max(0)),
         flush=True,
     )
 
@@ -145,13 +167,8 @@ def births(_):
     compare("births", ("births", "rows"), ("births", "cells"))
 
 
-def million(families):
-    for family in families or ["gaussian", "binomial"]:
-        seconds, converged, _, peak = in_new_process("alone", "million", family, 0)
-        print(
-            f"{family:10} {seconds:.0f} s  converged {bool(converged)}  peak {peak:,.0f} MB",
-            flush=True,
-        )
+def wide(_):
+    compare("wide", ("wide", "formula"), ("wide", "hand"))
 
 
 if __name__ == "__main__":
@@ -160,4 +177,4 @@ if __name__ == "__main__":
         alone(*names)
     else:
         print_versions()
-        {"keys": keys, "hand": hand, "births": births, "million": million}[section](names)
+        {"keys": keys, "hand": hand, "births": births, "wide": wide}[section](names)

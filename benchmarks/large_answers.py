@@ -7,11 +7,10 @@ import pickle
 import sys
 import time
 
-from formulas import million_model
+from formulas import MILLION, simulated_rows
 from timing import peak_megabytes, print_versions
 
 import numpyro_lincon as lc
-from numpyro_lincon._regression import specification_of
 
 
 def timed(label, work):
@@ -23,8 +22,8 @@ def timed(label, work):
 
 def main(family):
     print_versions()
-    model = timed("model", million_model(family))
-    table = {name: x.decoded() for name, x in specification_of(model).side.rows.columns.items()}
+    table = simulated_rows(family)
+    model = timed("model", lambda: lc.Regression(MILLION, table, family=family))
     fit = timed("fit", lambda: lc.fit(0, model, progress_bar=False))
     timed("print", lambda: str(fit))
     timed("pickle", lambda: pickle.loads(pickle.dumps(fit)))

@@ -19,16 +19,15 @@ from ..._inference.sampling import MAX_TREE_DEPTH, Record
 from ..._priors.distributions import with_precise_density
 from .fitted_model import FittedModel, Group, joined_chains, running
 from .held import held_parameters
-from .memory import SHARE, check_memory
+from .memory import check_memory
 from .netcdf import storable_names
 from .observed import Observations, is_data, observations
 from .origin import Axes, Origin
 from .prediction import replicated_data
 from .simulation import simulate
 
-LARGE, SHARE_IF_LARGE = 4e9, 0.5
-"""Groups of more bytes than this get a warning, and may take only this share of the memory, since
-whatever ArviZ then does with them makes a copy."""
+LARGE = 4e9
+"""Groups of more bytes than this get a warning that says what they cost."""
 
 
 def sampler_statistics(records: Record) -> dict[str, np.ndarray]:
@@ -105,7 +104,7 @@ def _check_size(
     size = sum(sizes[group] for group in wanted) * jnp.result_type(float).itemsize
     remedy = "pass " + " and ".join(f"{group}=False" for group in wanted)
     what, cost = "The groups for ArviZ", size * fitted.num_draws
-    check_memory(size, fitted.num_draws, what, remedy, SHARE_IF_LARGE if cost > LARGE else SHARE)
+    check_memory(size, fitted.num_draws, what, remedy)
     if cost > LARGE:
         warnings.warn(
             f"{what} will take {cost / 1e9:.3g} GB, for {terms:,} observations by "

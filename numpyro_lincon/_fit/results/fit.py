@@ -308,7 +308,7 @@ class Fit:
         Args:
             log_likelihood: add each observation's term, for `loo` and `compare`. It takes a
                 number for every draw and observation. Over 4 GB that gets a warning, and is refused
-                if it is half of the memory.
+                past three quarters of the memory.
             posterior_predictive: add a replicate of the data for each draw.
             prior_predictive: add as many draws from the prior as one chain has, and a replicate of
                 the data for each.

@@ -27,17 +27,15 @@ def total_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(
-    bytes_per_draw: float, num_draws: int, what: str, other_remedy: str, share: float = SHARE
-) -> None:
+def check_memory(bytes_per_draw: float, num_draws: int, what: str, other_remedy: str) -> None:
     """Raise if `what` would take too much memory, and say how many draws would fit."""
     total = total_memory()
-    if bytes_per_draw * num_draws <= share * total:
+    if bytes_per_draw * num_draws <= SHARE * total:
         return
-    most = int(share * total / bytes_per_draw)
+    most = int(SHARE * total / bytes_per_draw)
     rounded = most - most % 10 ** (len(str(most)) - 1)
     raise ValueError(
         f"{what} would take {bytes_per_draw * num_draws / 1e9:.3g} GB for {num_draws:,} draws, "
-        f"and this machine has room for {share * total / 1e9:.3g} GB. Take fewer draws, as with "
+        f"and this machine has room for {SHARE * total / 1e9:.3g} GB. Take fewer draws, as with "
         f"`fit.thinned({rounded})`, or {other_remedy}."
     )
