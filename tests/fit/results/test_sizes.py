@@ -120,7 +120,7 @@ def test_a_large_log_likelihood_is_announced_or_refused(monkeypatch):
     monkeypatch.setattr(export, "LARGE", 1e6)
     with pytest.warns(UserWarning, match="0.0016 GB, for 1,000 observations by 400 draws"):
         assert fit.to_arviz().log_likelihood["y"].shape == (2, 200, 1000)
-    monkeypatch.setattr(memory, "total_memory", lambda: 3e6)
+    monkeypatch.setattr(memory, "total_memory", lambda: 2e6)
     with pytest.raises(ValueError, match=r"0.0016 GB.*log_likelihood=False"):
         fit.to_arviz()
     assert not hasattr(fit.to_arviz(log_likelihood=False), "log_likelihood")
