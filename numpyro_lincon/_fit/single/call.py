@@ -169,11 +169,18 @@ def fit(
 def _first_to_pass(
     run: Callable[[Target], Outcome], targets: Iterator[Target]
 ) -> tuple[Target, Outcome] | None:
-    """The first of the quick targets that gives the model's density, and mixes well enough."""
-    with suppress(NotImplementedError):  # A stand-in needs derivatives that JAX may lack.
+    """The first of the quick targets that gives the model's density, and mixes well enough.
+
+    After any other fault the rows are still there, and a fault of the model is met again on them.
+    """
+    try:
         for target in targets:
             with suppress(Misread, SlowRoute):
                 return target, run(target)
+    except NeedsFloat64:
+        raise
+    except Exception:
+        return None
     return None
 
 

@@ -54,7 +54,11 @@ def find_predictor(traced: TracedModel, potential: Slot) -> tuple[Slot, list[str
     long = [x for x in ancestors([potential.variable]) if x.call and x.sources and x.kind == "f"]
     long = [x for x in long if x.aval.size > MANY_ROWS]
     best = min(long, key=lambda x: (count(x), x.call and x.call.number), default=None)
-    return (Slot(best), others(best)) if best and count(best) <= MOST_OTHERS else None
+    if best is None or count(best) > MOST_OTHERS:
+        return None
+    steps = (x.primitive for x in ancestors([potential.variable], {best}) if x.sources)
+    do_rows_meet = any(x.factorizes or (x.mixes_rows and x.sums_entries) for x in steps)
+    return None if do_rows_meet else (Slot(best), others(best))
 
 
 class RowLikelihood:
@@ -151,6 +155,6 @@ class RowLikelihood:
 
         def potential(linear: Array, others: list[Array]) -> Array:
             given = {self._predictor: linear} | dict(zip(self.others, others, strict=True))
-            return self._less_totals(Evaluation(self.graph, given), self._totals)[0]
+            return self._less_totals(Evaluation(self.graph, given), jnp.asarray(self._totals))[0]
 
         return self.graph.derive(potential, self._predictor, self.others)
