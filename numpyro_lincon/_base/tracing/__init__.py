@@ -1,6 +1,6 @@
 """All that knows jaxprs or XLA."""
 
-from .columns import AffineForm, affine_form
+from .columns import AffineForm, affine_form, long_linear_nodes
 from .flow import Call, Flow, Node, ancestors, needed_steps, sources_of
 from .fusion import as_one_kernel, small_product
 from .graph import Evaluation, Slot, TracedFunction, slots_in

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from .flow import Node
+from .flow import Node, ancestors
 from .host import HostRun
+from .indexing import MANY_ROWS
 from .linearity import one_number
 from .numpy_rules import greatest_starts
 from .primitives import Pattern
@@ -82,6 +83,18 @@ def affine_form(node: Node, host: HostRun) -> AffineForm:
     size = node.aval.size
     places = np.arange(size, dtype=np.int32).reshape(node.shape if size > 1 else ())
     return AffineForm(np.zeros(()), [DesignColumn(node, gains=(), places=places, values=ONE)])
+
+
+def long_linear_nodes(total: Node) -> list[Node]:
+    """The long arrays on the way to `total` that may be affine in far shorter ones."""
+    varying = [x for x in ancestors([total]) if x.sources and x.kind == "f"]
+    linear: set[Node] = set()
+    for node in varying:
+        given = [x for x in node.inputs if x.sources]
+        is_linear = node.is_linear or (node.name == "mul" and any(map(one_number, given)))
+        if is_linear and all(x in linear or 2 * x.aval.size <= node.aval.size for x in given):
+            linear.add(node)
+    return [x for x in varying if x in linear and x.aval.size > MANY_ROWS]
 
 
 def _through_step(node: Node, host: HostRun) -> AffineForm | None:

@@ -62,6 +62,14 @@ class Node:
         """What is known of the operation that makes it."""
         return self.call.primitive if self.call else Primitive()
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether its step is linear, with constant slopes, in the operands that vary."""
+        varying = {i for i, x in enumerate(self.inputs) if x.sources}
+        if self.primitive.is_product:
+            return len(varying) == 1
+        return bool(varying) and varying <= {*self.primitive.linear_operands(len(self.inputs))}
+
     def applied_to(self, *values: np.ndarray, **changes: Any) -> np.ndarray:
         """Apply the NumPy rule of its operation to other values, with any parameters changed."""
         assert self.primitive.rule is not None

@@ -71,8 +71,4 @@ def long_addends(total: Node) -> list[Node]:
 
 
 def _only_adds(node: Node) -> bool:
-    """Whether a step is linear, with constant slopes, in one number from each varying operand."""
-    varying = [i for i, x in enumerate(node.inputs) if x.sources]
-    linear = node.primitive.linear_operands(len(node.inputs))
-    is_linear = set(varying) <= set(linear) or (node.primitive.is_product and len(varying) == 1)
-    return is_linear and all(x.aval.size == 1 for x in node.inputs)
+    return node.is_linear and all(x.aval.size == 1 for x in node.inputs)

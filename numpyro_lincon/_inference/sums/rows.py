@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from jax import Array
 
 from ..._base.tracing import (
-    MANY_ROWS,
     Evaluation,
     HostRun,
     Node,
@@ -22,6 +21,7 @@ from ..._base.tracing import (
     ancestors,
     compiled,
     long_addends,
+    long_linear_nodes,
     sum_less,
 )
 from ..._base.types import Numeric, PyTree
@@ -42,7 +42,7 @@ class RowDerivatives(NamedTuple):
 
 
 def find_predictor(traced: TracedModel, potential: Slot) -> tuple[Slot, list[str]] | None:
-    """The first long array that leaves the fewest latents to the potential, and those latents."""
+    """The first linear array that leaves the fewest latents to the potential, and those latents."""
     names = {node: name for name, node in traced.graph.inputs.items()}
 
     def others(node: Node) -> list[str]:
@@ -51,8 +51,7 @@ def find_predictor(traced: TracedModel, potential: Slot) -> tuple[Slot, list[str
     def count(node: Node) -> int:
         return sum(math.prod(traced.shapes[name]) for name in others(node))
 
-    long = [x for x in ancestors([potential.variable]) if x.call and x.sources and x.kind == "f"]
-    long = [x for x in long if x.aval.size > MANY_ROWS]
+    long = long_linear_nodes(potential.variable)
     best = min(long, key=lambda x: (count(x), x.call and x.call.number), default=None)
     if best is None or count(best) > MOST_OTHERS:
         return None

@@ -132,6 +132,20 @@ def test_a_stand_in_and_its_remainder_add_up_to_the_likelihood(dtype):
     assert np.ptp(gaps) < (0.005 if dtype is np.float32 else 1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["student_t", "ordinal", "zero_inflated_poisson", "weibull"])
+def test_a_family_with_parameters_gets_a_stand_in(family):
+    d, rng = table(), np.random.default_rng(1)
+    y = {
+        "student_t": 1e6 + 1e4 * (d["mean"] + rng.standard_t(4, ROWS)),
+        "ordinal": np.digitize(d["mean"] + rng.logistic(size=ROWS), [-1, 0, 2]),
+        "zero_inflated_poisson": rng.poisson(np.exp(d["mean"])) * (rng.random(ROWS) < 0.7),
+        "weibull": np.exp(d["mean"]) * rng.weibull(1.5, ROWS),
+    }[family]
+    (target,) = targets(lc.Regression("y ~ x + (1 | b)", d | {"y": y}, family=family))
+    assert target.has_stand_in
+
+
 def test_a_separated_column_gets_no_stand_in():
     is_marked = ~EVENTS & (np.arange(ROWS) < 300)
     assert list(targets(logistic(EVENTS, np.column_stack([np.ones(ROWS), is_marked])))) == []
