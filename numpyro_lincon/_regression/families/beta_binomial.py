@@ -6,7 +6,6 @@ from types import MappingProxyType
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import scipy.special
 from jax import Array
 from numpyro.distributions import Distribution
@@ -15,7 +14,7 @@ from ..._base.types import Draws, Numeric
 from ..._priors.distributions import BetaBinomialOnLogs
 from ..formula import Atom, CompleteRows
 from .binomial import Binomial
-from .family import Parameter
+from .family import log_normal_parameter
 from .merged import MergedRows
 from .responses import Response
 
@@ -23,14 +22,7 @@ from .responses import Response
 class BetaBinomial(Binomial):
     """Any two trials of one row have the correlation 1 / (1 + `concentration`)."""
 
-    parameters = MappingProxyType(
-        {
-            "concentration": Parameter(
-                typical=lambda *_: np.exp(3),
-                prior=lambda median: dist.LogNormal(np.log(median), 2.0),
-            )
-        }
-    )
+    parameters = MappingProxyType({"concentration": log_normal_parameter(median=np.exp(3), sd=2.0)})
     sums_offsets = True
 
     def read(self, atom: Atom, rows: CompleteRows) -> Response:

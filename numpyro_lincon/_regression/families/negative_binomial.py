@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import scipy.special
 from jax import Array
 from numpyro.distributions import Distribution
@@ -16,7 +15,7 @@ from numpyro.distributions import Distribution
 from ..._base.arrays import array_module
 from ..._base.types import Draws, Numeric
 from ..._priors.distributions import NegativeBinomialOnLogs
-from .family import Parameter
+from .family import log_normal_parameter
 from .merged import MergedRows
 from .poisson import Counts
 from .responses import Response
@@ -28,14 +27,7 @@ EXACT_FACTORS = 32
 class NegativeBinomial(Counts):
     """Counts with the variance mean + mean^2 / `concentration`."""
 
-    parameters = MappingProxyType(
-        {
-            "concentration": Parameter(
-                typical=lambda *_: np.e,
-                prior=lambda median: dist.LogNormal(float(np.log(median)), 2.0),
-            )
-        }
-    )
+    parameters = MappingProxyType({"concentration": log_normal_parameter(median=np.e, sd=2.0)})
     sums_offsets = False
 
     def law(self, eta: Array, parameters: Draws, response: Response) -> Distribution:
