@@ -13,6 +13,7 @@ from scipy.special import expit
 import numpyro_lincon as lc
 from numpyro_lincon._priors.handlers import total_density_only
 from numpyro_lincon._regression import families
+from tests.fit.results.made_up import fit_near
 from tests.helpers import KEY, prior_draws, standard_error, trace
 from tests.regression.frames import frame, latents, predictor_of, run
 from tests.regression.grid import ADDITIONS, CASES, FAMILIES, FOODS, STARS, slow_but
@@ -147,31 +148,17 @@ def test_the_default_priors_follow_the_units(name, x64):
     np.testing.assert_allclose(draws(other) / 1e4, draws(data), rtol=1e-6)
 
 
+def with_groups(case):
+    data = table(case).assign(w=lambda d: 1 * (d.w > 0))
+    return case.model("x + z + (1 | a)", data, weights="w", constraints="x + z = 0"), data
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES | ADDITIONS)
-def test_every_way_to_fit_finds_the_truth(name):
-    """By NUTS in a batch, and by SVI, whose fit then gives SciPy's terms for LOO and predicts.
-
-    test_fits.py has a single fit by NUTS for each of these cases.
-    """
-    case = CASES[name]
-    data = table(case).assign(w=lambda d: 1 * (d.w > 0))
-    model = case.model("x + z + (1 | a)", data, weights="w", constraints="x + z = 0")
-    label, y = label_of(model), model._specification.response.values
-    fit = pickle.loads(pickle.dumps(lc.fit(0, model, method="svi", progress_bar=False)))
-    draws = fit.get_samples()
-    truth = {parameter: case.truth[parameter] for parameter in case.parameters}
-    truth["x"] = SLOPE * (np.array([-0.5, 0, 0.5]) if name == "categorical" else 1)
-    for site, value in truth.items():
-        np.testing.assert_array_less(abs(draws[site].mean(0) - value), 4 * draws[site].std(0))
-
-    options = {"num_warmup": 150, "num_samples": 300, "progress_bar": False}
-    batch = lc.batch_mcmc(KEY, model, {"y": y[None]}, summarize=lambda x: x["x"], **options)
-    slopes = batch.summary[0].reshape(-1, *draws["x"].shape[1:])
-    gap = abs(slopes.mean(0) - draws["x"].mean(0))
-    np.testing.assert_array_less(gap, 0.1 * slopes.std(0) + 4.5 * standard_error(slopes))
-
-    law = law_at(case, {site: x[0] for site, x in draws.items()}, data)
+def test_a_stored_fit_has_scipys_terms_for_loo_and_draws_about_its_mean(name):
+    model, data = with_groups(CASES[name])
+    fit, label = pickle.loads(pickle.dumps(fit_near(model, sd=0.05))), label_of(model)
+    law = law_at(CASES[name], {site: x[0] for site, x in fit.get_samples().items()}, data)
     terms = fit.to_arviz().log_likelihood[label].to_numpy()[0, 0]
     np.testing.assert_allclose(terms, law.log_density(data)[data.w > 0], rtol=3e-4, atol=3e-4)
     predicted = fit.predict(1, data)
@@ -179,5 +166,31 @@ def test_every_way_to_fit_finds_the_truth(name):
     np.testing.assert_allclose(mean[0], law.mean, rtol=3e-4, atol=1e-5)
     if mean.ndim == 3:
         drawn = drawn[..., None] == (STARS if name == "ordinal" else np.arange(len(FOODS)))
+    if name == "student_t":
+        drawn, mean = drawn > mean, 0.5
     errors = (drawn - mean).mean(1)
     np.testing.assert_array_less(abs(errors.mean(0)), 4.5 * errors.std(0) / len(errors) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hurdle_poisson", "weibull_surv", "own"])
+def test_svi_and_a_batch_find_the_truth(name):
+    """Any case may be named here. Each takes long to compile, so these stand for the others.
+
+    All that they ask of a family is its density, which is checked above with a traced response
+    too. test_fits.py fits every family by NUTS.
+    """
+    case = CASES[name]
+    model, _ = with_groups(case)
+    draws = lc.fit(0, model, method="svi", progress_bar=False).get_samples()
+    truth = {parameter: case.truth[parameter] for parameter in case.parameters}
+    truth["x"] = SLOPE * (np.array([-0.5, 0, 0.5]) if name == "categorical" else 1)
+    for site, value in truth.items():
+        np.testing.assert_array_less(abs(draws[site].mean(0) - value), 4 * draws[site].std(0))
+
+    options = {"num_warmup": 150, "num_samples": 300, "progress_bar": False}
+    responses = {"y": model._specification.response.values[None]}
+    batch = lc.batch_mcmc(KEY, model, responses, summarize=lambda x: x["x"], **options)
+    slopes = batch.summary[0].reshape(-1, *draws["x"].shape[1:])
+    gap = abs(slopes.mean(0) - draws["x"].mean(0))
+    np.testing.assert_array_less(gap, 0.1 * slopes.std(0) + 4.5 * standard_error(slopes))

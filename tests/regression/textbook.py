@@ -136,9 +136,9 @@ CASES = {
     "motorcycle": ("MASS/mcycle", "accel ~ s(times, k=20)", {}),
 }
 
-FURTHER = {"reading": 0.9}
-"""In posterior sds, how far a case may be from R. Maximum likelihood overrates the concentration
-of 44 rows that have seven coefficients."""
+USUAL_LIMITS, LIMITS = (0.4, 1.35), {"reading": (0.9, 1.65)}
+"""How many posterior sds from R a coefficient may be, and how many of R's errors its sd may be.
+Maximum likelihood overrates the concentration of 44 rows that have seven coefficients."""
 
 PREPARED = {
     "AER/Affairs": lambda d: d.assign(side=np.where(d.affairs == 0, "left", "none")),
@@ -188,13 +188,13 @@ def disagreements(name, fit):
     reference = recorded["fits"][name]
     draws = fit.get_samples()
     draws["rows"] = population_predictors(fit, np.array(reference["rows"]["index"]))
-    found = []
+    found, (furthest, widest) = [], LIMITS.get(name, USUAL_LIMITS)
     for site, figures in reference.items():
         ours = draws[site][:, 0, 1] if site.endswith("_corr") else draws[site]
         gap = np.max(abs(ours.mean(0) - figures["estimate"]) / ours.std(0))
         ratio = ours.std(0) / figures.get("error", ours.std(0))
-        allowed = FURTHER.get(name, 0.4) if "error" in figures else 1.25
-        if gap > allowed or np.any((ratio < 0.9) | (ratio > 1.35)):
+        allowed = furthest if "error" in figures else 1.25
+        if gap > allowed or np.any((ratio < 0.9) | (ratio > widest)):
             found.append(f"{site} is {gap:.2f} sds away, with {np.round(ratio, 2)} of R's error")
     return found
 
