@@ -142,6 +142,9 @@ def test_the_default_priors_follow_the_units(name, x64):
 
     def draws(data):
         model = case.model("x", data)
+        # The basis is settled only up to a rotation, which would change the draws of one key.
+        pool = model._specification.predictor.pool
+        pool.basis = np.linalg.cholesky(pool.basis.T @ pool.basis).T
         return prior_draws(partial(model, y=None), 5)[label_of(model)]
 
     other = data.assign(y=1e4 * data.y, s=1e4 * data.s, x=1990 + data.x / 10)
@@ -194,3 +197,18 @@ def test_svi_and_a_batch_find_the_truth(name):
     slopes = batch.summary[0].reshape(-1, *draws["x"].shape[1:])
     gap = abs(slopes.mean(0) - draws["x"].mean(0))
     np.testing.assert_array_less(gap, 0.1 * slopes.std(0) + 4.5 * standard_error(slopes))
+
+
+@pytest.mark.parametrize(
+    ("family", "response", "message"),
+    [
+        ("hurdle_gamma", "x", "'x' is negative in .* from zero up"),
+        ("hurdle_poisson", "s", "'s' must hold counts"),
+        ("zero_inflated_poisson", "I(0 * n)", "is 0 in every row"),
+        ("hurdle_lognormal", "w | cens(z)", "censored, which .* does not allow"),
+        ("beta_binomial", "b", 'no row with several trials.*"binomial"'),
+    ],
+)
+def test_a_response_that_does_not_suit_is_refused(family, response, message):
+    with pytest.raises(ValueError, match=message):
+        lc.Regression(f"{response} ~ a", ROWS, family=family)
