@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 from numpyro import handlers
@@ -93,3 +94,15 @@ def test_a_fit_forecasts_in_predict_and_average():
     np.testing.assert_allclose(averaged[:, 0], predicted[:, 0], rtol=1e-4)
     np.testing.assert_allclose(averaged.std(0), predicted.std(0), rtol=0.15)
     np.testing.assert_allclose([averaged.mean(0), predicted.mean(0)], [[4, 6]] * 2, atol=0.4)
+
+
+@pytest.mark.slow
+def test_a_predictor_of_ones_own_forecasts_beside_a_smooth():
+    priors = {"t": partial(lc.random_walk, standardize=False)}
+    predictor = lc.Predictor("~ C(t) + s(y, k=4)", DATA, priors=priors)
+
+    def model():
+        numpyro.deterministic("mean", predictor({"t": [2008, 2016], "y": [3.0, 3.0]}))
+
+    found = prior_draws(handlers.condition(model, {"t_tau": 0.5}), 4000)["mean"]
+    assert_law(np.diff(found).astype(float), np.zeros(1), np.ones((1, 1)))
