@@ -46,7 +46,8 @@ def test_svi_comes_near_nuts():
         ("", SKEWED, np.sin(2 * np.log(SKEWED))),
         (', shape="increasing"', SKEWED, np.log(SKEWED)),
         (', shape="increasing"', SKEWED, SKEWED / 2),
-        (', shape="concave"', TIED, np.minimum(TIED, 3)),
+        (', shape="concave"', SKEWED, np.log(SKEWED)),
+        (', k=8, shape="increasing"', TIED, np.minimum(TIED, 3)),
     ],
 )
 def test_a_smooth_of_an_untidy_column_converges_on_the_truth(options, x, truth):

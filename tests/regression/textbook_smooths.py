@@ -45,7 +45,8 @@ def distances(name, fit):
     rows = table(name).iloc[reference["rows"]].assign(row=range(8))
     ours = {"linear": fit.average(rows, by="row", scale="link").draws}
     if "log_sigma" in reference:
-        ours["log_sigma"] = np.log(fit.predict(0, rows)["sigma"])
+        noise = fit.effect("times", at={"times": rows.times.to_numpy()}, parameter="sigma")
+        ours["log_sigma"] = np.log(noise.draws)
     return {
         what: ((x.mean(0) - theirs["estimate"]) / x.std(0), x.std(0) / theirs["error"])
         for what, x in ours.items()
