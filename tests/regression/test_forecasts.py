@@ -44,6 +44,7 @@ def test_a_walk_of_order_1_spreads_with_the_time_ahead(formula, term):
     assert_law(found[:, :3], np.array([2, 0, 2]), 0.25 * np.minimum.outer(ahead, ahead))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", [[0, 1, 2, 3], [3], [1, 3]])
 def test_a_walk_of_order_2_has_the_law_of_its_steps_whichever_are_asked_for(asked):
     found = forecasts(walking(order=2, standardize=False), 2010 + 2 * np.array(asked))

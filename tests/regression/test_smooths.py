@@ -37,6 +37,7 @@ def rank(*rows):
     return np.linalg.matrix_rank(rows / np.linalg.norm(rows, axis=1)[:, None], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", ", period=7", ', shape="concave"', ", by=z"])
 def test_a_smooth_sums_to_zero_over_the_rows_with_their_weights(options, x64):
     found = curves(lc.Regression(f"y ~ s(x{options})", DATA, weights="w"))
@@ -76,6 +77,7 @@ def test_the_scale_is_the_typical_departure_from_a_line_for_any_k_and_units(k, u
     assert np.sqrt(np.mean(found**2)) == pytest.approx(3, rel=0.15 if k == 6 else 0.05)
 
 
+@pytest.mark.slow
 def test_it_goes_on_in_a_line_or_repeats(x64):
     found = curves(lc.Regression("y ~ s(x)", DATA), {"x": [-3.0, -2, -1, 60 - 1e-6, 60, 70, 80]})
     slopes = np.diff(found) / [1, 1, 1, 1e-6, 10, 10]
@@ -131,6 +133,7 @@ def test_several_smooths_of_one_column_are_told_apart():
     assert {"s(x)", "s(x, by=a)_tau", "s(x, period=7)", "s(log(z))_tau"} <= shapes(model).keys()
 
 
+@pytest.mark.slow
 def test_each_category_has_a_curve():
     model = lc.Regression("w ~ a + s(x, k=4, by=a)", DATA, family="categorical")
     found = prior_draws(model, 3)["s(x)"]
@@ -138,6 +141,7 @@ def test_each_category_has_a_curve():
     np.testing.assert_allclose(found.sum(-1) / abs(found).max(), 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_scale_takes_a_prior_in_any_formula():
     priors = {"s(x)_tau": dist.Uniform(2, 3), "sigma_s(z)_tau": dist.Uniform(0, 0.1)}
     model = lc.Regression(["y ~ s(x)", "sigma ~ s(z)"], DATA, priors=priors)
@@ -147,6 +151,7 @@ def test_the_scale_takes_a_prior_in_any_formula():
     assert "Uniform(2, 3)" in str(model)
 
 
+@pytest.mark.slow
 def test_a_pickle_keeps_its_knots_and_priors(monkeypatch):
     model = lc.Regression('y ~ a + s(x, by=a) + s(z, shape=["increasing", "convex"])', DATA)
     stored, before = pickle.dumps(model), curves(model, GRID)
