@@ -160,7 +160,7 @@ class Multiple(NamedTuple):
             its power. A root is taken of a whole product, since its factors may be negative.
     """
 
-    factors: list[tuple[Slot | Multiple | Numeric, float]]
+    factors: list[tuple[Any, float]]
 
     @property
     def value(self) -> Numeric:

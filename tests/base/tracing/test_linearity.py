@@ -131,7 +131,7 @@ def test_the_factors_of_an_sd_multiply_to_it_even_if_negative(sd, has_factors):
     if multiple:
         run = Evaluation(graph, {"s": np.float32(-2), "t": np.float32(-0.7)})
         constants = Evaluation(graph, multiple.ones())(graph.outputs)
-        np.testing.assert_allclose(multiple.number(run) * constants, sd(-2.0, -0.7), 1e-5)
+        np.testing.assert_allclose(run(multiple).value * constants, sd(-2.0, -0.7), 1e-5)
 
 
 EDGES = np.arange(300, dtype=np.float32) * np.float32(0.3)
