@@ -16,7 +16,6 @@ from .staging import (
     compile_in,
     compile_with,
     compiled,
-    for_few_runs,
     in_this_context,
     release_freed_memory,
     tuning_options,

@@ -188,35 +188,21 @@ def compile_in(
     return pool.submit(in_this_context(compile_once))
 
 
-def for_few_runs(
-    pool: ThreadPoolExecutor,
-    function: Callable[..., PyTree],
-    *examples: PyTree,
-    lifts_numbers: bool = False,
-    is_light: bool = False,
-) -> Callable[..., PyTree]:
-    """`function` in NumPy if it is small. Otherwise it compiles, and a call waits for that."""
-    staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
-    if staged.numpy_work <= NUMPY_WORK:
-        return staged.in_numpy
-    return _compiled_staged(pool, staged, examples, is_light)
-
-
 def compiled(
     pool: ThreadPoolExecutor,
     function: Callable[..., PyTree],
     *examples: PyTree,
     lifts_numbers: bool = False,
     is_light: bool = False,
+    runs_seldom: bool = False,
 ) -> Callable[..., PyTree]:
-    """Start to compile `function` with its data set apart. A call waits until that is done."""
+    """Start to compile `function` with its data set apart. A call waits until that is done.
+
+    One that `runs_seldom` is left to NumPy instead, if it is small.
+    """
     staged = Staged(function, *examples, lifts_numbers=lifts_numbers)
-    return _compiled_staged(pool, staged, examples, is_light)
-
-
-def _compiled_staged(
-    pool: ThreadPoolExecutor, staged: Staged, examples: PyTree, is_light: bool
-) -> Callable[..., PyTree]:
+    if runs_seldom and staged.numpy_work <= NUMPY_WORK:
+        return staged.in_numpy
     data = jax.device_put(staged.constants)
     program = compile_in(pool, staged, data, *examples, is_light=is_light)
     return lambda *args: program.result()(data, *args)

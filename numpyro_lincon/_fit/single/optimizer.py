@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ..._base.tracing import for_few_runs
+from ..._base.tracing import compiled
 from ..._base.types import PyTree
 from ..._inference import ScaleField, draw_from_field
 from ..._inference.sampling import Driver, Metric, Potential, diagonal_metrics, whitened_potential
@@ -127,9 +127,8 @@ class GuideRun:
         """Draw independent points."""
         self._progress.plan("drawing", count)
         examples = self.parameters, self._noise(count)
-        points = np.asarray(
-            for_few_runs(self._driver.pool, _draw_points, *examples, is_light=True)(*examples)
-        )
+        draw = compiled(self._driver.pool, _draw_points, *examples, is_light=True, runs_seldom=True)
+        points = np.asarray(draw(*examples))
         self._progress.advance(count)
         return self._metric.position(points[:, self._places])
 

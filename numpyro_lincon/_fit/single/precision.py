@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.tracing import for_few_runs, in_64_bits
+from ..._base.tracing import compiled, in_64_bits
 from ..._inference.checks import NeedsFloat64
 from ..._inference.coordinates import Coordinates, Target
 from ..._inference.diagnostics import LEAST_RESOLUTION
@@ -120,7 +120,7 @@ def _follows_latents(driver: Driver, name: str, point: np.ndarray) -> bool:
     at = driver.chains.coordinates, point, rng.standard_normal(target.noise_size, target.dtype)
     weights = np.asarray(rng.uniform(1, 2, target.traced.site_shapes[name]), target.dtype)
     try:
-        slope_under = for_few_runs(driver.pool, slope, *at, weights, is_light=True)
+        slope_under = compiled(driver.pool, slope, *at, weights, is_light=True, runs_seldom=True)
     except (NotImplementedError, TypeError, ValueError):
         return False  # NUTS needs no derivative of a deterministic site, so there may be none.
     first, second = (np.asarray(slope_under(*at, weights * x)) / x for x in (1, math.pi))

@@ -21,7 +21,6 @@ from ..._base.tracing import (
     as_one_kernel,
     compile_in,
     compiled,
-    for_few_runs,
     in_this_context,
     release_freed_memory,
     with_cheap_sums,
@@ -114,12 +113,13 @@ class Driver:
         self._no_latents = centre, _stack([centre] * self.num_chains)
         is_light = target.is_light
         examples: PyTree = *self._no_latents, np.True_
-        self._refit = (compiled if target.is_plain else for_few_runs)(
+        self._refit = compiled(
             self.pool,
             target.refit,
             *examples,
             lifts_numbers=target.has_numbers,
             is_light=is_light or target.is_plain,
+            runs_seldom=not target.is_plain,
         )
         examples = self._postprocess_data, blank, points, noise
         self._postprocess = compile_in(self.pool, postprocess_rows, *examples, is_light=is_light)
