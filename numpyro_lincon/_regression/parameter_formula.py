@@ -37,7 +37,7 @@ def predictor_for(
     own = PredictorScale(**side.resolved.keep("scale", own._asdict()))
     if family.parameters[name].link is not LOGIT:
         return LinearPredictor(side, own, restrictions)
-    widener = Widener(_AlongParameter(family, name, response, scale), response, own)
+    widener = Widener(_AlongParameter(family, name, response, scale), response, own, is_rough=True)
     return LinearPredictor(side, own, restrictions, widen=widener)
 
 

@@ -33,6 +33,10 @@ REACHES = (1.5, 2.5, 5.0)
 UNDEFINED = 0.05
 """An estimate below this many standard errors says nothing. So it is under separation."""
 
+CLEAR = 3.0
+"""A rough likelihood widens a prior only for an estimate of this many standard errors. Where data
+have no extra zeros, those in the formula for `zero` are huge, and are noise."""
+
 MOST_SLOPES, MOST_COEFFICIENTS, MOST_WORK = 1000, 300, 3e8
 """Beside the default slopes, the smallest terms are taken in while the check stays quick."""
 
@@ -46,11 +50,17 @@ MOST_EVALUATIONS = 2e7
 class Widener:
     """Checks the default priors against a response.
 
+    Args:
+        is_rough: whether `family` only stands in for the model, so that a doubt earns no warning.
+
     Attributes:
         typical: the size that sets each parameter's default prior, after any widening.
     """
 
-    def __init__(self, family: BaseFamily, response: Response, scale: PredictorScale) -> None:
+    def __init__(
+        self, family: BaseFamily, response: Response, scale: PredictorScale, is_rough: bool = False
+    ) -> None:
+        self._is_rough = is_rough
         self._family, self._response, self._spread = family, response, scale.spread
         sizes = family.typical_sizes(response, scale)
         self.typical = {name: size for name, size in sizes.items() if np.size(size)}
@@ -107,7 +117,7 @@ class Widener:
                 return {}
         if pull is None:
             return {}
-        widened = pull.widen()
+        widened = pull.widen(self._is_rough)
         self.typical |= {name: x for name, x in widened.items() if isinstance(name, str)}
         return {
             term: ridges[term]._replace(sds=sds, is_widened=True)
@@ -186,12 +196,12 @@ class _PriorPart(NamedTuple):
             return self.estimates / size, self.estimates / size
         return size**-2, self.estimates / size**2
 
-    def needed(self, covariance: np.ndarray) -> np.ndarray:
-        """The size that reaches those of the estimates that are well defined."""
+    def needed(self, covariance: np.ndarray, least: float) -> np.ndarray:
+        """The size that reaches those of the estimates that are over `least` standard errors."""
         errors = np.sqrt(((self.rows @ covariance) * self.rows).sum(1))
         if self.is_exponential:
             return np.full(len(self.default), self.estimates[errors < 1].sum())
-        defined = abs(self.estimates) * (abs(self.estimates) > UNDEFINED * errors)
+        defined = abs(self.estimates) * (abs(self.estimates) > least * errors)
         return defined.reshape(-1, len(self.default)).max(0)
 
 
@@ -226,12 +236,13 @@ class _Pull:
         share = self._errors**2 @ self._precision_and_slope(sizes)[0]
         return bool(share < NEGLIGIBLE) and not self._exceeds(sizes, NEAR_ENOUGH)
 
-    def widen(self) -> dict[Term | str, np.ndarray]:
+    def widen(self, is_rough: bool) -> dict[Term | str, np.ndarray]:
         """New sizes for as few of the priors as it takes. It warns if none are enough."""
         sizes = {key: part.default for key, part in self._parts.items()}
         if not self._exceeds(sizes, TOO_FAR):
             return {}
-        needed = {key: part.needed(self._covariance) for key, part in self._parts.items()}
+        least = CLEAR if is_rough else UNDEFINED
+        needed = {key: part.needed(self._covariance, least) for key, part in self._parts.items()}
         excess = {key: (needed[key] / sizes[key]).max() for key in sizes}
         order = sorted(sizes, key=lambda key: -excess[key])
         widened: dict[Term | str, np.ndarray] = {}
@@ -242,7 +253,7 @@ class _Pull:
                 widened |= {k: np.maximum(sizes[k], reach * needed[k]) for k in wanting[:count]}
                 if not self._exceeds(sizes | widened, NEAR_ENOUGH):
                     return widened
-        if self._exceeds(sizes | widened, TOO_FAR):
+        if not is_rough and self._exceeds(sizes | widened, TOO_FAR):
             worst = max(
                 sizes,
                 key=lambda k: abs(self._parts[k].estimates / (sizes | widened)[k].max()).max(),

@@ -174,6 +174,16 @@ def test_only_a_default_prior_that_would_overrule_the_data_is_widened(family):
     assert float(re.search(r"Normal\(0, ([\d.]+)\)", widened["zero_x"])[1]) > 1 > 10 * 2.5 / x.std()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_counts_without_extra_zeros_widen_no_slope(seed):
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=(2, 200))
+    data = {"k": rng.poisson(np.exp(0.7 + 0.4 * x)), "x": x, "z": z}
+    model = lc.Regression(["k ~ x", "zero ~ x + z"], data, family="zero_inflated_poisson")
+    widened = {line.split()[0] for line in str(model).splitlines() if "widened" in line}
+    assert widened <= {"zero_intercept"}
+
+
 @pytest.mark.slow
 def test_nuts_svi_and_a_batch_find_the_sd_of_each_level():
     """With a mean and an sd for each level, the sample sds are the estimates."""
