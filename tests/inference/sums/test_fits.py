@@ -24,7 +24,7 @@ def taken(monkeypatch):
     found, fit_by_nuts = [], call.fit_by_nuts
 
     def spy(target, *args):
-        is_long = target.traced.num_observations >= ROWS
+        is_long = target.traced.graph.largest_size(target.roles.likelihood) >= ROWS
         kind = "stand-in" if target.has_stand_in else "rows" if is_long else "sums"
         found.append("sweeps" if isinstance(target, SweptTarget) else kind)
         return fit_by_nuts(target, *args)
@@ -75,7 +75,8 @@ def test_sweeps_that_misread_the_model_give_way(taken, monkeypatch):
     turn = arrow.Arrow.turn
 
     def wrong_in_first(self, index, effects):
-        return turn(self, index, effects * (1 + 0.05 * (index == 0)))
+        found = turn(self, index, effects)
+        return found._replace(misfits=found.misfits + 0.2 * (index == 0))
 
     monkeypatch.setattr(arrow.Arrow, "turn", wrong_in_first)
     model = normal_mixed("crossed")
