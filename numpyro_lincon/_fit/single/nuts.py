@@ -64,8 +64,8 @@ REVISITS, REVISIT_DRAWS = 32, 8
 A funnel's neck only moves with the step, and a fresh run could miss it by luck."""
 
 
-LEAST_ACCEPTED = 0.15
-"""A chain on a stand-in must move in this share of its draws."""
+LEAST_ACCEPTED = 0.2
+"""The chains on a stand-in must move in this share of their draws."""
 
 SLOW_SWEEPS, JUDGED_DRAWS = 0.02, 1000
 """Sweeps must give this much ESS for each draw, once there are enough draws to tell."""
@@ -256,7 +256,7 @@ class NutsRun:
     def _check_acceptance(self, records: Record) -> None:
         """Give up a stand-in if, in a whole round, the true density rejects most of its moves."""
         is_judged = self._driver.target.has_stand_in and records.potential.shape[1] == ROUND
-        if is_judged and (np.diff(records.potential) != 0).mean(1).min() < LEAST_ACCEPTED:
+        if is_judged and (np.diff(records.potential) != 0).mean() < LEAST_ACCEPTED:
             raise SlowRoute("the stand-in is seldom accepted")
 
     def _check_sweeps(self, verdict: Verdict) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.input import listing
-from ..._base.tracing import Evaluation
+from ..._base.tracing import Evaluation, release_freed_memory
 from ..._inference.coordinates import Target
 from ..._inference.sampling import MAX_TREE_DEPTH, Driver, Record, Update, warm_up_windows
 from .precision import Precision
@@ -53,6 +53,7 @@ def warm_up(
     precision.check_derived_sites(driver, records.position)
     if names := driver.disagreements(records.position):
         _report_misreading(driver, names, records.position, precision)
+    release_freed_memory()  # All is compiled by now, and the draws are still to come.
     return records
 
 

@@ -123,8 +123,10 @@ class Driver:
         )
         examples = self._postprocess_data, blank, points, noise
         self._postprocess = compile_in(self.pool, postprocess_rows, *examples, is_light=is_light)
+        # The density of a million counts takes longer to run unoptimized than to optimize.
+        is_light = not target.has_stand_in
         self._model_at = compiled(
-            self.pool, target.model_at, centre, lifts_numbers=target.has_numbers, is_light=True
+            self.pool, target.model_at, centre, lifts_numbers=target.has_numbers, is_light=is_light
         )
 
     @cached_property

@@ -149,6 +149,23 @@ class RowLikelihood:
         """The third derivative along each coefficient, and zero for the other latents."""
         return np.append(self.design.totals(third, power=3), np.zeros(self._stacking.size))
 
+    def curvature_trends(self, point: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """For each other latent, the slope in it of the log of each coefficient's curvature.
+
+        It is a difference over that latent's entry of `sds`. The others' own curvature gets zeros.
+        """
+        linear, others = self._arguments(point)
+
+        def log_squares(at: np.ndarray) -> np.ndarray:
+            second = self._derivatives(linear, at.astype(self._dtype), self._totals)[1]
+            return np.log(abs(self.design.totals(np.asarray(second), power=2)))
+
+        trends = np.zeros((len(others), len(point)))
+        for row, step in zip(trends, np.diag(sds), strict=True):
+            change = log_squares(others + step) - log_squares(others - step)
+            row[: self.design.size] = np.nan_to_num(change / (2 * step.sum()), posinf=0, neginf=0)
+        return trends
+
     def near(self) -> Slot:
         """Add to the graph the potential with its long sums measured from their latest values."""
 

@@ -49,6 +49,8 @@ class LikelihoodStandIn(NamedTuple):
 
     Attributes:
         slopes, bends: for each row, the first derivative at the centre, and c.
+        trends: how the log of each row's curvature follows each of the other latents. Over
+            thousands of levels that adds up, and would otherwise bias a dispersion.
     """
 
     likelihood: RowLikelihood
@@ -56,11 +58,17 @@ class LikelihoodStandIn(NamedTuple):
     root: SumsRoot
     slopes: np.ndarray
     bends: np.ndarray
+    trends: np.ndarray
 
-    def at(self, distance: np.ndarray) -> float:
-        """The stand-in at a distance from the centre, in NumPy."""
-        y = self.root.times(distance)
-        return float(self.slopes @ y + _curve(self.bends, y).sum())
+    def at(self, distance: Numeric) -> Numeric:
+        """The stand-in at a distance from the centre, in NumPy or JAX."""
+        xp, dtype = array_module(distance), distance.dtype
+        y = self.root.times(distance) if xp is np else self.root.traced_times(distance)
+        curves = _curve(self.bends.astype(dtype), y)
+        if len(self.trends):
+            others = distance[-len(self.trends) :, None]
+            curves *= xp.exp(xp.tanh((others * self.trends.astype(dtype)).sum(0)))
+        return (self.slopes.astype(dtype) * y + curves).sum()
 
     def potentials(self) -> tuple[Slot, Slot]:
         """Add to the model's graph the stand-in, and the true potential less that."""
@@ -68,11 +76,7 @@ class LikelihoodStandIn(NamedTuple):
 
         def both(inputs: PyTree, others: list[Array], true: Array) -> tuple[Array, Array]:
             point = [likelihood.design.coefficients(inputs), *map(jnp.ravel, others)]
-            centre, slopes, bends = (
-                x.astype(true.dtype) for x in (self.centre, self.slopes, self.bends)
-            )
-            y = self.root.traced_times(jnp.concatenate(point) - centre)
-            potential = (slopes * y + _curve(bends, y)).sum()
+            potential = self.at(jnp.concatenate(point) - self.centre.astype(true.dtype))
             return potential, true - potential
 
         inputs = likelihood.design.inputs, likelihood.others, likelihood.near()
@@ -102,6 +106,9 @@ def stand_in_for(likelihood: RowLikelihood) -> LikelihoodStandIn | None:
             root=root,
             slopes=root.solve_transposed(fit.gradient),
             bends=bends,
+            trends=likelihood.curvature_trends(
+                fit.point, squares[likelihood.design.size :] ** -0.5
+            ),
         )
         return found if _is_close(found, fit.shrunk) else None
 
