@@ -71,7 +71,10 @@ def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | N
     return NormalPrior(fn.loc, fn.scale)
 
 
-def assign_roles(traced: TracedModel, block_work: float = BLOCK_WORK) -> Roles:
+def assign_roles(
+    traced: TracedModel, block_work: float = BLOCK_WORK, small_term: int = SMALL_TERM
+) -> Roles:
+    """Give each latent its part. A site of `small_term` dimensions may still join the block."""
     graph, parts = traced.graph, traced.parts
     gaussian = _gaussian_sites(traced)
     of_priors = {*gaussian, *map(traced.jacobians.get, gaussian)}
@@ -79,7 +82,7 @@ def assign_roles(traced: TracedModel, block_work: float = BLOCK_WORK) -> Roles:
     likelihood = likelihood if parts.summed_out is None else {"": parts.summed_out}
     plain = [name for name in gaussian if name not in traced.methods]
     gains = find_gains(graph, likelihood, gaussian, by_entry=plain)
-    block = _block_sites(traced, gaussian, graph.sources(likelihood), block_work)
+    block = _block_sites(traced, gaussian, graph.sources(likelihood), block_work, small_term)
     roles = Roles(
         scales=[name for name in traced.order if name not in gaussian],
         block=block,
@@ -122,7 +125,7 @@ def dimension_of(traced: TracedModel, name: str) -> int:
 
 
 def _block_sites(
-    traced: TracedModel, gaussian: list[str], used: Collection[str], work: float
+    traced: TracedModel, gaussian: list[str], used: Collection[str], work: float, small_term: int
 ) -> list[str]:
     """All the sites that could join, if that is affordable, and otherwise the small ones."""
     graph, priors = traced.graph, traced.parts.priors
@@ -153,8 +156,9 @@ def _block_sites(
     rank = min(total, traced.num_observations or total)
     normal = {name for name in gaussian if not isinstance(priors[name], LocationScalePrior)}
     if sizes.keys() < used & normal or (total + rank) * total**2 > work:
-        small = sorted((name for name in sizes if sizes[name] <= SMALL_TERM), key=sizes.__getitem__)
-        count = np.searchsorted(np.cumsum([sizes[name] for name in small]), SMALL_TERMS, "right")
+        small = sorted((name for name in sizes if sizes[name] <= small_term), key=sizes.__getitem__)
+        totals = np.cumsum([sizes[name] for name in small])
+        count = np.searchsorted(totals, max(SMALL_TERMS, small_term), "right")
         sizes = {name: sizes[name] for name in closed(small[:count])}
     return list(sizes) if sum(sizes.values()) else []
 

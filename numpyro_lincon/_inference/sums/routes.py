@@ -16,6 +16,9 @@ from .rows import RowLikelihood, find_predictor
 from .stand_in import LikelihoodStandIn, stand_in_for
 from .swept import CannotSweep, SweptTarget, can_sweep
 
+LARGER_BLOCK = 48
+"""A block of this many dimensions can hold many slopes, or a factor in which a term is nested."""
+
 
 def quick_targets(
     traced: TracedModel, target_of: Callable[[TracedModel], Target], may_sweep: bool
@@ -32,15 +35,20 @@ def quick_targets(
         return
     read = {name: normal_rows(parts.responses[name]) for name in long if name in parts.responses}
     normal = {name: rows for name, rows in read.items() if rows}
-    if may_sweep and len(long) == len(normal) == 1:
-        roles, swept = assign_roles(traced), None
-        if can_sweep(traced, roles, long[0]):
-            with suppress(CannotSweep):
-                swept = SweptTarget(traced, roles, long[0], normal[long[0]])
-        if swept:
-            yield swept
+    has_one_response = len(long) == len(normal) == 1
+    if may_sweep and has_one_response and (swept := _swept(traced, long[0], normal[long[0]])):
+        yield swept
     if summed := _with_sums(traced, normal, [name for name in long if name not in normal]):
         yield target_of(summed)
+
+
+def _swept(traced: TracedModel, response: str, rows: NormalRows) -> SweptTarget | None:
+    """The target of sweeps, with the usual block, which is quicker, or else with a larger one."""
+    for roles in (assign_roles(traced), assign_roles(traced, small_term=LARGER_BLOCK)):
+        if can_sweep(traced, roles, response):
+            with suppress(CannotSweep):
+                return SweptTarget(traced, roles, response, rows)
+    return None
 
 
 def _with_sums(

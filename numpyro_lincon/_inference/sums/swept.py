@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,16 @@ import scipy.sparse.linalg
 from jax import Array
 
 from ..._base.arrays import is_zero
-from ..._base.tracing import Dependence, Evaluation, HostRun, Kind, Slot, as_declared, slots_in
+from ..._base.tracing import (
+    Dependence,
+    Evaluation,
+    HostRun,
+    Kind,
+    Node,
+    Slot,
+    as_declared,
+    slots_in,
+)
 from ..._base.types import Numeric, PyTree, Values
 from ..._priors.constraints import system_of
 from ..coordinates import (
@@ -126,36 +136,16 @@ class SweptTarget(Target):
         ones = {x: np.ones(x.shape) for x in factors}
         ones |= {graph.inputs[name]: np.ones(shape) for name, shape in self.stacking.shapes.items()}
 
+        def in_float64(node: Node, x: np.ndarray) -> np.ndarray:
+            return x if node.kind == "f" else as_declared(node, x)
+
         def coefficients(vector: np.ndarray) -> np.ndarray:
             given = {graph.inputs[name]: x for name, x in self._all.split(vector).items()}
-            run = HostRun(
-                ones | given, store=lambda node, x: x if node.kind == "f" else as_declared(node, x)
-            )
-            return rows.design.coefficients(
-                jax.tree.map(lambda x: run(x.variable), rows.design.inputs)
-            )
+            run = HostRun(ones | given, store=in_float64)
+            inputs = jax.tree.map(lambda x: run(x.variable), rows.design.inputs)
+            return rows.design.coefficients(inputs)
 
-        offset, numbers = (
-            coefficients(np.zeros(size)),
-            np.arange(1.0, size + 1) * (np.arange(size) < count),
-        )
-        # Each coefficient must follow at most one level, which two probes then name.
-        shares = coefficients(1.0 * (numbers > 0)) - offset
-        (linked,) = np.nonzero(shares)
-        levels = (
-            np.rint((coefficients(numbers) - offset)[linked] / shares[linked]).clip(1, count) - 1
-        )
-        of_terms = sp.csr_array(
-            (shares[linked], (linked, levels.astype(int))), (len(offset), count)
-        )
-        of_block = [coefficients(np.eye(1, size, j)[0]) - offset for j in range(count, size)]
-        links = sp.hstack([of_terms, sp.csr_array(np.transpose(of_block))], "csr")
-        trial = np.random.default_rng(0).standard_normal(size)
-        if not np.allclose(
-            coefficients(trial) - offset, links @ trial, 1e-9, 1e-9 * abs(links).max()
-        ):
-            raise CannotSweep("a row meets several levels of one term")
-        return offset, links
+        return _as_matrix(coefficients, size, num_levels=count)
 
     def _scale_factors(self, name: str) -> list[PyTree]:
         """The arrays whose product is the scale of a term's effects."""
@@ -257,6 +247,27 @@ def _is_zero(loc: PyTree) -> bool:
     if not isinstance(loc, Slot):
         return is_zero(loc)
     return not loc.variable.sources and not HostRun({})(loc.variable).any()
+
+
+def _as_matrix(
+    function: Callable[[np.ndarray], np.ndarray], size: int, num_levels: int
+) -> tuple[np.ndarray, sp.csr_array]:
+    """The offset and the matrix of an affine function of some levels and then of the block.
+
+    Each entry must follow at most one level, which two probes then name.
+    """
+    offset, is_level = function(np.zeros(size)), np.arange(size) < num_levels
+    shares = function(1.0 * is_level) - offset
+    (linked,) = np.nonzero(shares)
+    numbered = function(np.arange(1.0, size + 1) * is_level) - offset
+    levels = np.rint(numbered[linked] / shares[linked]).clip(1, num_levels).astype(int) - 1
+    of_levels = sp.csr_array((shares[linked], (linked, levels)), (len(offset), num_levels))
+    of_block = [function(np.eye(1, size, j)[0]) - offset for j in range(num_levels, size)]
+    matrix = sp.hstack([of_levels, sp.csr_array(np.transpose(of_block))], "csr")
+    trial = np.random.default_rng(0).standard_normal(size)
+    if not np.allclose(function(trial) - offset, matrix @ trial, 1e-9, 1e-9 * abs(matrix).max()):
+        raise CannotSweep("a row meets several levels of one term")
+    return offset, matrix
 
 
 def _refuse_nested(products: sp.csr_array, sizes: list[int]) -> None:

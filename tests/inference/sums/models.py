@@ -108,6 +108,7 @@ def normal_mixed(name):
         "crossed": {"a": (*a, "zero sum"), "b": (*b, "centred")},
         "no spread": {"a": (*a, "non-centred"), "b": (d["b"][::-1], 40, 1.0, "zero sum")},
         "nested": {"a": (*a, "zero sum"), "c": (d["c"], 210, 1.0, "centred")},
+        "in few": {"a": (*a, "zero sum"), "c": (d["a"] // 5, 14, 1.0, "centred")},
         "slopes": {"a": (*a, "zero sum"), "s": (d["a"], 70, d["x"], "non-centred")},
         "sharp": {"a": (*a, "zero sum"), "b": (*b, "zero sum")},
     }[name]

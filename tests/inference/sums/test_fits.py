@@ -54,6 +54,7 @@ def assert_exact(model, draws):
         ("crossed", "sweeps"),
         ("no spread", "sweeps"),
         ("sharp", "sweeps"),
+        ("in few", "sweeps"),
         ("nested", "sums"),
         ("slopes", "sums"),
     ],

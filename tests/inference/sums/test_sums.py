@@ -80,7 +80,7 @@ def test_what_is_not_linear_gives_no_design(predictor, x64):
 
 
 @pytest.mark.parametrize(
-    ("name", "num_turns"), [("one", 1), ("crossed", 2), ("nested", 0), ("slopes", 0)]
+    ("name", "num_turns"), [("one", 1), ("crossed", 2), ("in few", 1), ("nested", 0), ("slopes", 0)]
 )
 def test_only_crossed_terms_take_turns_and_all_can_be_summed(name, num_turns):
     *swept, summed = targets(normal_mixed(name))
