@@ -209,7 +209,7 @@ def test_a_new_group_is_one_more_from_the_population(priors):
     expected = np.diag([0, 0, 0, sds[0] ** 2])
     expected[1:3, 1:3] = rows @ (np.outer(sds, sds) * sites.get("g_corr", np.eye(2))) @ rows.T
 
-    structure, predictor = model._specification.side, model._specification.predictor
+    structure, predictor = model._specification.sides, model._specification.predictor
     design = structure.design(structure.read(new))
     keys = jax.random.split(jax.random.key(1), 6000)
     in_numpy = predictor.linear(predictor.coefficients(draws, design, rng_key=keys), design)

@@ -53,7 +53,8 @@ def warm_up(
     precision.check_derived_sites(driver, records.position)
     if names := driver.disagreements(records.position):
         _report_misreading(driver, names, records.position, precision)
-    release_freed_memory()  # All is compiled by now, and the draws are still to come.
+    if not driver.target.is_light:
+        release_freed_memory()  # All is compiled by now, and the draws are still to come.
     return records
 
 
