@@ -135,8 +135,7 @@ class Sampler(Settings):
         else:
             state, samples, found = self._draw_on(attempt, run)
         both = evaluated_both_ways(target, state.chains.coordinates, state.kept.positions)
-        found |= {"plain": jnp.array(target.is_plain), "rough": run.is_rough(state)}
-        return samples, found | {COMPARISON: both}
+        return samples, found | {"plain": jnp.array(target.is_plain), COMPARISON: both}
 
     def _draw_on(self, attempt: Callable[..., _Attempt], run: TracedRun) -> _Attempt:
         """Longer and longer attempts, until one can be reported.
@@ -194,5 +193,6 @@ def _diagnostics(state: State, samples: Values, latents: list[Array]) -> Values:
         "max_tree_depth_share": (tally.full_trees / tally.draws).astype(float),
         "num_steps": tally.num_steps.astype(int),
         "adapted": state.is_adapted,
+        "rough": state.is_rough,
         "far_from_default_scale": state.is_flagged,
     }

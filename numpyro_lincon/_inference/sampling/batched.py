@@ -19,7 +19,7 @@ from ..._base.types import Numeric, PyTree, Values
 from ..coordinates import Latents, Refit, Target
 from .lanes import any_lane, run_lane
 from .metric import Metric, Spread
-from .rounding import STEPS
+from .rounding import ROUGH_ACCEPTANCE, STEPS
 from .schedule import Update, Window, warm_up_windows
 from .search import Search
 from .transition import ChainInputs, Record, StepSize, read_rows, run_chain, step_size_from
@@ -28,6 +28,11 @@ from .warm_up import ESTIMATES, Chains, first_chains, in_new_coordinates, latent
 
 LONGEST_RUN = 128
 """Lanes wait for each other at the end of a run, but every window pays for the longest."""
+
+PROBE = len(Update)
+"""A last window of warm-up, which updates nothing, but sees whether very short steps are taken."""
+
+PROBE_DRAWS = 24
 
 NO_BUDGET = np.iinfo(np.int32).max
 
@@ -82,6 +87,7 @@ class State(NamedTuple):
     search: Search
     is_adapted: Array
     is_flagged: Array
+    is_rough: Array
     kept: Kept
 
 
@@ -107,7 +113,8 @@ class TracedRun:
         depth, self._num_kept = settings.max_tree_depth, num_kept
         windows = [Window(0, 1, Update.COORDINATES), Window(0, 1, Update.SEARCH)]
         windows += warm_up_windows(settings.num_warmup, depth, target.is_adaptive)
-        self._has_metric = any(window.update in ESTIMATES for window in windows)
+        if any(window.update in ESTIMATES for window in windows):
+            windows += [Window(PROBE_DRAWS, 1, PROBE)]  # type: ignore[arg-type]
         self._longest = max(1, *(window.length for window in windows))
         self._length = max(self._longest, math.ceil(num_kept / math.ceil(num_kept / LONGEST_RUN)))
         self._num_before = len(windows)
@@ -139,6 +146,7 @@ class TracedRun:
             search=Search.first(refit),
             is_adapted=no,
             is_flagged=no,
+            is_rough=no,
             kept=kept,
         )
         return jax.tree.map(jnp.asarray, state)
@@ -204,9 +212,11 @@ class TracedRun:
         runner, depth = run_lane if self._vectorize else run_chain, self._settings.max_tree_depth
         metric = jax.vmap(Metric.centred_on)(chains.metric, chains.positions)
         each = partial(jnp.full, self._settings.num_chains)
+        is_probe = window.update == PROBE
+        short = step_size_from(each(math.log(min(STEPS)), self._target.dtype))
         inputs = ChainInputs(
             start=jax.vmap(Metric.whitened)(metric, chains.positions),
-            step_size=chains.step_size,
+            step_size=choose(is_probe, short, chains.step_size),
             metric=metric,
             momenta=noise[:, :-1, : self._target.size],
             seeds=seeds[:, :-1],
@@ -214,7 +224,7 @@ class TracedRun:
             budget=each(NO_BUDGET, np.int32),
             max_depth=each(window.max_depth),
             target_accept_prob=each(self._settings.target_accept_prob, self._target.dtype),
-            adapts_step_size=each(window.update != Update.NOTHING),
+            adapts_step_size=each((window.update != Update.NOTHING) & ~is_probe),
         )
         one = partial(runner, potential, depth_limit=depth)
         if self._vectorize:
@@ -230,7 +240,7 @@ class TracedRun:
         records = records._replace(position=positions, diverging=records.diverging | ~is_drawn)
         moved = chains._replace(
             positions=positions[:, jnp.maximum(window.length - 1, 0)],
-            step_size=StepSize(*run.step_size.T),
+            step_size=choose(is_probe, chains.step_size, StepSize(*run.step_size.T)),
         )
         return moved, records, Point.of(run.point).potential
 
@@ -310,18 +320,19 @@ class TracedRun:
                 chains=regrouped._replace(metric=estimate(spread, regrouped.metric))
             )
 
+        def probe() -> State:
+            acceptance = records.accept_prob[:, :PROBE_DRAWS].mean()
+            return state._replace(is_rough=acceptance < ROUGH_ACCEPTANCE)
+
         branches: dict[int, Callable[[], State]] = {
+            PROBE: probe,
             Update.SEARCH: search,
             Update.COORDINATES: new_coordinates,
             Update.STEP_SIZE: lambda: state._replace(chains=regrouped),
             **{kind: partial(with_metric, estimate) for kind, estimate in ESTIMATES.items()},
         }
         used = {kind: branch for kind, branch in branches.items() if kind in self._table[:, 2]}
-        return lax.switch(update, [used.get(kind, lambda: state) for kind in range(len(Update))])
-
-    def is_rough(self, state: State) -> Array:
-        """Whether warm-up has shortened the steps until any smooth density would accept them."""
-        return self._has_metric & (state.chains.step_size.current.mean() < math.log(min(STEPS)))
+        return lax.switch(update, [used.get(kind, lambda: state) for kind in range(PROBE + 1)])
 
     def sites(self, rng_key: Array, state: State) -> Values:
         """The model's sites at the kept draws."""

@@ -4,7 +4,7 @@ Over a short step, the change in a smooth potential is the step times its mean g
 error that falls like the step's cube. An error that is as large over a shorter step is rounding.
 
 A single fit measures that error, since it must know the cause before it goes on in float64. A batch
-cannot without compiling its gradient twice, so it sees only how short its steps have become.
+cannot without compiling its gradient twice, so it sees only whether the shorter step is accepted.
 """
 
 from __future__ import annotations
@@ -16,6 +16,9 @@ from .driver import Driver
 
 STEPS = 0.1, 0.02
 """The two steps, in units of the metric. A smooth error is 125 times smaller over the second."""
+
+ROUGH_ACCEPTANCE = 0.8
+"""A smooth density accepts nearly every one of the shorter steps. Rounding rejects many."""
 
 NUM_TRIALS = 12
 
