@@ -71,9 +71,7 @@ def independent_normals(prior: Prior, shape: tuple[int, ...]) -> NormalPrior | N
     return NormalPrior(fn.loc, fn.scale)
 
 
-def assign_roles(
-    traced: TracedModel, block_work: float = BLOCK_WORK, small_term: int = SMALL_TERM
-) -> Roles:
+def assign_roles(traced: TracedModel, block_work: float = BLOCK_WORK, small_term: int = 0) -> Roles:
     """Give each latent its part. A site of `small_term` dimensions may still join the block."""
     graph, parts = traced.graph, traced.parts
     gaussian = _gaussian_sites(traced)
@@ -82,7 +80,9 @@ def assign_roles(
     likelihood = likelihood if parts.summed_out is None else {"": parts.summed_out}
     plain = [name for name in gaussian if name not in traced.methods]
     gains = find_gains(graph, likelihood, gaussian, by_entry=plain)
-    block = _block_sites(traced, gaussian, graph.sources(likelihood), block_work, small_term)
+    block = _block_sites(
+        traced, gaussian, graph.sources(likelihood), block_work, max(SMALL_TERM, small_term)
+    )
     roles = Roles(
         scales=[name for name in traced.order if name not in gaussian],
         block=block,
